@@ -1,0 +1,1 @@
+"""An MPI slab solver for scalar elliptic PDEs."""
