@@ -1,0 +1,1 @@
+"""The equilibrium system on the interfaces, and its solvers."""

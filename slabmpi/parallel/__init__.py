@@ -1,0 +1,1 @@
+"""Ownership of slabs, messages between ranks, and the Krylov engines."""
