@@ -1,0 +1,28 @@
+"""What to solve: problem files, expressions, fields and maps. Nothing here knows MPI."""
+
+from slabmpi.problem.boundary import FACES, Condition
+from slabmpi.problem.domain import Domain
+from slabmpi.problem.equation import Equation
+from slabmpi.problem.fields import Field
+from slabmpi.problem.files import example_names, example_summary, example_text, load
+from slabmpi.problem.points import Points
+from slabmpi.problem.problem import Problem, restore
+from slabmpi.problem.settings import DiscretizationSettings, SolverSettings, TimeSettings
+
+__all__ = [
+    "FACES",
+    "Condition",
+    "DiscretizationSettings",
+    "Domain",
+    "Equation",
+    "Field",
+    "Points",
+    "Problem",
+    "SolverSettings",
+    "TimeSettings",
+    "example_names",
+    "example_summary",
+    "example_text",
+    "load",
+    "restore",
+]

@@ -1,0 +1,146 @@
+"""The [domain] section: a box, or the image of a box under a map."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slabmpi.arrays import Array
+from slabmpi.errors import InputError
+from slabmpi.problem.entries import choice, listed, mistake, required, show
+from slabmpi.problem.maps import SLACK, Map
+from slabmpi.problem.parameters import Parameters
+from slabmpi.problem.points import PHYSICAL, Bounds, Points, place
+from slabmpi.problem.reader import FieldReader
+
+
+@dataclass(frozen=True)
+class Domain:
+    """`bounds` are in reference coordinates, which without a map are the physical ones."""
+
+    bounds: Bounds
+    periodic: tuple[bool, ...]
+    _map: Map | None = field(default=None, repr=False)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def mapped(self) -> bool:
+        return self._map is not None
+
+    @property
+    def map_available(self) -> bool:
+        """False only for a Python map in a restored problem."""
+        return self._map is None or self._map.available
+
+    @property
+    def orientation(self) -> int:
+        """The sign of the Jacobian's determinant."""
+        return self._map.orientation if self._map else 1
+
+    def points(self, reference: Sequence[Array], time: float = 0.0) -> Points:
+        """The points with these reference coordinates: d arrays that broadcast together."""
+        return Points(reference, time, self._map)
+
+    def jacobian(self, reference: Sequence[Array]) -> Array:
+        """Shape (*shape, d, d), with [..., i, j] = dx_i/ds_j."""
+        if self._map:
+            return self._map.jacobian(reference)
+        return np.tile(np.eye(self.dimension), (*Points(reference).shape, 1, 1))
+
+    def locate(self, physical: ArrayLike) -> Array:
+        """The reference coordinates of physical points, both of shape (count, d)."""
+        points = self._point_list(physical)
+        if self._map:
+            reference = self._map.invert(points) if len(points) else points
+            outside = np.isnan(reference[:, 0])
+        else:
+            low, high = np.array(self.bounds).T
+            reference = np.clip(points, low, high)
+            slack = SLACK * (high - low) + 8 * np.spacing(np.abs(reference))
+            outside = (np.abs(points - reference) > slack).any(axis=1)
+        if outside.any():
+            remedy = f"keep it within {show(self.bounds)}"
+            if self._map:
+                remedy = "give physical coordinates that the map reaches"
+            point = place(points[outside.argmax()])
+            raise InputError(f"the point {point} is outside the domain; {remedy}")
+        return reference
+
+    def _point_list(self, physical: ArrayLike) -> Array:
+        try:
+            points = np.asarray(physical)
+        except ValueError:
+            points = np.asarray(None)
+        if points.shape == (0,):
+            points = points.reshape(0, self.dimension)
+        fits = points.dtype.kind in "iuf" and points.shape[1:] == (self.dimension,)
+        if not fits or not np.isfinite(points).all():
+            form = f"[[{', '.join(PHYSICAL[: self.dimension])}], ...]"
+            raise mistake("points", physical, f"expected finite real coordinates, as {form}")
+        return points.astype(float)
+
+    def resolved(self) -> dict[str, Any]:
+        return {
+            "bounds": [list(ends) for ends in self.bounds],
+            "periodic": [PHYSICAL[axis] for axis, wraps in enumerate(self.periodic) if wraps],
+            **({"map": self._map.definition} if self._map else {}),
+        }
+
+
+def read_dimension(section: dict[str, Any]) -> int:
+    bounds = required("domain.bounds", section, "[[0, 1], [0, 1]]")
+    pairs = isinstance(bounds, list) and all(isinstance(ends, list) for ends in bounds)
+    if not pairs or len(bounds) not in (2, 3):
+        raise mistake("domain.bounds", bounds, "expected [low, high] for each of two or three axes")
+    return len(bounds)
+
+
+def read_bounds(section: dict[str, Any], parameters: Parameters) -> Bounds:
+    bounds = []
+    for axis, ends in enumerate(section["bounds"]):
+        key = f"domain.bounds[{axis}]"
+        low, high = (parameters.number(key, end) for end in listed(key, ends, 2, "numbers"))
+        if low >= high:
+            raise mistake(key, ends, "reversed or empty; write [low, high] with low < high")
+        if not 1e-12 * max(abs(low), abs(high)) < high - low < math.inf:
+            raise mistake(
+                key, ends, "double precision cannot resolve it; shift or rescale the axis"
+            )
+        bounds.append((low, high))
+    return tuple(bounds)
+
+
+def read_domain(section: dict[str, Any], reader: FieldReader) -> Domain:
+    axes = PHYSICAL[: reader.dimension]
+    given = section.get("periodic", [])
+    names = given if isinstance(given, list) else [given]
+    wrapped = {choice("domain.periodic", name, axes) for name in names}
+    mapping = Map(section["map"], reader) if "map" in section else None
+    if mapping and mapping.available:
+        mapping.check([axes.index(name) for name in sorted(wrapped)])
+    return Domain(reader.bounds, tuple(name in wrapped for name in axes), mapping)
+
+
+def read_probes(value: Any, domain: Domain, parameters: Parameters) -> Array:
+    """Physical points inside the domain, shape (count, d)."""
+    key, what = "output.probes", "coordinates for each probe"
+    if not isinstance(value, list):
+        raise mistake(key, value, "expected a list of points, such as [[0.5, 0.5]]")
+    if value and not any(isinstance(item, list) for item in value):
+        value = [value]
+    rows = [listed(f"{key}[{i}]", row, domain.dimension, what) for i, row in enumerate(value)]
+    numbers = [parameters.number(f"{key}[{i}]", item) for i, row in enumerate(rows) for item in row]
+    probes = np.array(numbers, dtype=float).reshape(-1, domain.dimension)
+    probes.flags.writeable = False
+    if domain.map_available:
+        try:
+            domain.locate(probes)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return probes

@@ -1,0 +1,102 @@
+"""Fields: the coefficients and data of a problem, as functions of position."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.errors import InputError
+from slabmpi.problem.entries import mistake, show
+from slabmpi.problem.expression import derivative
+from slabmpi.problem.graph import Node, Program
+from slabmpi.problem.parameters import blaming
+from slabmpi.problem.points import PHYSICAL, REFERENCE, Points
+
+
+class Field(ABC):
+    """A real or complex function of position, and perhaps of time."""
+
+    constant: float | complex | None = None
+    uses_time = False
+    may_jump = False
+    available = True
+    _remedy = "give it a finite value there"
+
+    def __init__(self, key: str, definition: Any) -> None:
+        self.key = key
+        self.definition = definition  # as in a problem file, and fit for JSON
+
+    @abstractmethod
+    def unchecked(self, points: Points) -> Array:
+        """The values, finite or not."""
+
+    def __call__(self, points: Points) -> Array:
+        """Finite values that broadcast to `points.shape`; complex only if some are not real."""
+        values = self.unchecked(points)
+        finite = np.isfinite(values)
+        if not finite.all() and 0 not in points.shape:
+            when = f", t = {points.time:.10g}" if self.uses_time else ""
+            complaint = f"not finite at {points.describe(~finite)}{when}; {self._remedy}"
+            raise mistake(self.key, self.definition, complaint)
+        if np.iscomplexobj(values) and not values.imag.any():
+            return values.real.copy()
+        return values
+
+    def __repr__(self) -> str:
+        return f"<Field {self.key} = {show(self.definition)}>"
+
+
+class ExpressionField(Field):
+    """A number or an expression. `external` has the parameters that are files or functions."""
+
+    _remedy = "look for a division by 0, or a root or log of a negative, and guard it with where()"
+
+    def __init__(
+        self, key: str, definition: Any, root: Node, external: Mapping[str, Field] | None = None
+    ) -> None:
+        super().__init__(key, definition)
+        self._root = root
+        self._program = Program(root)
+        self.inputs = self._program.inputs
+        self._external = {
+            name: part for name, part in (external or {}).items() if name in self.inputs
+        }
+        parts = self._external.values()
+        self.uses_time = "t" in self.inputs or any(part.uses_time for part in parts)
+        self.may_jump = self._program.jumps or any(part.may_jump for part in parts)
+        self.available = all(part.available for part in parts)
+        if root.value is not None:
+            self.constant = complex(root.value) if root.value.imag else float(root.value.real)
+
+    def unchecked(self, points: Points) -> Array:
+        def read(name: str) -> Array:
+            if name in PHYSICAL:
+                return points.physical[PHYSICAL.index(name)]
+            if name in REFERENCE:
+                return points.reference[REFERENCE.index(name)]
+            return np.array(points.time) if name == "t" else self._external[name].unchecked(points)
+
+        with blaming(self.key, self.definition):
+            return self._program.run(read)
+
+    def derivative(self, name: str) -> "ExpressionField":
+        with blaming(self.key, self.definition):
+            root = derivative(self._root, name)
+        slope = ExpressionField(f"the derivative by {name} of {self.key}", self.definition, root)
+        slope._remedy = "it must be smooth up to the bounds"
+        return slope
+
+
+class UnavailableField(Field):
+    """Stands for a file or a function that a saved problem names, and that is not opened."""
+
+    available = False
+    may_jump = True
+
+    def unchecked(self, points: Points) -> Array:
+        raise InputError(
+            f"{self.key} came from {show(self.definition)}, which is never opened when a "
+            "solution file is read; load the problem itself to evaluate it"
+        )

@@ -1,0 +1,202 @@
+"""A whole problem, checked and frozen."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from slabmpi.arrays import Array
+from slabmpi.errors import InputError
+from slabmpi.problem.boundary import FACES, Condition, Face, broadcast, read_boundary, with_values
+from slabmpi.problem.document import check_keys, overridden
+from slabmpi.problem.domain import Domain, read_bounds, read_dimension, read_domain, read_probes
+from slabmpi.problem.entries import mistake, plain, suggestion
+from slabmpi.problem.equation import Equation, read_equation
+from slabmpi.problem.parameters import Parameters, spelled
+from slabmpi.problem.reader import FieldReader, is_list
+from slabmpi.problem.settings import (
+    DiscretizationSettings,
+    SolverSettings,
+    TimeSettings,
+    read_discretization,
+    read_solver,
+    read_time,
+)
+
+Section = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """What to solve, and how. The arguments are the sections of a problem file, as dicts.
+
+    A field may also be a function f(x, y[, z][, t]) of arrays. Paths start from the current
+    directory. `count` is the number of right-hand sides, and `several` says whether they were
+    given as a list. `probes` has shape (number of probes, dimension).
+    """
+
+    name: str
+    domain: Domain
+    equation: Equation
+    boundary: Mapping[Face, Condition]
+    discretization: DiscretizationSettings
+    solver: SolverSettings
+    time: TimeSettings | None
+    probes: Array
+    count: int
+    several: bool
+    _sections: dict[str, Any]
+    _reader: FieldReader
+
+    def __init__(
+        self,
+        *,
+        domain: Section = None,
+        equation: Section = None,
+        boundary: Section = None,
+        discretization: Section = None,
+        solver: Section = None,
+        time: Section = None,
+        output: Section = None,
+        parameters: Section = None,
+        name: str = "problem",
+        **unknown: Any,
+    ) -> None:
+        sections = {
+            "parameters": parameters,
+            "domain": domain,
+            "equation": equation,
+            "boundary": boundary,
+            "discretization": discretization,
+            "solver": solver,
+            "time": time,
+            "output": output,
+        }
+        self._read(plain(sections | unknown), str(name), Path.cwd())
+
+    def _read(self, sections: dict[str, Any], name: str, folder: Path | None) -> None:
+        check_keys(sections)
+        dimension = read_dimension(sections.get("domain", {}))
+        parameters = Parameters(sections.get("parameters", {}), dimension)
+        bounds = read_bounds(sections["domain"], parameters)
+        grid = read_discretization(sections.get("discretization", {}), dimension, parameters)
+        reader = FieldReader(parameters, bounds, grid.cells, "time" in sections, folder)
+        domain = read_domain(sections["domain"], reader)
+        vars(self).update(
+            name=name,
+            domain=domain,
+            discretization=grid,
+            solver=read_solver(sections.get("solver", {}), parameters),
+            time=read_time(sections["time"], reader) if "time" in sections else None,
+            probes=read_probes(sections.get("output", {}).get("probes", []), domain, parameters),
+        )
+        self._read_data(sections, reader)
+
+    def _read_data(self, sections: dict[str, Any], reader: FieldReader) -> None:
+        """The sections that hold the right-hand sides."""
+        section = sections.get("equation", {})
+        boundary = read_boundary(sections.get("boundary", {}), self.domain, reader)
+        source = reader.data("equation.source", section.get("source", 0))
+        data = [source, *(condition.value for condition in boundary.values())]
+        lengths = {item[0].key.removesuffix("[0]"): len(item) for item in data if is_list(item)}
+        count = max(lengths.values(), default=1)
+        if len(set(lengths.values())) > 1:
+            found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+            raise InputError(f"lists of right-hand sides must be equally long, but {found}")
+        if lengths and self.time:
+            raise InputError(
+                f"{min(lengths)} is a list, but several right-hand sides cannot be combined with "
+                "[time]; give one field, and solve once for each"
+            )
+        equation = read_equation(section, reader, count)
+        for (axis, side), condition in boundary.items():
+            if condition.kind == "absorbing" and equation.wavenumber.constant == 0:
+                complaint = (
+                    "a layer absorbs only waves; set equation.wavenumber, or change the face"
+                )
+                raise mistake(f"boundary.{FACES[axis][side]}", condition.resolved(), complaint)
+        vars(self).update(
+            equation=equation,
+            boundary=MappingProxyType({face: broadcast(c, count) for face, c in boundary.items()}),
+            count=count,
+            several=bool(lengths),
+            _sections=sections,
+            _reader=reader,
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.domain.dimension
+
+    def with_data(self, source: Any = None, boundary: Any = None) -> "Problem":
+        """The same operator with a new source, new boundary values or both, and without `exact`.
+
+        `boundary` is a field for all faces, or a dict by face; in it "default" stands for the
+        faces that it does not name. Any of the fields may be a list of fields.
+        """
+        equation = dict(self._sections.get("equation", {}))
+        equation.pop("exact", None)
+        if source is not None:
+            equation["source"] = plain(source, "equation.source")
+        conditions = self._sections.get("boundary", {})
+        if boundary is not None:
+            conditions = with_values(conditions, plain(boundary, "boundary"), self.domain)
+        problem = copy.copy(self)
+        sections = self._sections | {"equation": equation, "boundary": conditions}
+        problem._read_data(sections, self._reader.fork())
+        return problem
+
+    def with_settings(self, overrides: Sequence[str]) -> "Problem":
+        """The problem with each "section.key=value" applied, as by --set."""
+        return build(self._sections, self.name, self._reader.folder, overrides)
+
+    def resolved(self) -> dict[str, Any]:
+        """The sections with defaults filled in, fit for JSON and for `Problem(**resolved)`."""
+        external = self._reader.external
+        sections = {
+            "parameters": {
+                name: external[name].definition if name in external else spelled(value)
+                for name, value in self._reader.parameters.given.items()
+            },
+            "domain": self.domain.resolved(),
+            "equation": self.equation.resolved(self.dimension),
+            "boundary": {
+                FACES[axis][side]: condition.resolved()
+                for (axis, side), condition in self.boundary.items()
+            },
+            "discretization": self.discretization.resolved(),
+            "solver": self.solver.resolved(),
+            "time": self.time and self.time.resolved(),
+            "output": {"probes": self.probes.tolist()},
+        }
+        return dict(plain(sections))
+
+    def __repr__(self) -> str:
+        cells = " x ".join(map(str, self.discretization.cells))
+        return f"<Problem {self.name}: {self.discretization.method} on {cells} cells>"
+
+
+def build(
+    sections: dict[str, Any], name: str, folder: Path | None, overrides: Sequence[str] = ()
+) -> Problem:
+    """A problem whose paths start from `folder`; without one, it opens and runs nothing."""
+    problem = object.__new__(Problem)
+    problem._read(overridden(sections, overrides), name, folder)
+    # A misspelt parameter would be accepted, and the one that was meant would keep its value.
+    parameters, before = problem._reader.parameters, sections.get("parameters")
+    before = before if isinstance(before, dict) else {}
+    for added, value in parameters.given.items():
+        if added not in before and added not in parameters.used:
+            advice = suggestion(added, before) if before else "remove it"
+            complaint = f"the problem has no such parameter, and nothing uses it; {advice}"
+            raise mistake(f"parameters.{added}", value, complaint)
+    return problem
+
+
+def restore(resolved: Mapping[str, Any]) -> Problem:
+    """The problem of a solution file. Nothing that it names is opened or imported."""
+    if not isinstance(resolved, Mapping):
+        raise mistake("the saved problem", resolved, "expected a table of sections")
+    return build(plain(resolved), "problem", None)

@@ -1,0 +1,180 @@
+"""From an entry of a problem to its field."""
+
+import copy
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slabmpi.errors import InputError
+from slabmpi.problem.entries import choice, listed, mistake, show, suggestion, table
+from slabmpi.problem.fields import ExpressionField, Field, UnavailableField
+from slabmpi.problem.functions import FunctionField, run_module
+from slabmpi.problem.interpolation import WIDTHS, SampledField
+from slabmpi.problem.parameters import Parameters, is_expression, spelled
+from slabmpi.problem.points import Bounds
+from slabmpi.problem.samples import check_layout, file_format, opener
+
+MAX_RIGHT_HAND_SIDES = 100_000
+
+_FILE_KEYS = ("file", "dataset", "interpolation", "shape", "decimal")
+_FORMS = 'a number, an expression in quotes, { file = "..." } or { python = "model.py:function" }'
+
+
+def is_field_table(value: Any) -> bool:
+    return isinstance(value, dict) and not {"file", "python", "callable"}.isdisjoint(value)
+
+
+class FieldReader:
+    """Makes the fields of one problem. Paths start from `folder`; without one, nothing is opened.
+
+    `timed` says whether the problem has a [time] section.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        bounds: Bounds,
+        cells: Sequence[int],
+        timed: bool,
+        folder: Path | None,
+    ) -> None:
+        self.parameters = parameters
+        self.bounds = bounds
+        self.dimension = len(bounds)
+        self.folder = folder
+        self._cells = cells
+        self._timed = timed
+        self._modules: dict[Path, dict[str, Any]] = {}
+        self._made: dict[str, tuple[Any, Field]] = {}
+        self.external: dict[str, Field] = {}
+        for name in parameters.external:
+            self.external[name] = self._make(f"parameters.{name}", parameters.given[name])
+
+    def fork(self) -> "FieldReader":
+        """A reader that reuses the fields made so far for the entries that are unchanged."""
+        other = copy.copy(self)
+        other._made = dict(self._made)
+        return other
+
+    def field(self, key: str, value: Any, may_use_time: bool = False) -> Field:
+        if key not in self._made or self._made[key][0] is not value:
+            self._made[key] = (value, self._make(key, value))
+        field = self._made[key][1]
+        if field.uses_time and not self._timed:
+            raise mistake(key, value, "uses t, but the problem has no [time] section; add one")
+        if field.uses_time and not may_use_time:
+            allowed = "source, convection, exact, initial and boundary values"
+            raise mistake(key, value, f"uses t, but only {allowed} may change with time")
+        return field
+
+    def data(self, key: str, value: Any) -> tuple[Field, ...]:
+        """A field or a list of fields, which may use the time."""
+        if not isinstance(value, list):
+            return (self.field(key, value, may_use_time=True),)
+        if not 0 < len(value) <= MAX_RIGHT_HAND_SIDES:
+            raise mistake(key, value, f"expected one field, or 1 to {MAX_RIGHT_HAND_SIDES} of them")
+        return tuple(self.field(f"{key}[{i}]", item, True) for i, item in enumerate(value))
+
+    def _make(self, key: str, value: Any) -> Field:
+        if is_expression(value):
+            root = self.parameters.graph(key, value)
+            if root.value is not None and not np.isfinite(root.value):
+                raise mistake(key, value, f"comes out as {root.value}; expected a finite number")
+            return ExpressionField(key, spelled(value), root, self.external)
+        if isinstance(value, dict) and "file" in value and self.folder is not None:
+            return self._sampled(key, table(key, value, _FILE_KEYS))
+        if callable(value) or is_field_table(value):
+            return self.function(key, value)
+        if isinstance(value, dict):
+            table(key, value, (*_FILE_KEYS, "python"))
+        raise mistake(key, value, f"expected a field: {_FORMS}")
+
+    def function(self, key: str, value: Any, component: int | None = None) -> Field:
+        """The field of a callable or of { python = ... }, or one component of what it returns."""
+        if self.folder is None:
+            return UnavailableField(key, value)
+        if callable(value):
+            function = value
+            definition = {"callable": str(getattr(value, "__name__", type(value).__name__))}
+        elif "callable" in value:
+            raise mistake(key, value, "stands for a function that was not saved; pass it again")
+        else:
+            function, definition = self._import(key, table(key, value, ("python",)))
+        return FunctionField(key, definition, function, self.dimension, self._timed, component)
+
+    def _import(self, key: str, value: dict[str, Any]) -> tuple[Any, dict[str, str]]:
+        file, _, name = str(value.get("python")).rpartition(":")
+        name = name.strip()
+        if not file or not name.isidentifier():
+            raise mistake(key, value, 'expected a file and a function: "model.py:function"')
+        path = self._path(f"{key}.python", file)
+        if path not in self._modules:
+            self._modules[path] = run_module(key, value, path)
+        functions = {word: item for word, item in self._modules[path].items() if callable(item)}
+        if name not in functions:
+            advice = suggestion(name, functions) if functions else "define it there"
+            raise mistake(key, value, f"{path.name} has no function {name}; {advice}")
+        return functions[name], {"python": f"{path}:{name}"}
+
+    def _path(self, key: str, name: Any) -> Path:
+        if not isinstance(name, str) or not name.strip():
+            raise mistake(key, name, "expected the name of a file, in quotes")
+        assert self.folder is not None
+        for spelling in (name, name.strip().replace("\\", "/")):
+            if "\0" not in name and os.path.isfile(self.folder / os.path.expanduser(spelling)):
+                return self.folder / os.path.expanduser(spelling)
+        raise mistake(key, name, f"no such file; paths start from {show(str(self.folder))}")
+
+    def _sampled(self, key: str, value: dict[str, Any]) -> Field:
+        path = self._path(f"{key}.file", value["file"])
+        scheme = choice(f"{key}.interpolation", value.get("interpolation", "linear"), WIDTHS)
+        dataset, decimal, shape = value.get("dataset"), value.get("decimal"), None
+        if dataset is not None and not isinstance(dataset, str):
+            raise mistake(f"{key}.dataset", dataset, "expected the name of a dataset, in quotes")
+        if decimal not in (None, ".", ","):
+            raise mistake(f"{key}.decimal", decimal, 'expected "." or ","')
+        if "shape" in value:
+            sizes = listed(f"{key}.shape", value["shape"], self.dimension, "sizes, one an axis")
+            shape = tuple(self.parameters.integer(f"{key}.shape", size, 1) for size in sizes)
+        try:
+            kind = file_format(path)
+            for name, needs in (("dataset", "hdf5"), ("decimal", "table")):
+                if name in value and kind != needs:
+                    raise InputError(f"{name} has no meaning for this kind of file; remove it")
+            if kind == "table" and self.dimension != 2:
+                raise InputError("a text table has only two axes; in 3D use a .npy or .h5 file")
+            open_array = opener(path, dataset, decimal, confirmed=shape is not None)
+            with open_array() as array:
+                check_layout(array, self.bounds, self._cells, shape)
+                shape = array.shape
+            if min(shape) < (least := max(WIDTHS[scheme], 2)):
+                raise InputError(
+                    f"its shape is {list(shape)}; {scheme} interpolation needs at least {least} "
+                    "samples along each axis"
+                )
+        except InputError as error:
+            raise mistake(f"{key}.file", value["file"], str(error)) from None
+        definition = value | {"file": str(path), "interpolation": scheme, "shape": list(shape)}
+        return SampledField(key, definition, open_array, self.bounds)
+
+
+def is_list(fields: tuple[Field, ...]) -> bool:
+    """Whether these data were given as a list: then their keys end in an index."""
+    return fields[0].key.endswith("]")
+
+
+def each(fields: tuple[Field, ...], count: int) -> tuple[Field, ...]:
+    """One field for each right-hand side."""
+    return fields if is_list(fields) else fields * count
+
+
+def definition(fields: Any) -> Any:
+    """The entry that gives a field, or nested tuples of fields, again."""
+    return [definition(item) for item in fields] if isinstance(fields, tuple) else fields.definition
+
+
+def data_definition(fields: tuple[Field, ...]) -> Any:
+    return definition(fields if is_list(fields) else fields[0])

@@ -1,0 +1,114 @@
+"""The [discretization], [solver] and [time] sections: how the problem is to be solved."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from slabmpi.problem.entries import choice, flag, listed, mistake, required
+from slabmpi.problem.fields import Field
+from slabmpi.problem.parameters import Parameters
+from slabmpi.problem.reader import FieldReader
+
+MAX_ORDER = 128
+MAX_STEPS = 10**9
+
+
+@dataclass(frozen=True)
+class DiscretizationSettings:
+    method: str
+    cells: tuple[int, ...]
+    order: int
+    slabs: int | Literal["auto"]
+
+    def resolved(self) -> dict[str, Any]:
+        return asdict(self) | {"cells": list(self.cells)}
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    tolerance: float = 1e-8
+    operator: str = "hbs"
+    rank: int | Literal["auto"] = "auto"
+    refine: bool = True
+    coarse: int | Literal["auto", "none"] = "auto"
+    method: str = "gmres"
+    max_iterations: int = 2000
+    factors: str = "auto"
+    seed: int = 0
+
+    def resolved(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class TimeSettings:
+    """Without `write_every`, only the first and the last state are written."""
+
+    initial: Field
+    end: float
+    step: float
+    scheme: str
+    write_every: int | None
+
+    def resolved(self) -> dict[str, Any]:
+        entries = vars(self) | {"initial": self.initial.definition}
+        return {name: value for name, value in entries.items() if value is not None}
+
+
+def read_discretization(
+    section: dict[str, Any], dimension: int, parameters: Parameters
+) -> DiscretizationSettings:
+    method = choice("discretization.method", section.get("method", "hps"), ("hps", "fd"))
+    key = "discretization.cells"
+    given = required(key, section, str([16] * dimension))
+    counts = listed(key, given, dimension, "whole numbers, one an axis")
+    cells = tuple(parameters.integer(f"{key}[{i}]", count, 1) for i, count in enumerate(counts))
+    if method == "fd" and min(cells) < 2:
+        raise mistake(key, given, "finite differences need at least 2 cells along each axis")
+    order = section.get("order", 10 if dimension == 2 else 8)
+    order = parameters.integer("discretization.order", order, 2 if method == "fd" else 3, MAX_ORDER)
+    key = "discretization.slabs"
+    slabs = parameters.integer_or_word(key, section.get("slabs", "auto"), 1, "auto")
+    if slabs != "auto" and slabs > cells[0]:
+        complaint = f'more than the {cells[0]} cells along the first axis; use fewer, or "auto"'
+        raise mistake(key, slabs, complaint)
+    return DiscretizationSettings(method, cells, 2 if method == "fd" else order, slabs)
+
+
+def read_solver(section: dict[str, Any], parameters: Parameters) -> SolverSettings:
+    given = SolverSettings().resolved() | section
+
+    def entry(name: str) -> tuple[str, Any]:
+        return f"solver.{name}", given[name]
+
+    tolerance = parameters.number(*entry("tolerance"))
+    if not 0 < tolerance < 1:
+        raise mistake(*entry("tolerance"), "expected a number between 0 and 1, such as 1e-8")
+    return SolverSettings(
+        tolerance=tolerance,
+        operator=choice(*entry("operator"), ("hbs", "dense", "matrix-free")),
+        rank=parameters.integer_or_word(*entry("rank"), 1, "auto"),
+        refine=flag(*entry("refine")),
+        coarse=parameters.integer_or_word(*entry("coarse"), 0, "auto", "none") or "none",
+        method=choice(*entry("method"), ("gmres", "bicgstab", "direct")),
+        max_iterations=parameters.integer(*entry("max_iterations"), 1),
+        factors=choice(*entry("factors"), ("auto", "keep", "drop")),
+        seed=parameters.integer(*entry("seed"), 0, 2**63 - 1),
+    )
+
+
+def read_time(section: dict[str, Any], reader: FieldReader) -> TimeSettings:
+    parameters = reader.parameters
+    end = parameters.positive("time.end", required("time.end", section, "1.0"))
+    step = parameters.positive("time.step", required("time.step", section, "0.01"))
+    if end / step > MAX_STEPS:
+        raise mistake("time.step", step, f"over {MAX_STEPS} steps to time.end; take longer ones")
+    every = section.get("write_every")
+    return TimeSettings(
+        initial=reader.field("time.initial", section.get("initial", 0), may_use_time=True),
+        end=end,
+        step=step,
+        scheme=choice(
+            "time.scheme", section.get("scheme", "imex-bdf2"), ("imex-bdf2", "imex-euler")
+        ),
+        write_every=None if every is None else parameters.integer("time.write_every", every, 1),
+    )

@@ -1,0 +1,144 @@
+"""Text tables of numbers. What could be read in two ways is refused, never guessed."""
+
+import csv
+import re
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.errors import InputError
+from slabmpi.problem.entries import show
+from slabmpi.problem.expression import MINUS_SIGNS
+
+Row = tuple[int, list[str]]  # the number of the line, and its cells
+
+_TYPOGRAPHY = str.maketrans(MINUS_SIGNS | dict.fromkeys("\u00a0\u202f\u2009", " "))
+_COMMENT = re.compile(r"^\s*[%!].*|(?:^|\s)#(?![A-Z/0]+[!?]|N/A).*")  # but not #DIV/0! or #N/A
+_NUMERIC_LINE = re.compile(r"""[-+0-9.,;|eEdD\s"']*""")
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
+_LIKE_NUMBER = re.compile(r"[-+(]*[.,]?[0-9]|[-+]?(?:nan|inf|infinity|n/?a|null|none)$|#", re.I)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?:[{other}][0-9]*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def parse_table(text: str, decimal: str | None = None, confirmed: bool = False) -> Array:
+    """The numbers, shape (rows, columns).
+
+    `decimal` is the decimal mark, if the user named it. `confirmed` says that the user gave the
+    shape, so that rows and columns which only look like labels are data.
+    """
+    lines = [_COMMENT.sub("", line) for line in text.translate(_TYPOGRAPHY).split("\n")]
+    separator = _separator(lines)
+    rows = [(number, _cells(number, line, separator)) for number, line in enumerate(lines, 1)]
+    rows = _rectangle(_without_titles([row for row in rows if any(row[1])]))
+    decimal = decimal or _decimal_mark(rows, separator)
+    values = np.array([[_number(cell, line, decimal) for cell in cells] for line, cells in rows])
+    if not confirmed:
+        _refuse_labels(rows, values)
+    return values
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator of the lines that hold only numbers; a space stands for any blanks."""
+    numeric = [line.strip() for line in lines if _NUMERIC_LINE.fullmatch(line)]
+    sample = [line for line in numeric if re.search("[0-9]", line)][-50:] or lines[-50:]
+    text = "\n".join(re.sub('"[^"]*"', "0", line) for line in sample)
+    for separator in ";|":
+        if separator in text:
+            return separator
+    blanks_between = re.search(r"[0-9.][ \t]+[-+0-9.]", text)
+    if "," in text and (not blanks_between or re.search(r",\s", text)):
+        return ","
+    return "\t" if "\t" in text and not re.search(r"[0-9.] +[-+0-9.]", text) else " "
+
+
+def _cells(number: int, line: str, separator: str) -> list[str]:
+    if separator == " ":
+        cells = line.split()
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error as error:
+            raise InputError(f"line {number} is not a row of numbers: {error}") from None
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _without_titles(rows: list[Row]) -> list[Row]:
+    """Drop leading lines of words. A row of data with a slip in it is not such a line."""
+    for index, (_, cells) in enumerate(rows):
+        words = [cell for cell in cells if re.search(r"[^\W\d]|[-=*\ufffd]{2}", cell)]
+        words = [cell for cell in words if not _LIKE_NUMBER.match(cell)]
+        numbers = sum(1 for cell in cells if _LIKE_NUMBER.match(cell))
+        other_width = len(cells) != len(rows[-1][1])
+        lone_phrase = len(cells) == 1 and other_width and re.search(r"[^\W\d]{3}", cells[0])
+        mostly_words = words and (not numbers or (other_width and numbers <= len(words)))
+        if not (mostly_words or lone_phrase):
+            return rows[index:]
+    raise InputError("there are no rows of numbers in it")
+
+
+def _rectangle(rows: list[Row]) -> list[Row]:
+    first, width = rows[0][0], len(rows[0][1])
+    for line, cells in rows:
+        if len(cells) != width:
+            raise InputError(
+                f"line {line}, {show(cells)}, has {len(cells)} values but line {first} has "
+                f"{width}; make the rows equally long, and start any remark with #"
+            )
+    margin = min(next(index for index, cell in enumerate(cells) if cell) for _, cells in rows)
+    return [(line, cells[margin:]) for line, cells in rows]
+
+
+def _decimal_mark(rows: list[Row], separator: str) -> str:
+    """The mark that some number shows to be decimal, as 0,5 does and 1,500 does not."""
+    doubtful = None
+    for line, cells in rows:
+        for cell in cells:
+            mark = max(".,", key=cell.rfind)
+            if mark not in cell:
+                continue
+            if not _GROUPED[mark].fullmatch(cell) or ("." in cell and "," in cell):
+                return mark
+            # Points group thousands only where commas are decimal, and semicolons separate.
+            if mark == "," or separator == ";":
+                doubtful = doubtful or (line, cell)
+    if doubtful:
+        raise InputError(
+            f"{show(doubtful[1])} on line {doubtful[0]} may have a decimal mark or a thousands "
+            'separator; add decimal = "," or decimal = "." to name the decimal mark'
+        )
+    return "."
+
+
+def _number(cell: str, line: int, decimal: str) -> float:
+    grouping = "," if decimal == "." else "."
+    text = cell.replace(grouping, "") if _GROUPED[grouping].fullmatch(cell) else cell
+    if grouping not in text and _NUMBER.fullmatch(text := text.replace(",", ".")):
+        return float(text.lower().replace("d", "e"))
+    what = f"{show(cell)}, which is not a number" if cell else "an empty cell"
+    raise InputError(
+        f'line {line} has {what}; give a real number with "{decimal}" as its decimal mark in '
+        "every cell, and no labels beside the rows"
+    )
+
+
+def _refuse_labels(rows: list[Row], values: Array) -> None:
+    """Numbered rows or columns, and lists of points, would pass for samples."""
+    remedy = f"or, if these are all samples, confirm it with shape = {list(values.shape)}"
+    whole = np.array([[cell.isdigit() for cell in cells] for _, cells in rows])
+    for what, edge, digits in (("row", values[0], whole[0]), ("column", values.T[0], whole.T[0])):
+        counts = len(edge) > 2 and edge[0] in (0, 1) and (np.diff(edge) == 1).all()
+        if counts and digits.all() and not whole.all():
+            raise InputError(f"its first {what} counts up like labels; remove it, {remedy}")
+    if values.shape[1] == 3:
+        sizes = [len(np.unique(column)) for column in values.T[:2]]
+        if min(sizes) > 1 and sizes[0] * sizes[1] == len(values):
+            raise InputError(
+                "it looks like a list of x, y, value; write one row for each x with one "
+                f"column for each y, {remedy}"
+            )
