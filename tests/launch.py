@@ -35,9 +35,7 @@ def environment(**extra):
 
 
 def mpiexec():
-    return shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which(
-        "mpiexec"
-    )
+    return shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 
 
 @cache
@@ -55,9 +53,7 @@ def _missing():
 def require_mpi():
     """Skip the test without MPI and PETSc; in CI, fail it."""
     if reason := _missing():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            f"needs MPI and PETSc: {reason}"
-        )
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs MPI and PETSc: {reason}")
 
 
 def mpirun(ranks, *python_arguments, timeout=60, cwd=None, env=None):

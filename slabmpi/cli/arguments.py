@@ -1,0 +1,186 @@
+"""The commands' arguments and help texts, and which words belong to PETSc."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any, NoReturn
+
+import slabmpi
+from slabmpi.errors import InputError
+
+DESCRIPTION = """\
+Solves -div(a grad u) + b . grad u + (c - k^2) u = f in two or three dimensions.
+Without a command it solves a small problem with a known solution."""
+
+EXAMPLES = """\
+examples:
+  slabmpi examples poisson > mine.toml
+  mpiexec -n 4 slabmpi solve mine.toml --output mine.h5 --report mine.json
+  slabmpi plot mine.h5
+  slabmpi solve --help
+
+exit status:
+  0 solved, 2 bad input or set-up, 3 no trustworthy solution,
+  75 stopped early with a checkpoint, 1 anything else"""
+
+# For each command: what it does, and examples.
+COMMANDS = {
+    "solve": (
+        "solve a problem",
+        "solve waveguide --output guide.h5 --report guide.json",
+        "solve mine.toml --set 'discretization.cells=[64,64]' --set solver.method=direct",
+        "solve mine.toml -ksp_monitor -log_view    # options with one dash go to PETSc",
+    ),
+    "examples": ("list the built-in problems, or print one", "examples torus > mine.toml"),
+    "plan": ("estimate sizes, memory and time without solving", "plan torus --ranks 16"),
+    "probe": (
+        "print values of a saved solution, one line a point",
+        "probe mine.h5 0.5,0.5 -1,0.25",
+        "probe series.h5 0.5,0.5 --time 0.2",
+    ),
+    "plot": (
+        "draw a saved solution, or the convergence history of a report",
+        "plot mine.h5 --part modulus --output modulus.png",
+        "plot cube.h5 --slice z=0.25 --slice z=0.75",
+        "plot mine.json",
+    ),
+    "spectrum": (
+        "find the eigenvalues and condition number of the interface system",
+        "spectrum mine.toml --report spectrum.json",
+    ),
+    "doctor": (
+        "check that MPI, its launcher, PETSc and BLAS fit together",
+        "doctor    # also try it under your launcher: srun -n 2 slabmpi doctor",
+    ),
+}
+
+_PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
+_NEGATIVE = re.compile(r"-\.?\d")
+_OURS_WITH_ONE_DASH = {"-set", "-output", "-report", "-quiet", "-checkpoint", "-np"}
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that worked once would have to work for ever.
+        super().__init__(
+            allow_abbrev=False, formatter_class=RawDescriptionHelpFormatter, **settings
+        )
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def parse(words: Sequence[str]) -> Namespace:
+    """The options, with PETSc's words as `.petsc`. Raises SystemExit after printing help."""
+    ours, petsc = _split(words)
+    parser, commands = _parsers()
+    if ours and ours[0] not in COMMANDS and not ours[0].startswith("-"):
+        nearest = get_close_matches(ours[0], COMMANDS, n=1)
+        guess = nearest[0] if nearest else f"solve {ours[0]}"
+        parser.error(f"'{ours[0]}' is not a command; try `slabmpi {guess}`")
+    if ours[:1] == ["probe"]:
+        # A leading blank keeps argparse from taking -1,2 for an option.
+        ours = [f" {word}" if _NEGATIVE.match(word) else word for word in ours]
+    options, unknown = parser.parse_known_args(ours)
+    if unknown:
+        commands.get(options.command, parser).error(f"unknown arguments: {' '.join(unknown)}")
+    options.petsc = petsc
+    return options
+
+
+def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Our words and PETSc's, which are options with one dash and the value after each."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    for previous, word in zip(["", *words], words, strict=False):
+        if ours[:1] and ours[0] in COMMANDS.keys() - {"solve", "spectrum"}:
+            return list(words), []
+        is_value = (
+            _is_petsc_option(previous)
+            and (not word.startswith("-") or _NEGATIVE.match(word))
+            and not (word in COMMANDS and not ours)
+            and not (len(ours) == 1 and _names_problem(word))
+        )
+        (petsc if is_value or _is_petsc_option(word) else ours).append(word)
+    return ours, petsc
+
+
+def _is_petsc_option(word: str) -> bool:
+    return bool(_PETSC_OPTION.fullmatch(word)) and word not in _OURS_WITH_ONE_DASH
+
+
+def _names_problem(word: str) -> bool:
+    from slabmpi.problem import example_names
+
+    return word.lower().endswith(".toml") or word in example_names()
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"'{text}' is not a whole number of at least 1")
+    return int(text)
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    parser = _Parser(prog="slabmpi", description=DESCRIPTION, epilog=EXAMPLES)
+    parser.add_argument(
+        "--version", action="version", version=f"slabmpi {getattr(slabmpi, '__version__', '0')}"
+    )
+    parser.set_defaults(report=None, output=None, checkpoint=None, quiet=False)
+    group = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    commands = {
+        name: group.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog="\n  slabmpi ".join(["examples:", *examples]),
+        )
+        for name, (purpose, *examples) in COMMANDS.items()
+    }
+
+    for name in ("solve", "plan", "spectrum"):
+        add = commands[name].add_argument
+        add("problem", metavar="PROBLEM", help="a TOML file, or the name of a built-in example")
+        add(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override a key, with a TOML value or a bare word",
+        )
+        add("--report", metavar="FILE.json", help="write the results as JSON")
+
+    add = commands["solve"].add_argument
+    add("--output", metavar="FILE.h5", help="write the solution, and FILE.xdmf for ParaView")
+    add("--checkpoint", metavar="DIR", help="keep finished work in DIR, and resume from it")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    add = commands["plan"].add_argument
+    add("--ranks", type=_count, default=1, metavar="N", help="the number of ranks (default: 1)")
+
+    commands["examples"].add_argument("name", nargs="?", metavar="NAME")
+
+    add = commands["probe"].add_argument
+    add("file", metavar="FILE.h5", help="a solution file")
+    add("points", nargs="+", metavar="X,Y[,Z]", help="physical coordinates")
+
+    add = commands["plot"].add_argument
+    add("file", metavar="FILE", help="a solution file, or a report")
+    add(
+        "--output", metavar="FILE.png", help="the picture; also .pdf or .svg (default: beside FILE)"
+    )
+    add("--part", choices=["real", "imaginary", "modulus"], help="(default: real)")
+    add(
+        "--slice",
+        action="append",
+        default=[],
+        metavar="AXIS=VALUE",
+        help="where to cut in 3D: x, y, z, or s1, s2, s3 under a map (default: the middles)",
+    )
+
+    for name, default in (("probe", "all, a column each"), ("plot", "0")):
+        add = commands[name].add_argument
+        add("--time", type=float, metavar="T", help="the time of a snapshot (default: the last)")
+        add("--source", type=int, metavar="N", help=f"which source, from 0 (default: {default})")
+    return parser, commands

@@ -1,0 +1,154 @@
+"""Values between the nodes, from the values that one rank holds.
+
+A value or a derivative is a weighted sum over nodes. Each rank adds up the terms of the planes
+that it owns, and the sum over ranks is the answer: no rank needs another's values.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization import chebyshev
+from slabmpi.discretization.grid import Axis, Grid
+
+BLOCK_VALUES = 2**19  # what is read, sent or written at a time, unless one plane is more
+
+Stencil = tuple[Array, Array]  # along one axis: node indices and weights, both (points, terms)
+
+
+@dataclass(frozen=True)
+class Nodal:
+    """Functions on `grid`, known on the nodes of `cells` of its first axis.
+
+    `values` is (functions, planes, ...), or stands in for such an array in `values[:, a:b]`.
+    Coordinates are reference coordinates; `derivative` names the axis to differentiate along.
+    """
+
+    grid: Grid
+    cells: range
+    values: Any
+
+    @property
+    def held(self) -> range:
+        """The planes of `values`, counted along the whole first axis."""
+        step = self.grid.order - 1
+        return (
+            range(self.cells.start * step, self.cells.stop * step + 1) if self.cells else range(0)
+        )
+
+    @property
+    def owned(self) -> range:
+        """The held planes but the one that the next rank also holds."""
+        return self.held if self.cells.stop == self.grid.cells[0] else self.held[:-1]
+
+    def planes(self, planes: range) -> Array:
+        """The values (functions, planes, ...) on some of the held planes."""
+        first = planes.start - self.held.start
+        return np.asarray(self.values[:, first : first + len(planes)])
+
+    def at(self, points: Array, derivative: int | None = None) -> Array:
+        """This rank's terms (functions, points) of the values at `points` (points, dimension)."""
+        return self._weighted_sums(self._stencils(points.T, derivative))
+
+    def uncertainty(self, points: Array) -> Array:
+        """How far `at` may be from a smooth function: the highest Chebyshev coefficients."""
+        total = 0
+        for number, axis in enumerate(self.grid.axes):
+            stencils = self._stencils(points.T, number)
+            nodes = stencils[number][0]
+            highest = chebyshev.to_coefficients(max(axis.order, 3))[-1]
+            stencils[number] = nodes, np.broadcast_to(highest, nodes.shape)
+            total = total + np.abs(self._weighted_sums(stencils))
+        return np.asarray(total)
+
+    def _weighted_sums(self, stencils: list[Stencil]) -> Array:
+        (planes, plane_weights), *across = stencils
+        count = self.values.shape[0]
+        result = np.zeros((count, len(planes)), self.values.dtype)
+        batch = max(1, BLOCK_VALUES // (count * prod(nodes.shape[1] for nodes, _ in across)))
+        for block in blocks(self.grid, self.owned):
+            wanted = np.argwhere((planes >= block.start) & (planes < block.stop))
+            if not len(wanted):
+                continue
+            values = self.planes(block)
+            for start in range(0, len(wanted), batch):
+                point, term = wanted[start : start + batch].T
+                index = [planes[point, term] - block.start]
+                for depth, (nodes, _) in enumerate(across):
+                    added = np.expand_dims(nodes[point], tuple(range(1, depth + 1)))
+                    index = [*(old[..., None] for old in index), added]
+                terms = values[:, *index]
+                for _, weights in reversed(across):
+                    terms = np.einsum("fp...n,pn->fp...", terms, weights[point])
+                np.add.at(result, (slice(None), point), terms * plane_weights[point, term])
+        return result
+
+    def on(self, lines: Sequence[Array], planes: range, derivative: int | None = None) -> Array:
+        """The terms of `planes` in the values (functions, *lengths) on the product of `lines`."""
+        stencils = self._stencils(lines, derivative)
+        nodes, weights = stencils[0]
+        inside = (nodes >= planes.start) & (nodes < planes.stop)
+        if not inside.any():
+            return np.zeros((self.values.shape[0], *map(len, lines)), self.values.dtype)
+        needed = range(nodes[inside].min(), nodes[inside].max() + 1)
+        stencils[0] = np.where(inside, nodes - needed.start, 0), weights * inside
+        values = self.planes(needed)
+        # The axis that shrinks most goes first.
+        for axis in np.argsort([len(line) for line in lines] / np.array(values.shape[1:])):
+            values = _contract(values, axis + 1, *stencils[axis])
+        return values
+
+    def _stencils(self, lines: Any, derivative: int | None) -> list[Stencil]:
+        pairs = enumerate(zip(self.grid.axes, lines, strict=True))
+        return [_stencil(axis, line, number == derivative) for number, (axis, line) in pairs]
+
+
+def block_length(grid: Grid) -> int:
+    """The planes in a block. It depends on the grid alone, never on the ranks."""
+    longest = max(1, BLOCK_VALUES // prod(grid.shape[1:]))
+    return ceil(grid.shape[0] / ceil(grid.shape[0] / longest))
+
+
+def blocks(grid: Grid, planes: range | None = None) -> Iterator[range]:
+    """The parts of `planes`, by default of all, that lie in one block each."""
+    planes = range(grid.shape[0]) if planes is None else planes
+    length = block_length(grid)
+    for start in range(planes.start - planes.start % length, planes.stop, length):
+        if part := overlap(planes, range(start, start + length)):
+            yield part
+
+
+def overlap(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
+def _stencil(axis: Axis, line: Array, differentiate: bool) -> Stencil:
+    """The stencil of the cell's polynomial, or of its derivative."""
+    nodes, order = axis.nodes, axis.order
+    if differentiate and order == 2:
+        # A straight line's slope is only first order: take the parabola about the nearest node.
+        order = 3
+        first = np.clip(np.rint((line - axis.low) / axis.width).astype(int) - 1, 0, axis.size - 3)
+    else:
+        inner_edges = nodes[:: order - 1][1:-1]
+        first = np.searchsorted(inner_edges, line, side="right") * (order - 1)
+    length = nodes[first + order - 1] - nodes[first]
+    weights = chebyshev.interpolation(chebyshev.nodes(order), (line - nodes[first]) / length)
+    if differentiate:
+        weights = weights @ chebyshev.differentiation(order) / length[:, None]
+    return first[:, None] + np.arange(order), weights
+
+
+def _contract(values: Array, axis: int, nodes: Array, weights: Array) -> Array:
+    from scipy.sparse import csr_array
+
+    starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+    shape = (len(nodes), values.shape[axis])
+    matrix = csr_array((weights.ravel(), nodes.ravel(), starts), shape=shape)
+    moved = np.moveaxis(values, axis, 0)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)

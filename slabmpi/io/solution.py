@@ -1,0 +1,115 @@
+"""A solution that is spread over the ranks, and what can be asked of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.grid import Grid
+from slabmpi.errors import InputError
+from slabmpi.io import integrals
+from slabmpi.io.aside import FilePath
+from slabmpi.io.nodal import Nodal
+from slabmpi.io.writer import SolutionWriter
+from slabmpi.parallel.team import Team
+from slabmpi.problem import FACES, Problem
+
+
+class Solution:
+    """The solution of `problem` at `time`, which is None if it is steady.
+
+    `values` (right-hand sides, *nodes) is this rank's part: the nodes of `cells` of the first
+    axis, both bounding planes included. All methods are collective, need the same arguments on
+    every rank, and give every rank the result. If the problem has a list of right-hand sides,
+    results have one more axis, in front.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        cells: range,
+        values: Array,
+        team: Team,
+        time: float | None = None,
+        report: dict[str, Any] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.cells = cells
+        self.values = values
+        self.team = team
+        self.time = time
+        self.report = report
+
+    @property
+    def _nodal(self) -> Nodal:
+        return Nodal(Grid.of(self.problem), self.cells, self.values)
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """The values (points,) at physical points (points, dimension)."""
+        return self._result(self.team.sum(self._nodal.at(self._locate(points))))
+
+    def gradient(self, points: ArrayLike) -> Array:
+        """The gradient (points, dimension) by the physical coordinates."""
+        reference = self._locate(points)
+        slopes = [self._nodal.at(reference, axis) for axis in range(self.problem.dimension)]
+        slope = self.team.sum(np.stack(slopes, axis=-1))
+        inverse = np.linalg.inv(self.problem.domain.jacobian(list(reference.T)))
+        return self._result(np.einsum("fpj,pji->fpi", slope, inverse))
+
+    def integral(self, function: Callable[..., ArrayLike] | None = None) -> Any:
+        """The integral over the domain of u, or of `function(u, x, y[, z])` on arrays."""
+        with self.team.together(local=True):
+            share = integrals.over_volume(self._nodal, self.problem.domain, function)
+        # A function may return complex numbers on some ranks only.
+        kind = complex if self.team.any(np.iscomplexobj(share)) else float
+        return self._result(self.team.sum(share.astype(kind)))
+
+    def flux(self, face: str) -> Any:
+        """The integral of n . (a grad u) over a face such as "xmin", with n pointing outward."""
+        names = [name for pair in FACES[: self.problem.dimension] for name in pair]
+        if not isinstance(face, str) or face.lower() not in names:
+            raise InputError(f"there is no face {face!r}; choose one of {', '.join(names)}")
+        return self._result(self._flux(*divmod(names.index(face.lower()), 2)))
+
+    def _flux(self, axis: int, side: int) -> Array:
+        with self.team.together(local=True):
+            share = integrals.through_face(self._nodal, self.problem, axis, side)
+        kind = complex if self.team.any(np.iscomplexobj(share)) else float
+        return np.asarray(self.team.sum(share.astype(kind)))
+
+    def error(self) -> dict[str, float]:
+        """{"relative_l2", "max"} against `equation.exact`, over the nodes.
+
+        Each is the worst over the right-hand sides. Against an exact solution that is all zero,
+        "relative_l2" is the root-mean-square error.
+        """
+        if self.problem.equation.exact is None:
+            raise InputError("the problem has no equation.exact to measure the error against")
+        return integrals.error(self._nodal, self.problem, self.time or 0.0, self.team)
+
+    def save(self, path: FilePath) -> None:
+        """Write the solution file, and an XDMF file for ParaView beside it."""
+        with SolutionWriter(path, self.problem, self.team) as writer:
+            writer.append(self)
+
+    def _locate(self, points: ArrayLike) -> Array:
+        with self.team.together(local=True):
+            reference = self.problem.domain.locate(points)
+        # Each rank adds its terms to the same points; with others the sums would be nonsense.
+        asked = np.asarray(points, dtype=float)
+        first = self.team.broadcast(asked)
+        if self.team.any(not np.array_equal(asked, first)):
+            raise InputError("the ranks ask for different points; give every rank all of them")
+        return reference
+
+    def _result(self, results: Array) -> Any:
+        if self.problem.several:
+            return results
+        return results[0] if results.ndim > 1 else results[0].item()
+
+    def __repr__(self) -> str:
+        nodes = " x ".join(map(str, Grid.of(self.problem).shape))
+        when = "" if self.time is None else f" at t = {self.time:g}"
+        return f"<Solution of {self.problem.name}{when} on {nodes} nodes>"
