@@ -18,3 +18,6 @@ export PRTE_MCA_hwloc_default_binding_policy="${PRTE_MCA_hwloc_default_binding_p
 
 # Containers forbid reading another process's memory, and Open MPI 4 complains at every message.
 export OMPI_MCA_btl_vader_single_copy_mechanism="${OMPI_MCA_btl_vader_single_copy_mechanism-none}"
+
+# Asking the kernel for routes makes Open MPI 5 warn that ranks on one host cannot reach each other.
+export OMPI_MCA_reachable="${OMPI_MCA_reachable-^netlink}"

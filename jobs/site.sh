@@ -1,0 +1,21 @@
+# shellcheck shell=bash
+# Your cluster's settings: the one file to edit. Every job loads it. Load it in your own shell
+# too (`. jobs/site.sh`), so that sbatch sees the account and jobs find this folder from anywhere.
+
+SLABMPI_JOBS=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+export SLABMPI_JOBS
+
+# export SBATCH_ACCOUNT=myproject
+# export SBATCH_PARTITION=compute
+
+# The modules that were loaded when scripts/setup ran.
+# module load python openmpi petsc
+
+# How srun starts MPI (see `srun --mpi=list`): pmix for Open MPI, pmi2 for MPICH and its kin.
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
+
+export SLABMPI_VENV=${SLABMPI_VENV:-$SLABMPI_JOBS/../.venv}
+export SLABMPI_IMAGE=${SLABMPI_IMAGE:-$SLABMPI_JOBS/../slabmpi.sif}
+
+# How often a solve may go back into the queue at its time limit.
+export SLABMPI_MAX_REQUEUES=${SLABMPI_MAX_REQUEUES:-20}
