@@ -75,7 +75,7 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
         match = re.match(r"line (\d+)", position)
         number = min(int(match[1]), len(lines)) if match else len(lines)
         line = lines[number - 1]
-        code = line.partition("#")[0]
+        code = line.partition("#")[0][:1000]
         advice = next(advice for pattern, advice in _ADVICE if re.search(pattern, code))
         if re.search("overwrite|twice|Duplicate|redefine|mutate", reason):
             advice = "give each key and each section once"

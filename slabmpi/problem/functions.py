@@ -6,14 +6,16 @@ import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.problem.entries import mistake
 from slabmpi.problem.fields import Field
-from slabmpi.problem.points import PHYSICAL, Points
+from slabmpi.problem.points import PHYSICAL, REFERENCE, Points
+
+_EMPTY = inspect.Parameter.empty
 
 
 @contextmanager
@@ -43,6 +45,33 @@ def run_module(key: str, definition: Any, path: Path) -> dict[str, Any]:
     return vars(module)
 
 
+class _Time(NamedTuple):
+    position: int | None  # among the arguments; without one, t is passed by name
+    default: Any
+
+
+def _time_parameter(function: Callable[..., Any], dimension: int) -> _Time | None:
+    """How to pass t. Raises TypeError unless the coordinates fit the other parameters."""
+    if isinstance(function, np.ufunc):
+        if function.nin != dimension:  # it would take a surplus coordinate for its output
+            raise TypeError
+        return None
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled functions may have none
+        return None
+    others = [item for item in signature.parameters.values() if item.name != "t"]
+    for name in signature.replace(parameters=others).bind(*range(dimension)).arguments:
+        # In 3D, f(x, y, k=5) would get z for k.
+        if signature.parameters[name].default is not _EMPTY and name not in PHYSICAL + REFERENCE:
+            raise TypeError
+    if "t" not in signature.parameters:
+        return None
+    time, position = signature.parameters["t"], list(signature.parameters).index("t")
+    by_name = time.kind is time.KEYWORD_ONLY or position > dimension
+    return _Time(None if by_name else position, time.default)
+
+
 class FunctionField(Field):
     """A function of full coordinate arrays, and of `t` if it has a parameter of that name.
 
@@ -63,25 +92,22 @@ class FunctionField(Field):
         super().__init__(key, definition)
         self._function = function
         self._component = component
-        wanted = (
-            f"it must take the {dimension} coordinates, as f({', '.join(PHYSICAL[:dimension])})"
-        )
-        # A ufunc would take a surplus coordinate for its output array.
-        if isinstance(function, np.ufunc) and function.nin != dimension:
-            raise mistake(key, definition, wanted)
         try:
-            signature = inspect.signature(function)
-        except (TypeError, ValueError):
-            return
-        if time := signature.parameters.get("t"):
-            self.uses_time = timed or time.default is time.empty
-        try:
-            signature.bind(*range(dimension), **self._time(0.0))
+            self._time = _time_parameter(function, dimension)
         except TypeError:
-            raise mistake(key, definition, f"{wanted}, and then t if it needs the time") from None
+            coordinates = ", ".join(PHYSICAL[:dimension])
+            complaint = f"it must take the coordinates, as f({coordinates}), and t if it needs it"
+            raise mistake(key, definition, complaint) from None
+        self.uses_time = self._time is not None and (timed or self._time.default is _EMPTY)
 
-    def _time(self, time: float) -> dict[str, float]:
-        return {"t": time} if self.uses_time else {}
+    def _call(self, coordinates: list[Any], time: float) -> Any:
+        if self._time is None:
+            return self._function(*coordinates)
+        time = time if self.uses_time else self._time.default
+        if self._time.position is None:
+            return self._function(*coordinates, t=time)
+        coordinates.insert(self._time.position, time)
+        return self._function(*coordinates)
 
     def unchecked(self, points: Points) -> Array:
         # Copies, since the function may write to its arguments.
@@ -89,7 +115,7 @@ class FunctionField(Field):
         advice = "; it is given whole arrays, so use NumPy's functions, and np.where for if"
         with _users_code(self.key, self.definition, "the function", advice):
             with np.errstate(all="ignore"):
-                result = self._function(*coordinates, **self._time(points.time))
+                result = self._call(coordinates, points.time)
         if self._component is not None:
             result = self._pick(result, points, self._component)
         try:

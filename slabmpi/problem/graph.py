@@ -19,7 +19,7 @@ class Node:
     value: Any = None
 
 
-def constant(value: complex) -> Node:
+def constant(value: Any) -> Node:
     return Node(value=np.complex128(value) if np.iscomplexobj(value) else np.float64(value))
 
 

@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slabmpi.arrays import Array
 from slabmpi.problem.entries import listed, mistake
 from slabmpi.problem.fields import ExpressionField, Field
-from slabmpi.problem.points import PHYSICAL, REFERENCE, Bounds, Points
+from slabmpi.problem.points import PHYSICAL, REFERENCE, Bounds, Points, place
 from slabmpi.problem.reader import FieldReader, is_field_table
 
 SLACK = 1e-9  # what counts as rounding, relative to the size of the domain
@@ -18,6 +19,7 @@ SLACK = 1e-9  # what counts as rounding, relative to the size of the domain
 _STENCIL = 9
 _STEPS = 1024  # differences take steps of this fraction of an axis
 _SAMPLES = {2: (97, 61), 3: (37, 19, 17)}  # unlike the usual grids, and unlike each other
+_START_POINTS = 8000
 _STARTS = 24
 _NEWTON_STEPS = 30
 
@@ -119,10 +121,32 @@ class Map:
         return sign
 
     def check(self, periodic: Sequence[int]) -> None:
-        """Refuse a fold, a degenerate point, or an open seam along one of these axes."""
+        """Refuse a fold, a degenerate point, an overlap, or an open seam along these axes."""
         _ = self.orientation
         for axis in periodic:
             self._check_seam(axis)
+        self._check_overlap()
+
+    def _lattice(self, fractions: Sequence[ArrayLike]) -> Array:
+        """The grid of points at these fractions of the axes, shape (count, d)."""
+        grid = np.stack(np.meshgrid(*fractions, indexing="ij"), -1).reshape(-1, len(fractions))
+        return np.minimum(self._low + grid * (self._high - self._low), self._high)
+
+    def _check_overlap(self) -> None:
+        """det J does not show a map that winds over itself: look for second preimages."""
+        targets = self._lattice([(0.002, 0.47, 0.998)] * len(self._bounds))
+        starts = self._lattice([(0.05, 0.35, 0.65, 0.95)] * len(self._bounds))
+        own, starts = np.repeat(targets, len(starts), 0), np.tile(starts, (len(targets), 1))
+        physical = self._stacked(list(own.T))
+        other = self._newton(physical, starts)
+        twice = (np.abs(other - own) > 1e-3 * (self._high - self._low)).any(axis=1)
+        if twice.any():
+            first = twice.argmax()
+            raise self._mistake(
+                f"overlaps itself: {place(own[first], REFERENCE)} and "
+                f"{place(other[first], REFERENCE)} both give {place(physical[first])}; "
+                "narrow the bounds (angles are in radians)"
+            )
 
     def _check_seam(self, axis: int) -> None:
         """The two faces of a periodic axis must coincide, or be one translation apart."""
@@ -147,7 +171,14 @@ class Map:
     def _starts(self) -> tuple[Array, Any]:
         from scipy.spatial import KDTree
 
-        grid = np.stack(np.broadcast_arrays(*self._sample()), -1).reshape(-1, len(self._bounds))
+        # Evenly spaced in the domain itself, or a thin shell's neighbours all lie across it.
+        sample = self._sample()
+        speeds = np.linalg.norm(self.jacobian(sample), axis=-2).reshape(-1, len(sample))
+        lengths, counts = speeds.mean(axis=0) * (self._high - self._low), [2] * len(sample)
+        while math.prod(counts) < _START_POINTS:
+            coarsest = int(np.argmax(lengths / counts))
+            counts[coarsest] += 1 + counts[coarsest] // 4
+        grid = self._lattice([np.linspace(0, 1, count) for count in counts])
         return grid, KDTree(self._stacked(list(grid.T)))
 
     def invert(self, physical: Array) -> Array:
@@ -173,12 +204,9 @@ class Map:
             jacobian = self.jacobian(columns) * extent
             jacobian[np.linalg.det(jacobian) == 0] = np.eye(len(extent))
             step = np.linalg.solve(jacobian, residual[..., None])[..., 0]
-            length = np.abs(step).max(axis=1, keepdims=True)
-            moved = np.clip(
-                guess + extent * step / np.maximum(1, 8 * length), self._low, self._high
-            )
+            moved = np.clip(guess + extent * np.clip(step, -0.125, 0.125), self._low, self._high)
             rounding = 8 * np.spacing(np.abs(target).max(axis=1))
-            done = (length[:, 0] <= SLACK) | (np.abs(residual).max(axis=1) <= rounding)
+            done = (np.abs(step) <= SLACK).all(axis=1) | (np.abs(residual).max(axis=1) <= rounding)
             found[active[done]] = moved[done]
             going = ~done & (np.abs(moved - guess) > 1e-3 * SLACK * extent).any(axis=1)
             active, guess = active[going], moved[going]

@@ -47,5 +47,5 @@ class Points:
         selector = np.asarray(which)
         flat = np.broadcast_to(selector, self.shape).argmax() if selector.dtype == bool else which
         index = np.unravel_index(flat, self.shape)
-        point = [np.broadcast_to(axis, self.shape)[index] for axis in self.physical]
+        point = [float(np.broadcast_to(axis, self.shape)[index]) for axis in self.physical]
         return place(point, self._names)

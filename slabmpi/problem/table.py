@@ -32,7 +32,7 @@ def parse_table(text: str, decimal: str | None = None, confirmed: bool = False) 
     lines = [_COMMENT.sub("", line) for line in text.translate(_TYPOGRAPHY).split("\n")]
     separator = _separator(lines)
     rows = [(number, _cells(number, line, separator)) for number, line in enumerate(lines, 1)]
-    rows = _rectangle(_without_titles([row for row in rows if any(row[1])]))
+    rows = _rectangle(*_split_titles([row for row in rows if any(row[1])]))
     decimal = decimal or _decimal_mark(rows, separator)
     values = np.array([[_number(cell, line, decimal) for cell in cells] for line, cells in rows])
     if not confirmed:
@@ -62,36 +62,42 @@ def _cells(number: int, line: str, separator: str) -> list[str]:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error as error:
             raise InputError(f"line {number} is not a row of numbers: {error}") from None
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip().strip("\"'").strip() for cell in cells]
 
 
-def _without_titles(rows: list[Row]) -> list[Row]:
-    """Drop leading lines of words. A row of data with a slip in it is not such a line."""
+def _width(cells: list[str]) -> int:
+    """The number of cells, less the empty ones at the end."""
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def _split_titles(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The last of the leading lines of words, and the data. A row with a slip in it is data."""
+    heading: list[str] = []
     for index, (_, cells) in enumerate(rows):
-        words = [cell for cell in cells if re.search(r"[^\W\d]|[-=*\ufffd]{2}", cell)]
-        words = [cell for cell in words if not _LIKE_NUMBER.match(cell)]
-        numbers = sum(1 for cell in cells if _LIKE_NUMBER.match(cell))
-        other_width = len(cells) != len(rows[-1][1])
-        lone_phrase = len(cells) == 1 and other_width and re.search(r"[^\W\d]{3}", cells[0])
-        mostly_words = words and (not numbers or (other_width and numbers <= len(words)))
-        if not (mostly_words or lone_phrase):
-            return rows[index:]
+        others = [cell for cell in cells if not _LIKE_NUMBER.match(cell)]
+        words = sum(1 for cell in others if re.search(r"[^\W\d]|[-=*\ufffd]{2}", cell))
+        numbers = len(cells) - len(others)
+        other_width = _width(cells) != _width(rows[-1][1])
+        phrase = other_width and _width(cells) == 1 and re.search(r"[^\W\d]{3}", cells[0])
+        if not (phrase or (words and (not numbers or (other_width and numbers <= words)))):
+            return heading, rows[index:]
+        heading = cells
     raise InputError("there are no rows of numbers in it")
 
 
-def _rectangle(rows: list[Row]) -> list[Row]:
-    first, width = rows[0][0], len(rows[0][1])
+def _rectangle(heading: list[str], rows: list[Row]) -> list[Row]:
+    """The rows without empty margins; but an empty column with a heading is missing data."""
+    first, width = rows[0][0], _width(rows[0][1])
     for line, cells in rows:
-        if len(cells) != width:
+        if _width(cells) != width:
             raise InputError(
-                f"line {line}, {show(cells)}, has {len(cells)} values but line {first} has "
+                f"line {line}, {show(cells)}, has {_width(cells)} values but line {first} has "
                 f"{width}; make the rows equally long, and start any remark with #"
             )
     margin = min(next(index for index, cell in enumerate(cells) if cell) for _, cells in rows)
-    return [(line, cells[margin:]) for line, cells in rows]
+    if len(heading) == len(rows[0][1]) and all(heading[margin:width]):
+        margin, width = 0 if any(heading[:margin]) else margin, _width(heading)
+    return [(line, cells[margin:width]) for line, cells in rows]
 
 
 def _decimal_mark(rows: list[Row], separator: str) -> str:
