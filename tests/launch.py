@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", os.defpath)])
 
 OPEN_MPI_SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -31,11 +32,11 @@ def environment(**extra):
     # os.environ lacks what a started MPI library adds behind its back, which breaks mpiexec.
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     defaults = {**OPEN_MPI_SETTINGS, "OPENBLAS_NUM_THREADS": "1"}
-    return {**defaults, **os.environ, "PYTHONPATH": path, **extra}
+    return {**defaults, **os.environ, "PYTHONPATH": path, "PATH": PATH, **extra}
 
 
 def mpiexec():
-    return shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    return shutil.which("mpiexec", path=PATH)
 
 
 @cache

@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             COMMANDS[options.command](options)
         sys.stdout.flush()
     except (Exception, KeyboardInterrupt) as error:
-        return _explain(error) if first or isinstance(error, KeyboardInterrupt) else _refuse(error)
+        return _refuse(error, speak=first or not isinstance(error, SlabError))
     return 0
 
 
@@ -52,19 +52,17 @@ def _run_together(options: Namespace) -> int:
     from slabmpi.parallel.team import Team
 
     runtime.petsc_arguments[:] = options.petsc
-    try:
-        check_launch()
-    except InputError as error:
-        launch = launched()
-        # Under bare PMIx the first copy cannot know of the others, so the second speaks.
-        return _refuse(error, speak=launch is None or launch.rank == (0 if launch.size else 1))
     comm = runtime.mpi().COMM_SELF if independent() and runtime.mpi() else None
     team = Team(comm)
     try:
         with team.together():
+            check_launch()
             COMMANDS[options.command](options, team, comm)
             sys.stdout.flush()
     except BaseException as error:
+        if team.size == 1 and (launch := launched()) and launch.several:
+            # Under bare PMIx the first copy cannot know of the others, so the second speaks.
+            return _refuse(error, speak=launch.rank == (0 if launch.size else 1))
         if team.size > 1 and not getattr(error, "shared_by_all_ranks", False):
             runtime.abort(_explain(error))
         # Only the rank that met an unforeseen exception has its traceback.
@@ -77,7 +75,7 @@ def _run_together(options: Namespace) -> int:
     return 0
 
 
-def _refuse(error: BaseException, speak: bool = False) -> int:
+def _refuse(error: BaseException, speak: bool) -> int:
     """Fail without MPI's help: the silent copies wait, lest their exit cut the message off."""
     if speak:
         return _explain(error)

@@ -94,15 +94,15 @@ def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
     ours: list[str] = []
     petsc: list[str] = []
     for previous, word in zip(["", *words], words, strict=False):
-        if ours[:1] and ours[0] in COMMANDS.keys() - {"solve", "spectrum"}:
-            return list(words), []
         is_value = (
             _is_petsc_option(previous)
             and (not word.startswith("-") or _NEGATIVE.match(word))
             and not (word in COMMANDS and not ours)
-            and not (len(ours) == 1 and _names_problem(word))
+            and not (_names_problem(word) and not any(map(_names_problem, ours)))
         )
         (petsc if is_value or _is_petsc_option(word) else ours).append(word)
+    if ours and ours[0] in COMMANDS.keys() - {"solve", "spectrum"}:
+        return list(words), []
     return ours, petsc
 
 

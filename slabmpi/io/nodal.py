@@ -84,7 +84,7 @@ class Nodal:
                 terms = values[:, *index]
                 for _, weights in reversed(across):
                     terms = np.einsum("fp...n,pn->fp...", terms, weights[point])
-                np.add.at(result, (slice(None), point), terms * plane_weights[point, term])
+                np.add.at(result.T, point, (terms * plane_weights[point, term]).T)
         return result
 
     def on(self, lines: Sequence[Array], planes: range, derivative: int | None = None) -> Array:

@@ -156,6 +156,8 @@ def _draw_surface(axes: Any, points: Array, colours: Array, extent: Array) -> No
     for name, middle, side in zip(PHYSICAL, extent.mean(axis=1), sides, strict=True):
         axes.set(**{f"{name}label": name, f"{name}lim": (middle - side / 2, middle + side / 2)})
     axes.locator_params(nbins=4)
+    axes.view_init(elev=40)
+    axes.set_facecolor("none")  # or it hides the neighbouring panel's label
     axes.set_box_aspect(sides, zoom=0.85)
 
 

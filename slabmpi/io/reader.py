@@ -4,7 +4,7 @@ import copy
 import json
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -40,8 +40,8 @@ def read(path: FilePath, *, time: float | None = None, source: int | None = None
         values = file.dataset("u", (*leading, *grid.shape), "fc")
         times = file.dataset("t", values.shape[:1])[:] if problem.time else None
         if not problem.domain.map_available:
-            rows = [(file.dataset(name, grid.shape), ()) for name in PHYSICAL[: grid.dimension]]
-            coordinates = Nodal(grid, range(grid.cells[0]), _Stored(file, rows))
+            axes = [(file.dataset(name, grid.shape), ()) for name in PHYSICAL[: grid.dimension]]
+            coordinates = Nodal(grid, range(grid.cells[0]), _Stored(file, axes))
             mapping = StoredMap(coordinates, problem.resolved()["domain"]["map"])
             problem = _changed(problem, domain=replace(problem.domain, _map=mapping))
         fluxes = None
@@ -203,7 +203,7 @@ def _text(attribute: Any) -> str:
 class _Stored:
     """Stands in for an array (rows, *nodes); a row is a dataset at a leading index."""
 
-    def __init__(self, file: _File, rows: list[tuple[Any, tuple[int, ...]]]) -> None:
+    def __init__(self, file: _File, rows: Sequence[tuple[Any, tuple[int, ...]]]) -> None:
         self._file, self._rows = file, rows
         dataset, index = rows[0]
         self.shape = (len(rows), *dataset.shape[len(index) :])

@@ -7,7 +7,7 @@ import pytest
 from slabmpi.errors import InputError, SlabError
 from slabmpi.io import SolutionWriter, check_writable, read
 from tests.io.sampled import problem, sample
-from tests.launch import mpirun
+from tests.launch import mpirun, python
 
 PLATE = problem("x + 10*y", [[0, 3], [0, 2]], [3, 2])
 
@@ -69,9 +69,23 @@ def test_an_imaginary_part_is_never_dropped(tmp_path):
             writer.append(sample(timed, time=1.0))
 
 
-def test_a_rerun_clears_what_a_killed_run_left(tmp_path):
-    for name in (".u.h5.0123abcd.part", ".u.xdmf.0123abcd.part", ".v.h5.0123abcd.part"):
-        (tmp_path / name).write_text("unfinished")
+KILLED = """
+import os
+from slabmpi.io import SolutionWriter
+from tests.io.sampled import problem, sample
+solution = sample(problem(7, [[0, 3], [0, 2]], [3, 2]))
+with SolutionWriter("u.h5", solution.problem, solution.team) as writer:
+    writer.append(solution)
+    os.kill(os.getpid(), 9)
+"""
+
+
+def test_a_killed_run_spoils_nothing_and_the_next_clears_up(tmp_path):
+    sample(PLATE).save(tmp_path / "u.h5")
+    assert python("-c", KILLED, cwd=tmp_path).returncode == -9
+    assert len(list(tmp_path.glob(".u.*.part"))) == 2
+    assert read(tmp_path / "u.h5")([[1, 1]]) == [11]
+    (tmp_path / ".v.h5.0123abcd.part").touch()
     sample(PLATE).save(tmp_path / "u.h5")
     assert sorted(os.listdir(tmp_path)) == [".v.h5.0123abcd.part", "u.h5", "u.xdmf"]
 
