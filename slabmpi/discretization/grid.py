@@ -66,6 +66,11 @@ class Axis:
         """A step just long enough to leave a cell's edge, whatever the rounding."""
         return 2.0**-45 * max(abs(self.low), abs(self.high))
 
+    def beside(self, points: Array, direction: int) -> Array:
+        """Just above (1) or just below (-1) the points, yet inside the cells in view."""
+        first, last = self.cell_nodes[[0, -1], [0, -1]]
+        return np.clip(points + direction * self.nudge, first + self.nudge, last - self.nudge)
+
 
 @dataclass(frozen=True)
 class Grid:

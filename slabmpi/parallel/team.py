@@ -39,6 +39,10 @@ class Team:
         """Every rank's small value, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
+    def gather_to_first(self, value: Value) -> list[Value]:
+        """The same on rank 0 alone; the others get an empty list."""
+        return [value] if self.size == 1 else self.comm.gather(value) or []
+
     def broadcast(self, value: Value, root: int = 0) -> Value:
         return value if self.size == 1 else self.comm.bcast(value, root)
 

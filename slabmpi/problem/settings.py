@@ -1,6 +1,7 @@
 """The [discretization], [solver] and [time] sections: how the problem is to be solved."""
 
 from dataclasses import asdict, dataclass
+from math import ceil
 from typing import Any, Literal
 
 from slabmpi.problem.entries import choice, flag, listed, mistake, required
@@ -48,6 +49,16 @@ class TimeSettings:
     step: float
     scheme: str
     write_every: int | None
+
+    @property
+    def steps(self) -> int:
+        """How many equal steps, none longer than `step`, land on the end."""
+        return max(1, ceil(self.end / self.step * (1 - 1e-9)))
+
+    @property
+    def mass(self) -> float:
+        """What the time derivative adds to the reaction of each step's implicit problem."""
+        return (1.5 if self.scheme == "imex-bdf2" else 1.0) * self.steps / self.end
 
     def resolved(self) -> dict[str, Any]:
         entries = vars(self) | {"initial": self.initial.definition}

@@ -1,0 +1,213 @@
+"""Building the equilibrium system (the paper's Algorithm 2), around any resonance of a piece."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from slabmpi.discretization.double_slab import DoubleSlab
+from slabmpi.errors import SolveError
+from slabmpi.interface.iteration import InterfaceSolver, TooRough
+from slabmpi.interface.slabs import Resonance, Slabs
+from slabmpi.interface.system import System
+from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
+from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.linalg.cluster_tree import ClusterTree
+from slabmpi.planning import Plan
+from slabmpi.run import Run
+
+# Of k²: moves a resonant cell far enough off, yet leaves the solution quick to correct.
+CELL_SHIFT = 3e-5
+MOST_REPAIRS = 8
+# With more contrast than this, S may be ill conditioned although the problem is definite.
+MILD_CONTRAST = 1e3
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """All that a solve needs."""
+
+    slabs: Slabs
+    interfaces: InterfaceSolver
+
+
+class Assembler:
+    """Collective. `visit` sees every double slab while its factors are at hand."""
+
+    def __init__(self, run: Run, plan: Plan, checkpoint: Checkpoint | None) -> None:
+        self._run, self.checkpoint = run, checkpoint
+        self.plan = plan
+        self.shift = checkpoint.shift if checkpoint else 0.0
+        self._resonant_widths: set[int] = set()
+        self._double_precision = False
+
+    def discretize(self) -> Slabs:
+        """The quick part, which finds bad input."""
+        run, problem, strategy = self._run, self.plan.problem, self.plan.strategy
+        slabs = Slabs(problem, strategy.partition, self.shift, run.team, run.timer)
+        slabs.keep = strategy.keep
+        mild = slabs.survey.contrast < MILD_CONTRAST and not self._double_precision
+        slabs.single_precision = strategy.single_precision and mild
+        if self.checkpoint:
+            self.checkpoint.adopt(slabs, self.shift)
+        return slabs
+
+    def assemble(
+        self, slabs: Slabs, visit: Callable[[int, DoubleSlab], None] | None = None
+    ) -> Assembly:
+        for _ in range(MOST_REPAIRS):
+            try:
+                if (rows := self._rows(slabs, visit)) is not None:
+                    return Assembly(slabs, self._interface_solver(slabs, rows))
+            except TooRough:
+                self._double_precision = True
+            rows = visit = None
+            slabs.release()
+            slabs = self.discretize()
+        raise SolveError(
+            "some slab stays resonant however the interfaces are moved: change the wavenumber or "
+            "discretization.cells slightly"
+        )
+
+    def in_double_precision(self) -> Assembly:
+        self._double_precision = True
+        return self.assemble(self.discretize())
+
+    def _rows(
+        self, slabs: Slabs, visit: Callable[[int, DoubleSlab], None] | None
+    ) -> list[Transfer] | None:
+        """This rank's block rows, made without messages; None if a resonance was repaired."""
+        run, rows = self._run, []
+        self._tree: ClusterTree | None = None
+        resonant = np.zeros(2, int)  # a cell; the width of a double slab
+        with run.team.together():
+            for double in run.progress.track("slabs", slabs.chain.owned):
+                if run.stop:
+                    break
+                try:
+                    rows.append(self._row(slabs, double, visit))
+                except Resonance as found:
+                    resonant[:] = found.in_cell, slabs.partition.width(double)
+                    break
+        run.pause()
+        in_cell, width = run.team.max(resonant)
+        if width:
+            self._repair(slabs, bool(in_cell), int(width))
+        return None if width else rows
+
+    def _row(
+        self, slabs: Slabs, double: int, visit: Callable[[int, DoubleSlab], None] | None
+    ) -> Transfer:
+        """Factorize one double slab, and sample and compress its two blocks."""
+        run, strategy, checkpoint = self._run, self.plan.strategy, self.checkpoint
+        stores = strategy.operator != "matrix-free" and bool(slabs.partition.sides(double))
+        blocks = checkpoint.load_blocks(slabs.partition, double) if checkpoint and stores else None
+        if blocks and not self._suits(blocks, slabs):
+            blocks = None
+        if blocks and not slabs.keep:
+            return blocks
+        with slabs.factors(double) as slab:
+            if visit:
+                visit(double, slab)
+            if blocks or not stores:
+                return blocks or (slab.solver if slab.sides else Blocks({}, slabs.dtype))
+            if strategy.operator == "dense":
+                with run.timer("sample"):
+                    blocks = dense_blocks(slab.solver, slab.sides, strategy.size)
+            else:
+                self._tree = self._tree or ClusterTree(slab.interface_points())
+                random = np.random.default_rng([slabs.problem.solver.seed, double])
+                blocks = hbs_blocks(
+                    slab.solver,
+                    slab.sides,
+                    self._tree,
+                    strategy.rank,
+                    strategy.block_error,
+                    random,
+                    run.timer,
+                )
+            if _is_single(blocks):
+                blocks = replace(blocks, error=max(blocks.error, slab.solver.error))
+        if checkpoint:
+            with run.timer("write"):
+                checkpoint.save_blocks(slabs.partition, double, blocks)
+        return blocks
+
+    def _suits(self, blocks: Blocks, slabs: Slabs) -> bool:
+        """Whether stored blocks are what the present settings would build, or better."""
+        strategy = self.plan.strategy
+        if _is_single(blocks) and not slabs.single_precision:
+            return False
+        if strategy.operator == "dense" or not worth_compressing(strategy.size, strategy.rank):
+            return blocks.rank == 0
+        if strategy.block_error == inf:
+            return blocks.rank == strategy.rank
+        return blocks.error <= max(strategy.block_error, 1e-11)
+
+    def _repair(self, slabs: Slabs, in_cell: bool, width: int) -> None:
+        if in_cell:
+            self.shift = 3 * self.shift or CELL_SHIFT * slabs.survey.oscillation
+            self._run.warn(
+                "the wavenumber is at a resonance of a cell; solving at a slightly different one "
+                "and correcting for the difference, which takes a few more solves"
+            )
+            return
+        if not slabs.partition.sides(0):
+            raise singular_problem(slabs)
+        self._resonant_widths.add(width)
+        partition = slabs.partition.avoiding(self._resonant_widths)
+        if partition is not None:
+            self.plan = self.plan.on(partition)
+            self._run.warn(
+                f"the wavenumber is at a resonance of a double slab {width} cells wide; the "
+                f"interfaces were moved, giving {partition.slabs} slabs"
+            )
+
+    def _interface_solver(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
+        run, team, chain = self._run, self._run.team, slabs.chain
+        solvers = [slab.solver for slab in slabs.factorized.values()]
+        rough = team.any(any(map(_is_single, solvers)))
+        local_error = team.max(slabs.error) if rough else 0.0
+        errors = [row.error for row in rows if isinstance(row, Blocks)]
+        stored = System(chain, rows, max(team.max(max(errors, default=0.0)), local_error))
+        exact = System(chain, solvers, local_error) if slabs.keep else None
+        settings, survey = slabs.problem.solver, slabs.survey
+        like = np.empty((len(chain.owned), self.plan.strategy.size, 1), slabs.dtype)
+        with run.timer("solve"):
+            solver = InterfaceSolver(
+                stored,
+                exact,
+                like,
+                self.plan.strategy.modes,
+                rough,
+                settings,
+                run.engine,
+                run.timer,
+                run.pause,
+            )
+            if (
+                survey.indefinite
+                or survey.contrast >= MILD_CONTRAST
+                or not (survey.held or slabs.problem.time or slabs.singular)
+            ):
+                solver.measure_amplification()
+        if not slabs.partition.sides(0):
+            solver.amplification = max(1.0, team.max(slabs.gain))
+        return solver
+
+
+def singular_problem(slabs: Slabs) -> SolveError:
+    if slabs.survey.indefinite:
+        return SolveError(
+            "the problem is singular to working accuracy: the wavenumber is at a resonance of the "
+            "whole domain. Change it, or add damping: a complex wavenumber or an absorbing face"
+        )
+    return SolveError(
+        "the problem is singular to working accuracy: almost nothing ties some part of the "
+        "solution down. Lower the contrast of equation.diffusion, or add a Dirichlet face"
+    )
+
+
+def _is_single(row: Transfer) -> bool:
+    return np.finfo(row.dtype).bits == 32

@@ -1,0 +1,95 @@
+"""Two single slabs joined at their interface, and factorized."""
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.linalg.boxes import Box
+from slabmpi.linalg.slab_solver import SlabSolver, layout_of
+from slabmpi.linalg.stencil import StencilMatrix
+
+
+class DoubleSlab:
+    """`matrices` are those of the singles. `sides` says which faces are interfaces.
+
+    Raises LinAlgError if the Dirichlet problem on the double slab is exactly singular.
+    """
+
+    def __init__(
+        self,
+        singles: list[SingleSlab],
+        matrices: list[Array],
+        box: Box,
+        sides: tuple[int, ...],
+        single_precision: bool,
+    ) -> None:
+        self.singles, self.sides = singles, sides
+        self._layout = layout = layout_of(box)
+        size = layout.lattice.size
+        self._parts = [slice(len(matrices[0])), slice(size - len(matrices[-1]), size)][
+            : len(singles)
+        ]
+        values = self._join(matrices)
+        # Entries near one keep single precision in range, whatever the units.
+        typical = np.median(np.abs(values[:: 1 + size // 1000, 0, 0, :]).max(axis=1))
+        self._scale = 2.0 ** -np.frexp(typical)[1]
+        values *= self._scale
+        symmetric = all(single.symmetric for single in singles)
+        self.solver = SlabSolver(
+            StencilMatrix(layout.lattice, values, symmetric), box, single_precision
+        )
+
+    def start(self, known: list[Array]) -> Array:
+        """Values on the sites (sites, block, columns): the singles' boundary data, else zero."""
+        values = np.zeros((self._layout.lattice.size, *known[0].shape[1:]), known[0].dtype)
+        for part, given in zip(self._parts, known):
+            values[part] = given
+        for side in self.sides:
+            values[self._layout.faces[side]] = 0
+        return values
+
+    def solve(
+        self, values: Array, loads: list[Array], traces: list[Array], accuracy: float
+    ) -> Array:
+        """Solve in place for the singles' loads and a trace on each side; gives the central one."""
+        for side, trace in zip(self.sides, traces):
+            values[self._layout.faces[side]] = trace.reshape(-1, *values.shape[1:])
+        self.solver.complete(values, self._join(loads) * self._scale, accuracy)
+        return values[self._layout.centre.sites].reshape(-1, values.shape[-1])
+
+    def interface_points(self) -> Array:
+        """The reference coordinates (unknowns, d - 1) of the central interface's unknowns."""
+        right = self.singles[-1]
+        unknown_at, block = right.scheme.unknown_at[0], self._layout.lattice.stencil.block
+        nodes = np.stack(np.broadcast_arrays(*right.grid.mesh[1:]), axis=-1)[0]
+        points = np.empty((unknown_at.max() + 1, nodes.shape[-1]))
+        points[unknown_at[unknown_at >= 0]] = nodes[unknown_at >= 0]
+        return points.reshape(-1, block, nodes.shape[-1])[self._layout.faces[0]].reshape(
+            -1, nodes.shape[-1]
+        )
+
+    def release(self) -> None:
+        """Free the factors now, whoever still holds this object."""
+        del self.solver
+
+    def split(self, values: Array) -> list[Array]:
+        return [values[part] for part in self._parts]
+
+    def gain(self) -> float:
+        """About the reciprocal of the relative distance from k² to the nearest eigenvalue.
+
+        It is the size of the response to a random load k² v, with v of unit variance.
+        """
+        sites, block = self.solver.matrix.values.shape[:2]
+        masses = self._join([single.masses() for single in self.singles]) * self._scale
+        load = masses * np.random.default_rng(0).standard_normal((sites, block, 2))
+        values = np.zeros(load.shape, self.solver.matrix.values.dtype)
+        with np.errstate(all="ignore"):
+            self.solver.complete(values, load, 0.1)
+            return float(np.nan_to_num(np.linalg.norm(values) / 2**0.5, nan=np.inf))
+
+    def _join(self, rows: list[Array]) -> Array:
+        joined = np.zeros((self._layout.lattice.size, *rows[0].shape[1:]), rows[0].dtype)
+        for part, addend in zip(self._parts, rows):
+            joined[part] += addend
+        return joined

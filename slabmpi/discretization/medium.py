@@ -1,0 +1,118 @@
+"""The equation in reference coordinates: -∂ᵢ(Gᵢⱼ ∂ⱼu) + βⱼ ∂ⱼu + ρ u = φ.
+
+With J the map's Jacobian, G = |J| J⁻¹ a J⁻ᵀ, β = |J| J⁻¹ b, ρ = |J| (c - k²) and φ = |J| f. So the
+discretizations see neither maps nor absorbing layers.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.geometry import Frame, Geometry, Tensor
+from slabmpi.errors import InputError
+from slabmpi.problem import Field, Points, Problem
+
+
+class Medium:
+    """A problem's coefficients. `shift` is added to c, and so is the mass of a time step."""
+
+    def __init__(self, problem: Problem, shift: float = 0.0) -> None:
+        self.equation = equation = problem.equation
+        self.geometry = Geometry(problem)
+        self._added = shift + (problem.time.mass if problem.time else 0)
+        axes = range(problem.dimension)
+        diffusion = equation.diffusion
+        if isinstance(diffusion, tuple):
+            pairs = [(i, j) for i in axes for j in axes if i == j or diffusion[i][j].constant != 0]
+            self._diffusion = {(i, j): diffusion[i][j] for i, j in pairs}
+        else:
+            self._diffusion = {(i, i): diffusion for i in axes}
+        self.mixed = problem.domain.mapped or any(i != j for i, j in self._diffusion)
+        self.has_convection = equation.convection is not None
+        # Time stepping treats convection explicitly.
+        self.convects = self.has_convection and problem.time is None
+        fields = [*self._diffusion.values(), equation.reaction, equation.wavenumber]
+        self.may_jump = self.jumps([*fields, *(equation.convection or ())])
+
+    def jumps(self, fields: Sequence[Field]) -> bool:
+        """Whether these fields, once transformed, can differ between the two sides of an edge."""
+        return self.geometry.domain.mapped or any(field.may_jump for field in fields)
+
+    def conductivity(self, frame: Frame) -> Tensor:
+        """G. Refuses a diffusion that is not positive."""
+        values = {id(field): field for field in self._diffusion.values()}
+        sampled = {key: np.asarray(field(frame.points)) for key, field in values.items()}
+        diffusion = {pair: sampled[id(field)] for pair, field in self._diffusion.items()}
+        _check_positive(
+            diffusion, frame.points, scalar=len(sampled) == 1 and not self._off_diagonal
+        )
+        half = _product(frame.gradients, diffusion)
+        transposed = {(k, i): frame.volume * entry for (i, k), entry in frame.gradients.items()}
+        return _product(half, transposed)
+
+    @property
+    def _off_diagonal(self) -> bool:
+        return any(i != j for i, j in self._diffusion)
+
+    def drift(self, frame: Frame) -> list[Array]:
+        """β, axis by axis; empty without convection."""
+        fields = self.equation.convection or ()
+        velocity = {(k, 0): frame.volume * field(frame.points) for k, field in enumerate(fields)}
+        drift = _product(frame.gradients, velocity)
+        return [drift[i, 0] for i in range(len(fields))]
+
+    def reaction(self, frame: Frame) -> Array:
+        """ρ."""
+        equation, points = self.equation, frame.points
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = equation.reaction(points) + self._added - equation.wavenumber(points) ** 2
+        if not np.isfinite(total).all():
+            place = points.describe(~np.isfinite(total))
+            raise InputError(f"equation.wavenumber is too large to square at {place}: rescale it")
+        return np.asarray(frame.volume * total)
+
+
+def is_symmetric(tensor: Tensor) -> bool:
+    """Up to rounding."""
+    return all(
+        (
+            abs(entry - tensor.get((j, i), 0)) <= 1e-14 * np.sqrt(abs(tensor[i, i] * tensor[j, j]))
+        ).all()
+        for (i, j), entry in tensor.items()
+        if i != j
+    )
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    result: Tensor = {}
+    for ((i, k), first), ((inner, j), second) in product(left.items(), right.items()):
+        if k == inner:
+            term = second if _is_one(first) else first if _is_one(second) else first * second
+            result[i, j] = result[i, j] + term if (i, j) in result else term
+    return result
+
+
+def _is_one(factor: Array) -> bool:
+    return np.ndim(factor) == 0 and bool(factor == 1)
+
+
+def _check_positive(diffusion: Tensor, points: Points, scalar: bool) -> None:
+    """The real, symmetric part must have positive pivots."""
+    size = 1 if scalar else len(points.reference)
+    rest = [
+        [np.real(diffusion.get((i, j), 0) + diffusion.get((j, i), 0)) / 2 for j in range(size)]
+        for i in range(size)
+    ]
+    while rest:
+        (pivot, *row), *others = rest
+        bad = ~(np.asarray(pivot) > 0)
+        if bad.any():
+            if scalar:
+                value = np.broadcast_to(diffusion[0, 0], bad.shape)[bad].flat[0]
+                fault = f"is {value:.6g} at {points.describe(bad)}: it must be positive"
+            else:
+                fault = f"is not positive definite at {points.describe(bad)}: it must be"
+            raise InputError(f"equation.diffusion {fault} everywhere (its real part, if complex)")
+        rest = [[b - first / pivot * a for a, b in zip(row, tail)] for first, *tail in others]

@@ -1,0 +1,90 @@
+"""How the first axis is cut into single slabs, and how those pair up into double slabs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, cycle, islice
+
+from slabmpi.discretization.boundary import is_dirichlet
+from slabmpi.linalg.boxes import Box, Side
+from slabmpi.linalg.stencil import Stencil
+from slabmpi.problem import Problem
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Single slab i is the cells from cuts[i] to cuts[i + 1].
+
+    Double slab j joins single slabs j and j + 1 around interface j. With only one slab and no
+    period there is no interface, and the one "double" slab is the whole domain.
+    """
+
+    cuts: tuple[int, ...]
+    periodic: bool
+
+    @classmethod
+    def even(cls, problem: Problem, slabs: int) -> "Partition":
+        cells = problem.discretization.cells[0]
+        return cls(tuple(i * cells // slabs for i in range(slabs + 1)), problem.domain.periodic[0])
+
+    @property
+    def slabs(self) -> int:
+        return len(self.cuts) - 1
+
+    @property
+    def interfaces(self) -> int:
+        return self.slabs - (not self.periodic)
+
+    @property
+    def doubles(self) -> int:
+        return max(self.interfaces, 1)
+
+    def cells(self, single: int) -> range:
+        return range(self.cuts[single], self.cuts[single + 1])
+
+    def singles(self, double: int) -> tuple[int, ...]:
+        return (double, (double + 1) % self.slabs) if self.interfaces else (0,)
+
+    def kept(self, doubles: range) -> range:
+        """The single slabs whose solution these double slabs answer for."""
+        if not doubles:
+            return range(self.slabs, self.slabs)
+        return range(doubles.start, self.slabs if doubles.stop == self.doubles else doubles.stop)
+
+    def width(self, double: int) -> int:
+        return sum(len(self.cells(single)) for single in self.singles(double))
+
+    def sides(self, double: int) -> tuple[int, ...]:
+        """Which of its two faces, 0 and 1, are interfaces."""
+        inner = (double > 0, double < self.doubles - 1)
+        return tuple(side for side in (0, 1) if self.periodic or inner[side])
+
+    def box(self, double: int, problem: Problem, stencil: Stencil) -> Box:
+        def side(axis: int, end: int) -> Side:
+            if axis == 0 and end in self.sides(double):
+                return Side.KNOWN
+            if problem.domain.periodic[axis]:
+                return Side.PERIODIC
+            return Side.KNOWN if is_dirichlet(problem.boundary[axis, end]) else Side.OWN
+
+        cells = (self.width(double), *problem.discretization.cells[1:])
+        sides = tuple((side(axis, 0), side(axis, 1)) for axis in range(len(cells)))
+        return Box(stencil, cells, sides, len(self.cells(double)) if self.interfaces else None)
+
+    def avoiding(self, resonant: set[int]) -> "Partition | None":
+        """The most similar partition that has no double slab of these widths, if there is one."""
+        cells = self.cuts[-1]
+        usual = 2 * cells / self.slabs
+        for width in sorted(range(2, 2 * cells + 1), key=lambda width: abs(width - usual)):
+            for candidate in self._of_width(width):
+                if not resonant & {candidate.width(j) for j in range(candidate.doubles)}:
+                    return candidate
+        return None
+
+    def _of_width(self, width: int) -> Iterator["Partition"]:
+        """Partitions whose double slabs are this wide, but for the last."""
+        cells = self.cuts[-1]
+        for widths in ((width // 2, width - width // 2), (width - width // 2, width // 2)):
+            cuts = [0, *(cut for cut in accumulate(islice(cycle(widths), cells)) if cut < cells)]
+            yield Partition((*cuts, cells), self.periodic)
+            if len(cuts) > 1:
+                yield Partition((*cuts[:-1], cells), self.periodic)

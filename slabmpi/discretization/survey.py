@@ -1,0 +1,110 @@
+"""What the sampled coefficients say about a problem, and how well the grid resolves it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization import chebyshev
+from slabmpi.discretization.boundary import Face
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.scheme import Samples
+
+
+class Survey(NamedTuple):
+    """Slabs combine by the maximum of each entry."""
+
+    peclet: float = 0.0  # |b| h / 2a, with h the mean spacing of the nodes
+    phase: float = 0.0  # radians of a wave from one node to the next
+    stiffest: float = 0.0  # the largest diffusion
+    softest_inverse: float = 0.0
+    oscillation: float = 0.0  # the largest k² - c
+    indefinite: float = 0.0  # the rest are 0 or 1
+    anchored: float = 0.0  # a constant does not solve the homogeneous problem
+    held: float = 0.0  # u is given somewhere
+    complex: float = 0.0
+
+    @classmethod
+    def of(cls, grid: Grid, samples: Samples, faces: list[Face], volume: Array) -> "Survey":
+        peclet = phase = 0.0
+        for index, axis in enumerate(grid.axes):
+            spacing = axis.width / (axis.order - 1)
+            conductivity = samples.conductivity[index]
+            squared = -samples.reaction[index] / conductivity
+            rate = (
+                np.sqrt(squared).real.max()
+                if np.iscomplexobj(squared)
+                else max(np.max(squared), 0) ** 0.5
+            )
+            phase = max(phase, rate * spacing)
+            if samples.drift:
+                peclet = max(
+                    peclet, np.abs(samples.drift[index] / conductivity).max() * spacing / 2
+                )
+        sizes = np.abs(samples.conductivity[0])
+        arrays = [
+            *(array for group in samples for array in group),
+            *(face.exchange for face in faces),
+        ]
+        oscillation = max(-np.min(samples.reaction[0].real), 0) / np.abs(volume).max()
+        return cls(
+            float(peclet),
+            float(phase),
+            float(sizes.max()),
+            float(1 / sizes.min()),
+            float(oscillation),
+            float(oscillation > 0 or any((face.exchange.real < 0).any() for face in faces)),
+            float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),
+            float(any((face.beta == 0).any() for face in faces)),
+            float(any(map(np.iscomplexobj, arrays + [face.alpha for face in faces]))),
+        )
+
+    @classmethod
+    def combined(cls, surveys: Iterable["Survey"]) -> "Survey":
+        return cls(*np.max([cls(), *surveys], axis=0).tolist())
+
+    @property
+    def contrast(self) -> float:
+        return self.stiffest * self.softest_inverse
+
+    @property
+    def points_per_wavelength(self) -> float | None:
+        return 2 * np.pi / self.phase if self.phase else None
+
+    def warnings(self, grid: Grid) -> list[str]:
+        spectral = grid.order > 2
+        remedy = "raise discretization.cells" + (" or discretization.order" if spectral else "")
+        # Polynomials of high degree need π points a wavelength, and those of low degree more.
+        needed = np.pi + 14 / grid.order
+        found = []
+        if (points := self.points_per_wavelength) and points < needed:
+            found.append(
+                f"the grid has {points:.1f} points per wavelength and cannot resolve the waves "
+                f"(it needs well over {needed:.0f}): {remedy}"
+            )
+        if self.peclet > max(1, grid.order / 4):
+            found.append(
+                f"the cell Péclet number is {self.peclet:.3g}: the grid cannot resolve boundary "
+                f"layers, and the solution may oscillate; {remedy}"
+            )
+        return found
+
+
+def trailing_coefficients(grid: Grid, values: Array) -> Array:
+    """For each cell, its last two Chebyshev coefficients' largest modulus: of shape grid.cells.
+
+    `values` has grid.shape. This is about the size of the discretization error.
+    """
+    last = chebyshev.to_coefficients(grid.order)[max(grid.order - 2, 2) :]
+    worst = np.zeros(grid.cells)
+    for index, axis in enumerate(grid.axes):
+        lines = np.moveaxis(values, index, 0)
+        by_cell = lines[axis.cell_indices].reshape(axis.cells, axis.order, -1)
+        tail = np.abs(last @ by_cell).max(axis=1).reshape(axis.cells, *lines.shape[1:])
+        tail = np.moveaxis(tail, 0, index)
+        for other, along in enumerate(grid.axes):
+            if other != index:
+                tail = np.maximum.reduceat(tail, along.cell_indices[:, 0], axis=other)
+        worst = np.maximum(worst, tail)
+    return worst

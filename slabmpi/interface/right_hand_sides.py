@@ -1,0 +1,44 @@
+"""A block of right-hand sides, as columns of the operator's own type."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.single_slab import Data
+from slabmpi.interface import null_space
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.sweep import Sweep, Volume
+
+
+class RightHandSides:
+    """`data` is by single slab; `size` is that of an interface. Collective.
+
+    Complex data for a real operator become twice as many real columns.
+    """
+
+    def __init__(
+        self, slabs: Slabs, data: dict[int, Data], count: int, size: int, pause: Callable[[], None]
+    ) -> None:
+        self.slabs, self.data, self.count = slabs, data, count
+        found = any(
+            np.iscomplexobj(array) for one in data.values() for array in (one.source, *one.faces)
+        )
+        self._dtype = np.dtype(complex) if slabs.chain.team.any(found) else slabs.dtype
+        if slabs.singular:
+            data, count = null_space.with_unit_source(slabs, data), count + 1
+        columns = count * (1 + (self._dtype != slabs.dtype))
+        like = np.empty((len(slabs.chain.owned), size, columns), slabs.dtype)
+        self.sweep = Sweep(
+            slabs, {i: one.map(self._convert) for i, one in data.items()}, like, pause
+        )
+
+    def _convert(self, array: Array) -> Array:
+        return np.ascontiguousarray(array, self._dtype).view(self.slabs.dtype)
+
+    def volume(self, warn: Callable[[str], None]) -> Volume:
+        """The solutions, once the sweep has seen the final traces."""
+        volume = {i: values.view(self._dtype) for i, values in self.sweep.volume().items()}
+        if self.slabs.singular:
+            volume = null_space.without_null_space(self.slabs, self.data, volume, warn)
+        return volume

@@ -1,0 +1,156 @@
+"""The slabs of one rank, and their factors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.double_slab import DoubleSlab
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.partition import Partition
+from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.discretization.survey import Survey
+from slabmpi.interface.transfer import Timer
+from slabmpi.parallel.chain import Chain
+from slabmpi.parallel.team import Team
+from slabmpi.problem import Problem
+
+# Growth costs its logarithm in digits. Beyond these limits a piece counts as resonant.
+MOST_CELL_GROWTH = 1e6
+MOST_SLAB_GAIN = 1e5
+
+
+class Resonance(Exception):
+    """k² is, or nearly is, a Dirichlet eigenvalue of a cell or of a double slab."""
+
+    def __init__(self, in_cell: bool) -> None:
+        self.in_cell = in_cell
+
+
+class Slabs:
+    """Samples the coefficients on this rank's slabs. Making one is collective; using it is not.
+
+    `singles` has one more slab than the rank answers for: the next rank's first.
+    """
+
+    def __init__(
+        self, problem: Problem, partition: Partition, shift: float, team: Team, timer: Timer
+    ) -> None:
+        self.problem, self.partition, self.shift, self._timer = problem, partition, shift, timer
+        self.chain = Chain(team, partition.doubles, partition.periodic)
+        with team.together(local=True), timer("discretize"):
+            medium = Medium(problem, shift)
+            needed = dict.fromkeys(i for j in self.chain.owned for i in partition.singles(j))
+            self.singles = {i: SingleSlab(problem, medium, partition.cells(i)) for i in needed}
+        own = Survey.combined(single.survey for single in self.singles.values())
+        self.survey = Survey(*team.max(own).tolist())
+        self.dtype = np.dtype(complex if self.survey.complex else float)
+        self.singular = not self.survey.anchored
+        if self.singular and 0 in self.singles:
+            self.singles[0].pin()
+        self.kept = partition.kept(self.chain.owned)
+        self.keep = True
+        self.single_precision = False
+        self.factorized: dict[int, DoubleSlab] = {}
+        self.gain = 0.0  # the largest of any double slab so far
+        self.error = 0.0  # of the local solves, likewise
+        self.rounding = 0.0  # and of those in double precision alone
+        self.most_bytes = 0  # of the factors that were alive at once
+        self._matrices: dict[int, Array] = {}
+        self._checked: set[int] = set()
+
+    @contextmanager
+    def factors(self, double: int) -> Iterator[DoubleSlab]:
+        """The factorized double slab; unless `keep`, it is freed afterwards. Ask in order."""
+        if double not in self.factorized:
+            self.factorized[double] = self._factorize(double)
+            alive = [slab.solver for slab in self.factorized.values()]
+            alive += [single.scheme for single in self.singles.values()]
+            self.most_bytes = max(self.most_bytes, sum(part.nbytes for part in alive))
+        yield self.factorized[double]
+        if not self.keep:
+            self.factorized.pop(double).release()
+            for index in self.partition.singles(double):
+                if index not in self._matrices:
+                    self.singles[index].scheme.release()
+
+    def release(self) -> None:
+        """Free all factors now, whoever still holds this object."""
+        while self.factorized:
+            self.factorized.popitem()[1].release()
+        for single in self.singles.values():
+            single.scheme.release()
+        self._matrices.clear()
+
+    def join(self, volumes: list[dict[int, Array]], count: int) -> tuple[range, Array]:
+        """This rank's cells, and the values (count, *nodes) on them. Collective.
+
+        `volumes` are blocks of columns. A plane between two slabs gets the right one's values.
+        """
+        cuts, team = self.partition.cuts, self.chain.team
+        cells = range(cuts[self.kept.start], cuts[self.kept.stop])
+        grid = Grid.of(self.problem).part(cells)
+        found = team.any(
+            any(np.iscomplexobj(part) for volume in volumes for part in volume.values())
+        )
+        values = np.zeros((count, *grid.shape), complex if found else float)
+        for index in self.kept:
+            first, column = (cuts[index] - cells.start) * (grid.order - 1), 0
+            for part in (volume[index] for volume in volumes):
+                columns = slice(column, column + part.shape[-1])
+                values[columns, first : first + len(part)] = np.moveaxis(part, -1, 0)
+                column = columns.stop
+        following = self.chain.halo([values[:, 0]] * len(self.chain.owned)).get(1)
+        if following is not None:
+            values[:, -1] = following
+        return cells, values
+
+    def distance(self, old: dict[int, Array], new: dict[int, Array], count: int) -> float:
+        """The largest relative difference between any of `count` columns. Collective."""
+        sizes = np.zeros((2, count))
+        for index in self.kept:
+            pair = np.abs([new[index] - old[index], new[index]]).reshape(2, -1, count)
+            sizes = np.maximum(sizes, pair.max(axis=1))
+        change, size = self.chain.team.max(sizes)
+        return float((change / np.where(size > 0, size, 1)).max())
+
+    def _factorize(self, double: int) -> DoubleSlab:
+        problem, partition = self.problem, self.partition
+        indices = partition.singles(double)
+        sources = (
+            problem.time is not None
+            or self.singular
+            or any(f.constant != 0 for f in problem.equation.source)
+        )
+        with self._timer("discretize"):
+            for index in indices:
+                if index not in self._matrices:
+                    self._matrices[index] = self.singles[index].matrix(self.dtype, sources)
+        singles, matrices = [self.singles[i] for i in indices], [self._matrices[i] for i in indices]
+        later = {i for j in range(double + 1, self.chain.owned.stop) for i in partition.singles(j)}
+        self._matrices = {i: matrix for i, matrix in self._matrices.items() if i in later}
+        if self.survey.indefinite and any(
+            single.scheme.growth > MOST_CELL_GROWTH for single in singles
+        ):
+            raise Resonance(in_cell=True)
+
+        with self._timer("factor"):
+            box = partition.box(double, problem, singles[0].scheme.lattice.stencil)
+            try:
+                slab = DoubleSlab(
+                    singles, matrices, box, partition.sides(double), self.single_precision
+                )
+            except np.linalg.LinAlgError:
+                raise Resonance(in_cell=False) from None
+            self.error = max(self.error, slab.solver.error)
+            if slab.solver.dtype == self.dtype:
+                self.rounding = max(self.rounding, slab.solver.error)
+            if self.survey.indefinite and double not in self._checked:
+                gain = slab.gain()
+                if gain > MOST_SLAB_GAIN and slab.sides:
+                    raise Resonance(in_cell=False)
+                self.gain = max(self.gain, gain)
+                self._checked.add(double)
+        return slab

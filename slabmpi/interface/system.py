@@ -1,0 +1,51 @@
+"""The equilibrium operator S = I - K, spread over the ranks.
+
+A vector is an array (owned interfaces, unknowns of an interface, columns).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.interface.transfer import Transfer
+from slabmpi.parallel.chain import Chain
+
+
+@dataclass(frozen=True)
+class System:
+    """`rows` are the block rows of the owned interfaces. Methods are collective."""
+
+    chain: Chain
+    rows: Sequence[Transfer]
+    error: float = 0.0  # of the worst row on any rank, against the discretization
+
+    def transfers(self, traces: Array) -> list[Array]:
+        """Each row times its neighbours' traces. The inner rows overlap the halo exchange."""
+        chain, count = self.chain, len(self.rows)
+        finish = chain.start_halo(traces)
+
+        def product(local: int, halo: dict[int, Array]) -> Array:
+            sides = tuple(chain.neighbours(chain.owned[local]))
+            if not sides:
+                return np.zeros_like(traces[local])
+            return self.rows[local].transfer(
+                sides, np.concatenate(chain.around(local, traces, halo))
+            )
+
+        products = {local: product(local, {}) for local in range(1, count - 1)}
+        halo = finish()
+        return [
+            products[local] if local in products else product(local, halo) for local in range(count)
+        ]
+
+    def apply(self, traces: Array) -> Array:
+        result = traces.copy()
+        for row, product in zip(result, self.transfers(traces)):
+            row -= product
+        return result
+
+    def norms(self, traces: Array) -> Array:
+        """Of each column."""
+        return np.sqrt(self.chain.team.sum((np.abs(traces) ** 2).sum(axis=(0, 1))))

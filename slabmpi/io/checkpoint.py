@@ -1,0 +1,226 @@
+"""Finished work kept on disk: one HDF5 file for each slab's blocks, and for each slab's state.
+
+Files are named by their cells, not by their rank, so that any number of ranks can resume.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.partition import Partition
+from slabmpi.errors import InputError
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.transfer import Blocks
+from slabmpi.io.aside import Aside, FilePath
+from slabmpi.linalg.dense import DenseMatrix
+from slabmpi.linalg.hbs import HBSMatrix, Level
+from slabmpi.parallel.team import Team
+from slabmpi.problem import Problem
+
+FORMAT_VERSION = 1
+Content = TypeVar("Content")
+
+
+def fingerprint(arrays: Iterable[Array]) -> Array:
+    """A few sums of each array, (arrays, 4): unlike a hash, they survive another CPU's rounding."""
+    sums = []
+    for array in arrays:
+        flat = np.ravel(array)
+        # Multiples of the golden ratio are spread evenly, and will never change with NumPy.
+        weights = np.arange(1, len(flat) + 1) * 0.6180339887498949 % 1 - 0.5
+        weighted, plain = complex(weights @ flat), complex(flat.mean())
+        sums.append([np.linalg.norm(flat), weighted.real, weighted.imag, plain.real + plain.imag])
+    return np.array(sums, float)
+
+
+def same_fingerprint(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and bool((abs(first - second) <= 1e-11 * first[:, :1]).all())
+
+
+class Checkpoint:
+    """A folder of finished work. Making one is collective. `damaged` lists unreadable files."""
+
+    def __init__(self, folder: FilePath, problem: Problem, team: Team) -> None:
+        self.folder, self._problem, self._team = Path(folder), problem, team
+        self.damaged: list[str] = []
+        stored = None
+        with team.together(local=True):
+            if team.rank == 0:
+                try:
+                    self.folder.mkdir(parents=True, exist_ok=True)
+                except OSError as error:
+                    raise InputError(
+                        f"cannot make the checkpoint folder '{folder}': {error.strerror}"
+                    ) from None
+                Aside(self.folder / "operator.h5").discard()
+                stored = self.read("operator.h5", lambda file: json.loads(file.attrs["layout"]))
+        self._stored = team.broadcast(stored)
+        if self._stored is not None:
+            self._compare_grids(self._stored["grid"])
+
+    def _grid(self) -> dict[str, Any]:
+        resolved = self._problem.resolved()
+        entries = {
+            f"discretization.{key}": value for key, value in resolved["discretization"].items()
+        }
+        domain = self._problem.domain
+        return json.loads(
+            json.dumps(
+                entries | {"domain.bounds": domain.bounds, "domain.periodic": domain.periodic}
+            )
+        )
+
+    def _compare_grids(self, stored: dict[str, Any]) -> None:
+        for key, value in self._grid().items():
+            if value not in ("auto", stored[key]) and (key, value) != (
+                "discretization.slabs",
+                len(self._stored["cuts"]) - 1,
+            ):
+                raise self._refusal(f"its {key} is {stored[key]}, not {value}")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"the checkpoint '{self.folder}' belongs to another operator: {reason}. "
+            "Choose another folder, or delete this one"
+        )
+
+    @property
+    def partition(self) -> Partition | None:
+        """That of the run which began this checkpoint."""
+        return self._stored and Partition(
+            tuple(self._stored["cuts"]), self._problem.domain.periodic[0]
+        )
+
+    @property
+    def shift(self) -> float:
+        return self._stored["shift"] if self._stored else 0.0
+
+    def adopt(self, slabs: Slabs, shift: float) -> None:
+        """Refuse slabs of another operator than the stored one; else record them. Collective."""
+        self._prints = {
+            i: fingerprint(single.coefficients()) for i, single in slabs.singles.items()
+        }
+        own = {slab_name(slabs.partition, i): self._prints[i] for i in slabs.kept}
+        layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": shift}
+        resumed = self._stored is not None and (self.partition, self.shift) == (
+            slabs.partition,
+            shift,
+        )
+        stored = None
+        with self._team.together(local=True):
+            if resumed:
+                stored = self.read(
+                    "operator.h5", lambda file: {name: file[name][()] for name in own}
+                )
+            for name, found in (stored or {}).items():
+                if not same_fingerprint(found, own[name]):
+                    raise self._refusal(
+                        "its coefficients, kinds of boundary condition or time step differ"
+                    )
+        if self._team.any(stored is None):
+            parts = self._team.gather_to_first(own)
+            with self._team.together(local=True):
+                if self._team.rank == 0:
+                    with self.write("operator.h5") as file:
+                        file.attrs["layout"] = json.dumps(layout)
+                        for name, found in (item for part in parts for item in part.items()):
+                            put(file, name, found)
+            self._stored = layout
+
+    def save_blocks(self, partition: Partition, double: int, blocks: Blocks) -> None:
+        with self.write(_blocks_name(partition, double)) as file:
+            file.attrs.update(error=blocks.error, rank=blocks.rank)
+            put(file, "fingerprint", self._operator_print(partition, double))
+            for side, block in blocks.by_side.items():
+                arrays = (
+                    {"entries": block.entries}
+                    if isinstance(block, DenseMatrix)
+                    else _hbs_arrays(block)
+                )
+                for name, array in arrays.items():
+                    put(file, f"side{side}/{name}", array)
+
+    def load_blocks(self, partition: Partition, double: int) -> Blocks | None:
+        def parse(file: Any) -> Blocks | None:
+            if not same_fingerprint(
+                file["fingerprint"][()], self._operator_print(partition, double)
+            ):
+                return None
+            by_side = {side: _block(file[f"side{side}"]) for side in partition.sides(double)}
+            dtype = next(iter(by_side.values())).dtype
+            return Blocks(by_side, dtype, float(file.attrs["error"]), int(file.attrs["rank"]))
+
+        return self.read(_blocks_name(partition, double), parse)
+
+    def _operator_print(self, partition: Partition, double: int) -> Array:
+        return np.concatenate([self._prints[single] for single in partition.singles(double)])
+
+    @contextmanager
+    def write(self, name: str) -> Iterator[Any]:
+        """An HDF5 file that appears when the block ends."""
+        import h5py
+
+        with Aside(self.folder / name) as aside:
+            # Format 1.10 has checksums on its structure.
+            with h5py.File(aside, "w", libver=("v110", "v110")) as file:
+                file.attrs.update(format="slabmpi checkpoint", format_version=FORMAT_VERSION)
+                yield file
+            aside.commit()
+
+    def read(self, name: str, parse: Callable[[Any], Content]) -> Content | None:
+        """What `parse` makes of a file; None if that is missing or damaged."""
+        import h5py
+
+        path = self.folder / name
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb") as stream, h5py.File(stream, "r") as file:
+                if file.attrs["format_version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"'{path}' was written by a newer slabmpi; upgrade to resume from it"
+                    )
+                return parse(file)
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+            self.damaged.append(name)
+            return None
+
+
+def put(file: Any, name: str, array: Array) -> None:
+    """With a checksum, so that damage is noticed."""
+    file.create_dataset(name, data=array, fletcher32=True)
+
+
+def slab_name(partition: Partition, single: int) -> str:
+    cells = partition.cells(single)
+    return f"cells-{cells.start}-{cells.stop}"
+
+
+def _blocks_name(partition: Partition, double: int) -> str:
+    left, right = (partition.cells(single) for single in partition.singles(double))
+    return f"blocks-{left.start}-{left.stop}-{right.stop}.h5"
+
+
+def _hbs_arrays(block: HBSMatrix) -> dict[str, Array]:
+    arrays = {"leaves": block.leaves, "root": block.root}
+    for depth, level in enumerate(block.levels):
+        arrays |= {f"level{depth}/{name}": array for name, array in level._asdict().items()}
+    return arrays
+
+
+def _block(group: Any) -> HBSMatrix | DenseMatrix:
+    if "entries" in group:
+        return DenseMatrix(group["entries"][()])
+    leaves = group["leaves"][()]
+    depths = range(len(leaves).bit_length() - 1)
+    levels = [
+        Level(*(group[f"level{depth}/{name}"][()] for name in Level._fields)) for depth in depths
+    ]
+    return HBSMatrix(leaves, levels, group["root"][()])

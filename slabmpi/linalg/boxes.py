@@ -1,0 +1,148 @@
+"""The geometry of nested dissection: boxes of cells, and how they are cut in two."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import lru_cache
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.linalg.dense import HALF_PRODUCT_FROM
+from slabmpi.linalg.stencil import Stencil
+
+# Smaller boxes are not cut: their fronts would be too small for BLAS to pay.
+LEAF_UNKNOWNS = 50
+
+
+class Side(Enum):
+    """What the sites on one side of a box are."""
+
+    KNOWN = 0  # Dirichlet data
+    OWN = 1  # unknowns that the box eliminates
+    SHARED = 2  # unknowns on a cut, which a larger box eliminates
+    PERIODIC = 3  # the same as on the opposite side
+
+
+@dataclass(frozen=True)
+class Box:
+    """The shape of a box, not its place: boxes that are equal are eliminated as one batch."""
+
+    stencil: Stencil
+    cells: tuple[int, ...]
+    sides: tuple[tuple[Side, Side], ...]
+    centre: int | None = None  # where to cut the first axis, if not in the middle
+
+    def own_range(self, axis: int) -> range:
+        """The coordinates along an axis of the sites that the box eliminates."""
+        low, high = self.sides[axis]
+        start = 0 if low in (Side.OWN, Side.PERIODIC) else 1
+        return range(start, self.cells[axis] * self.stencil.stride + (high is Side.OWN))
+
+    def count(self, plane: int | None = None) -> int:
+        """The number of the box's own unknowns, or of those on a plane across axis `plane`."""
+        ranges = [self.own_range(axis) for axis in range(len(self.cells))]
+        if plane is not None:
+            ranges[plane] = range(1)
+        if not self.stencil.staggered:
+            return prod(map(len, ranges)) * self.stencil.block
+        even = [len(along[along.start % 2 :: 2]) for along in ranges]
+        odd = [len(along) - count for along, count in zip(ranges, even)]
+        faces = sum(count * prod(odd[:axis] + odd[axis + 1 :]) for axis, count in enumerate(even))
+        return faces * self.stencil.block
+
+    def cut(self) -> tuple[int, int] | None:
+        """The axis and the cell at which the box is cut; None for a leaf."""
+        for axis, (low, _) in enumerate(self.sides):
+            if low is Side.PERIODIC:
+                return axis, 0
+        if self.count() <= LEAF_UNKNOWNS or max(self.cells) == 1:
+            return None
+        return _bisect(self.cells, self.centre)
+
+    def children(self) -> list[tuple["Box", Array]]:
+        """The parts that have unknowns, each with the coordinates (d,) of its low corner."""
+        cut = self.cut()
+        if cut is None:
+            return []
+        axis, cell = cut
+        low, high = self.sides[axis]
+        if low is Side.PERIODIC:
+            parts = [(0, self.cells[axis], (Side.SHARED, Side.SHARED))]
+        else:
+            rest = self.cells[axis] - cell
+            parts = [(0, cell, (low, Side.SHARED)), (cell, rest, (Side.SHARED, high))]
+        children = []
+        for start, length, sides in parts:
+            child = replace(
+                self,
+                cells=(*self.cells[:axis], length, *self.cells[axis + 1 :]),
+                sides=(*self.sides[:axis], sides, *self.sides[axis + 1 :]),
+                centre=self.centre if axis else None,
+            )
+            if child.count():
+                corner = np.zeros(len(self.cells), int)
+                corner[axis] = start * self.stencil.stride
+                children.append((child, corner))
+        return children
+
+
+def _bisect(cells: tuple[int, ...], centre: int | None) -> tuple[int, int]:
+    axis = max(range(len(cells)), key=lambda axis: (cells[axis], axis))
+    return axis, centre if axis == 0 and centre is not None else cells[axis] // 2
+
+
+@lru_cache(maxsize=512)
+def dissection_order(cells: tuple[int, ...], centre: int | None, stride: int) -> Array:
+    """A rank for every point of a closed box: low half, high half, then the cut, recursively.
+
+    Planes (no cells along one axis) listed in this order stay contiguous when boxes merge, so
+    that a child's matrix adds into its parent's as a few slices.
+    """
+    shape = tuple(stride * length + 1 for length in cells)
+    if max(cells) <= 1:
+        return np.arange(prod(shape)).reshape(shape)
+    axis, cell = _bisect(cells, centre)
+    low, high, cut = (
+        dissection_order((*cells[:axis], n, *cells[axis + 1 :]), centre if axis else None, stride)
+        for n in (cell, cells[axis] - cell, 0)
+    )
+    high = high + low.max() + 1
+    pieces = [np.delete(low, -1, axis), cut + high.max() + 1, np.delete(high, 0, axis)]
+    return np.concatenate(pieces, axis)
+
+
+class Cost(NamedTuple):
+    """What eliminating a box takes, in numbers rather than bytes."""
+
+    flops: float
+    entries: float  # kept in the factors
+    moved: float  # of Schur complements, each written once and added once
+    workspace: float  # alive at once, at most
+
+
+@lru_cache(maxsize=16384)
+def elimination_cost(box: Box, symmetric: bool) -> Cost:
+    """Counted from the shapes alone, so it is instant at any size."""
+    cut = box.cut()
+    own = box.count() if cut is None else box.count(cut[0])
+    shared = _surface(box)
+    copies = 1 if symmetric else 2
+    update = 1.25 if symmetric and own >= HALF_PRODUCT_FROM else 2
+    children = [child for child, _ in box.children()]
+    below = [elimination_cost(child, symmetric) for child in children]
+    waiting = sum(_surface(child) ** 2 for child in children)
+    return Cost(
+        2 * own**3
+        + 2 * copies * own**2 * shared
+        + update * own * shared**2
+        + sum(cost.flops for cost in below),
+        own**2 + copies * own * shared + sum(cost.entries for cost in below),
+        shared**2 + sum(cost.moved for cost in below),
+        max([waiting + (own + shared) ** 2, *(waiting / 2 + cost.workspace for cost in below)]),
+    )
+
+
+def _surface(box: Box) -> int:
+    return sum(box.count(axis) * sides.count(Side.SHARED) for axis, sides in enumerate(box.sides))

@@ -1,0 +1,191 @@
+"""Nested dissection of a slab: batches of dense fronts, all work in matrix products.
+
+A front [[A, B], [C, D]] keeps A⁻¹, -A⁻¹B and -(CA⁻¹)ᵀ, and passes D - CA⁻¹B to its parent. The
+last two factors are one if the matrix is symmetric, be it indefinite or complex. Pivoting stays
+inside A, so the caller must check a residual.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.linalg import dense
+from slabmpi.linalg.dense import transpose
+from slabmpi.linalg.fronts import Batch, Link, Port, Run, Schedule
+from slabmpi.linalg.stencil import StencilMatrix
+
+# With fewer columns, one indexed copy beats a slice for each run.
+SLICES_FROM_COLUMNS = 6
+
+
+class Pivot(NamedTuple):
+    inverse: Array  # (count, separator, separator)
+    upper: Array  # (count, separator, border)
+    lower: Array  # (count, separator, border)
+
+
+@dataclass(frozen=True)
+class Dissection:
+    """The factors of a stencil matrix."""
+
+    schedule: Schedule
+    pivots: list[Pivot]
+    dtype: np.dtype
+
+    @classmethod
+    def factorize(cls, matrix: StencilMatrix, schedule: Schedule, dtype: np.dtype) -> "Dissection":
+        matrix = replace(matrix, values=matrix.values.astype(dtype, copy=False))
+        pivots = []
+        updates: dict[int, Array] = {}
+        for index, batch in enumerate(schedule.batches):
+            below = [updates[child][boxes] for child, boxes in batch.children]
+            pivot, updates[index] = _eliminate(matrix, batch, below)
+            pivots.append(pivot)
+            for child, _ in batch.children:
+                if schedule.last_reader[child] == index:
+                    updates.pop(child, None)
+        return cls(schedule, pivots, dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(a.nbytes + b.nbytes + (c is not b) * c.nbytes for a, b, c in self.pivots)
+
+    def solve(self, load: Array, source: Port, target: Port, transposed: bool = False) -> Array:
+        """The solution at the target's sites for a load (sites, block, columns) at the source's."""
+        _, block, columns = load.shape
+        load = load.astype(self.dtype, copy=False)
+        result = np.empty((len(target.sites), block, columns), self.dtype)
+        reduced = self._sweep_up(load, source, set(target.batches), transposed)
+        self._sweep_down(reduced, result, target, transposed)
+        return result
+
+    def _sweep_up(
+        self, load: Array, source: Port, wanted: set[int], transposed: bool
+    ) -> dict[int, Array]:
+        """The loads (count, separator, columns) left on the separators of the wanted batches."""
+        _, block, columns = load.shape
+        reduced = {}
+        passed: dict[int, Array] = {}
+        for index in source.batches:
+            batch, pivot = self.schedule.batches[index], self.pivots[index]
+            lower = transpose(pivot.upper if transposed else pivot.lower)
+            count, border, separator = lower.shape
+            below = [
+                (link, passed[child][boxes])
+                for link, (child, boxes) in zip(batch.front.links, batch.children)
+                if child in passed
+            ]
+            narrow = columns < SLICES_FROM_COLUMNS and all(link.one_to_one for link, _ in below)
+            front = np.zeros((count, separator + narrow * border, columns), load.dtype)
+            if index in source.places:
+                rows, boxes, positions = source.places[index]
+                front.reshape(count, -1, block, columns)[boxes, positions] = load[rows]
+            if narrow:
+                for link, values in below:
+                    front[:, link.positions] += values
+                passed[index] = front[:, separator:] + lower @ front[:, :separator]
+                front = front[:, :separator].copy()
+            else:
+                for link, values in below:
+                    _add_rows(front, link.to_separator, values)
+                passed[index] = lower @ front
+                for link, values in below:
+                    _add_rows(passed[index], link.to_border, values)
+            if index in wanted:
+                reduced[index] = front
+            for child, _ in batch.children:
+                if self.schedule.last_reader[child] == index:
+                    passed.pop(child, None)
+        return reduced
+
+    def _sweep_down(
+        self, reduced: dict[int, Array], result: Array, target: Port, transposed: bool
+    ) -> None:
+        _, block, columns = result.shape
+        wanted = set(target.batches)
+        borders: dict[int, Array] = {}
+        for index in reversed(target.batches):
+            batch, pivot = self.schedule.batches[index], self.pivots[index]
+            upper = pivot.lower if transposed else pivot.upper
+            count, _, size = upper.shape
+            border = borders.pop(index) if size else np.empty((count, 0, columns), result.dtype)
+            separator = upper @ border
+            if index in reduced:
+                inverse = transpose(pivot.inverse) if transposed else pivot.inverse
+                separator += inverse @ reduced.pop(index)
+            if index in target.places:
+                rows, boxes, positions = target.places[index]
+                result[rows] = separator.reshape(count, -1, block, columns)[boxes, positions]
+            for link, (child, boxes) in zip(batch.front.links, batch.children):
+                if child in wanted:
+                    if child not in borders:
+                        shape = (len(self.pivots[child].upper), len(link.positions), columns)
+                        borders[child] = np.empty(shape, result.dtype)
+                    _hand_down(borders[child][boxes], link, separator, border)
+
+
+def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple[Pivot, Array]:
+    """The factors and the Schur complements of a batch, given those of its children."""
+    front = batch.front
+    split = len(front.separator)
+    own = _entries(matrix, batch, range(split), range(split))
+    right = _entries(matrix, batch, range(split), range(split, len(front.sites)))
+    for link, update in zip(front.links, below):
+        _add_blocks(own, link.to_separator, link.to_separator, update)
+        _add_blocks(right, link.to_separator, link.to_border, update)
+    inverse = dense.invert(own)
+    negated = np.negative(inverse, out=own)
+    upper = lower = negated @ right
+    if matrix.symmetric:
+        result = dense.symmetric_product(transpose(right), upper)
+    else:
+        left = _entries(matrix, batch, range(split, len(front.sites)), range(split))
+        for link, update in zip(front.links, below):
+            _add_blocks(left, link.to_border, link.to_separator, update)
+        lower = transpose(left @ negated)
+        result = left @ upper
+    for link, update in zip(front.links, below):
+        _add_blocks(result, link.to_border, link.to_border, update)
+    return Pivot(inverse, upper, lower), result
+
+
+def _entries(matrix: StencilMatrix, batch: Batch, rows: range, columns: range) -> Array:
+    """The original entries in these rows and columns (counted in sites) of each front."""
+    front, block = batch.front, matrix.lattice.stencil.block
+    row, slot, column = front.entries
+    chosen = (rows.start <= row) & (row < rows.stop)
+    chosen &= (columns.start <= column) & (column < columns.stop)
+    row, slot, column = row[chosen] - rows.start, slot[chosen], column[chosen] - columns.start
+    count = len(batch.corners)
+    sites = matrix.lattice.number(front.sites[rows.start : rows.stop, None] + batch.corners)
+    result = np.zeros((count, len(rows), block, len(columns), block), matrix.values.dtype)
+    values = matrix.values[sites[row], :, slot[:, None], :]
+    if front.repeats:
+        np.add.at(result.transpose(1, 3, 0, 2, 4), (row, column), values)
+    else:
+        result[:, row, :, column, :] = values
+    return result.reshape(count, len(rows) * block, len(columns) * block)
+
+
+def _add_blocks(parent: Array, rows: list[Run], columns: list[Run], child: Array) -> None:
+    for child_rows, parent_rows in rows:
+        for child_columns, parent_columns in columns:
+            target = parent[:, parent_rows, parent_columns]
+            target += child[:, child_rows, child_columns]
+
+
+def _add_rows(parent: Array, runs: list[Run], child: Array) -> None:
+    for child_rows, parent_rows in runs:
+        target = parent[:, parent_rows]
+        target += child[:, child_rows]
+
+
+def _hand_down(child: Array, link: Link, separator: Array, border: Array) -> None:
+    if child.shape[-1] < SLICES_FROM_COLUMNS:
+        np.concatenate([separator, border], axis=1).take(link.positions, 1, child, "clip")
+        return
+    for parent, runs in ((separator, link.to_separator), (border, link.to_border)):
+        for child_rows, parent_rows in runs:
+            child[:, child_rows] = parent[:, parent_rows]

@@ -1,0 +1,35 @@
+"""The slab solver of last resort: SciPy's SuperLU, which pivots across the whole matrix."""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from slabmpi.arrays import Array
+from slabmpi.linalg.fronts import Port, Schedule
+from slabmpi.linalg.stencil import StencilMatrix
+
+
+class PivotingFactors:
+    """Serves as a `Dissection` does. Raises LinAlgError if the matrix is exactly singular."""
+
+    def __init__(self, matrix: StencilMatrix, schedule: Schedule) -> None:
+        self._sites = schedule.unknowns.sites
+        self.dtype = matrix.values.dtype
+        block = matrix.lattice.stencil.block
+        rows = (self._sites[:, None] * block + np.arange(block)).ravel()
+        square = matrix.to_sparse()[rows][:, rows].tocsc()
+        square.sum_duplicates()
+        square.eliminate_zeros()
+        try:
+            self._factors = splu(square)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+    @property
+    def nbytes(self) -> int:
+        return int(self._factors.nnz) * (self.dtype.itemsize + 4)
+
+    def solve(self, load: Array, source: Port, target: Port, transposed: bool = False) -> Array:
+        whole = np.zeros((len(self._sites), *load.shape[1:]), self.dtype)
+        whole[np.searchsorted(self._sites, source.sites)] = load
+        flat = self._factors.solve(whole.reshape(-1, load.shape[-1]), "T" if transposed else "N")
+        return flat.reshape(whole.shape)[np.searchsorted(self._sites, target.sites)]

@@ -1,0 +1,203 @@
+"""Dirichlet problems on one double slab: whole solutions, and maps from its faces to its centre."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from slabmpi.arrays import Array
+from slabmpi.linalg.boxes import Box, Side
+from slabmpi.linalg.dense import single_precision, transpose
+from slabmpi.linalg.dissection import Dissection
+from slabmpi.linalg.fronts import Port, Schedule
+from slabmpi.linalg.pivoting import PivotingFactors
+from slabmpi.linalg.stencil import Lattice, StencilMatrix
+
+Sides = tuple[int, ...]  # some of the faces across the first axis: 0 the left, 1 the right
+
+# The transfer maps get no correction, so factors with larger errors are not used.
+BACKWARD_ERROR = {32: 1e-3, 64: 1e-8}
+SINGLE_ERROR = 1e-3
+MOST_CORRECTIONS = 8
+CHUNK_BYTES = 1024  # of one row of right-hand sides; wider blocks gain nothing and cost memory
+
+
+class Coupling(NamedTuple):
+    """The matrix entries from some faces into the slab."""
+
+    port: Port  # the sites that the faces touch
+    rows: Array  # for each entry, its site,
+    slots: Array  # its slot,
+    sources: Array  # and its site among those of the faces
+    to_port: sparse.csr_array  # these two add up entries
+    to_faces: sparse.csr_array
+
+
+class Layout:
+    """All that slabs of one shape have in common. `box.centre` is the central interface."""
+
+    def __init__(self, box: Box) -> None:
+        periodic = tuple(low is Side.PERIODIC for low, _ in box.sides)
+        self.lattice = lattice = Lattice(box.stencil, box.cells, periodic)
+        self.schedule = Schedule(box, lattice)
+        within = np.empty(0, int)
+        middle = slice(0, 0)
+        if box.centre is not None:
+            middle = lattice.plane(box.centre)
+            within = np.flatnonzero(self.schedule.is_unknown(middle))
+        self.centre = self.schedule.port(middle.start + within)
+        self.faces = [lattice.plane(cell).start + within for cell in (0, box.cells[0])]
+        self._couplings: dict[Sides, Coupling] = {}
+
+    def coupling(self, sides: Sides) -> Coupling:
+        if sides not in self._couplings:
+            faces = np.concatenate([self.faces[side] for side in sides])
+            source = np.full(self.lattice.size, -1)
+            source[faces] = np.arange(len(faces))
+            near = np.unique(self.lattice.columns[faces])
+            near = near[self.schedule.is_unknown(near)]
+            sources = source[self.lattice.columns[near]]
+            rows, slots = np.nonzero(sources >= 0)
+            sources = sources[rows, slots]
+            sums = _summation(rows, len(near)), _summation(sources, len(faces))
+            port = self.schedule.port(near)
+            self._couplings[sides] = Coupling(port, near[rows], slots, sources, *sums)
+        return self._couplings[sides]
+
+
+layout_of = lru_cache(maxsize=8)(Layout)
+
+
+class SlabSolver:
+    """Factorizes a matrix on a box, in the fastest way that passes a trial on a random load.
+
+    The ways are nested dissection in single precision (if `single`), the same in double, and a
+    pivoting solver. Raises LinAlgError for an exactly singular matrix. Traces are arrays
+    (interface unknowns, columns).
+    """
+
+    def __init__(self, matrix: StencilMatrix, box: Box, single: bool = False) -> None:
+        self.matrix = matrix
+        self.layout = layout_of(box)
+        self._unknowns = self.layout.schedule.unknowns
+        self.factors: Dissection | PivotingFactors
+        self.error = 0.0  # relative, of one solve without correction
+        dtype = matrix.values.dtype
+        if single and self._dissect(single_precision(dtype)) and self.error <= SINGLE_ERROR:
+            return
+        if not self._dissect(dtype):
+            self.factors = PivotingFactors(matrix, self.layout.schedule)
+            self._trial()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.factors.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.factors.nbytes + self.matrix.values.nbytes
+
+    @property
+    def trace_size(self) -> int:
+        return len(self.layout.centre.sites) * self.matrix.lattice.stencil.block
+
+    def complete(self, values: Array, load: Array, accuracy: float) -> None:
+        """Solve in place, correcting against the matrix until the relative `accuracy` is met.
+
+        `values` (sites, block, columns) brings the data on the known sides and a first guess.
+        """
+        sites, error, previous = self._unknowns.sites, self.error, np.inf
+        for _ in range(MOST_CORRECTIONS if len(sites) else 0):
+            correction = self._solve((load - self.matrix @ values)[sites])
+            values[sites] += correction
+            change = float((_column_sizes(correction) / _column_sizes(values)).max())
+            error = max(error, change / previous)
+            if not 4 * error * change > accuracy or change > previous / 2:
+                break
+            previous = change
+
+    def transfer(self, sides: Sides, traces: Array) -> Array:
+        """The solution at the centre for these traces on the sides, stacked along axis 0."""
+        coupling = self.layout.coupling(sides)
+        blocks = self._blocks(coupling)
+
+        def apply(part: Array) -> Array:
+            by_site = part.reshape(-1, blocks.shape[1], part.shape[1])
+            load = _add_up(coupling.to_port, _multiply(blocks, by_site[coupling.sources]))
+            return self.factors.solve(load, coupling.port, self.layout.centre)
+
+        return self._in_chunks(apply, traces, self.trace_size)
+
+    def transfer_adjoint(self, sides: Sides, traces: Array) -> Array:
+        """The adjoint of `transfer`: one solve serves both sides."""
+        coupling = self.layout.coupling(sides)
+        blocks = transpose(self._blocks(coupling))
+        places = np.searchsorted(coupling.port.sites, coupling.rows)
+
+        def apply(part: Array) -> Array:
+            load = part.conj().reshape(-1, blocks.shape[1], part.shape[1])
+            near = self.factors.solve(load, self.layout.centre, coupling.port, transposed=True)
+            return _add_up(coupling.to_faces, _multiply(blocks, near[places])).conj()
+
+        return self._in_chunks(apply, traces, len(sides) * self.trace_size)
+
+    def _blocks(self, coupling: Coupling) -> Array:
+        return -self.matrix.values[coupling.rows, :, coupling.slots, :].astype(self.dtype)
+
+    def _in_chunks(self, apply: Callable[[Array], Array], traces: Array, rows: int) -> Array:
+        columns = traces.shape[1]
+        result = np.empty((rows, columns), self.dtype)
+        chunks = -(-columns * self.dtype.itemsize // CHUNK_BYTES)
+        for chunk in range(chunks):
+            part = slice(chunk * columns // chunks, (chunk + 1) * columns // chunks)
+            result[:, part] = apply(traces[:, part].astype(self.dtype)).reshape(rows, -1)
+        return result
+
+    def _solve(self, load: Array) -> Array:
+        # Scaled, because the load need not lie in the range of single precision.
+        sizes = _column_sizes(load)
+        return self.factors.solve(load / sizes, self._unknowns, self._unknowns) * sizes
+
+    def _dissect(self, dtype: np.dtype) -> bool:
+        vars(self).pop("factors", None)
+        try:
+            with np.errstate(all="ignore"):
+                self.factors = Dissection.factorize(self.matrix, self.layout.schedule, dtype)
+                return self._trial() <= BACKWARD_ERROR[np.finfo(dtype).bits]
+        except np.linalg.LinAlgError:
+            return False
+
+    def _trial(self) -> float:
+        """Solve for a known answer; sets `error` and returns the backward error."""
+        sites = self._unknowns.sites
+        if len(sites) == 0:
+            return 0.0
+        values = np.zeros((*self.matrix.values.shape[:2], 1), self.matrix.values.dtype)
+        # Its mean is a smooth part, which shows the errors that the inverse amplifies most.
+        values[sites] = np.random.default_rng(0).uniform(0, 1, values[sites].shape)
+        values[sites] -= self._solve((self.matrix @ values)[sites])
+        self.error = float(np.abs(values).max())
+        row_sizes = np.abs(self.matrix.values).sum(axis=(2, 3))[sites, :, None]
+        return float((np.abs(self.matrix @ values)[sites] / row_sizes).max())
+
+
+def _column_sizes(values: Array) -> Array:
+    sizes = np.abs(values).max(axis=(0, 1))
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _summation(targets: Array, size: int) -> sparse.csr_array:
+    entries = np.arange(len(targets))
+    return sparse.csr_array(
+        (np.ones(len(targets), np.int8), (targets, entries)), (size, len(targets))
+    )
+
+
+def _add_up(summation: sparse.csr_array, terms: Array) -> Array:
+    return (summation @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+
+
+def _multiply(blocks: Array, vectors: Array) -> Array:
+    return blocks * vectors if blocks.shape[1] == 1 else blocks @ vectors

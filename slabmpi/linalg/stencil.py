@@ -1,0 +1,143 @@
+"""Block-sparse matrices whose pattern is a stencil on a box of cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from slabmpi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Where the unknowns sit, and which of them are coupled.
+
+    Unknowns come in *sites* of `block` each, at integer coordinates. Sites are the vertices of
+    the cells or, if `staggered`, their faces: a cell is then two steps long, and a site has
+    exactly one even coordinate. A site's neighbours are numbered by *slot*; slot 0 is itself.
+    """
+
+    dimension: int
+    block: int = 1
+    staggered: bool = False
+    diagonals: bool = False  # vertices are coupled across the cells' faces too
+
+    @property
+    def stride(self) -> int:
+        """The length of a cell."""
+        return 2 if self.staggered else 1
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The steps (kinds, slots, d) to a site's neighbours. A face's kind is its normal axis."""
+        unit = np.eye(self.dimension, dtype=int)
+        if self.staggered:
+            to_faces = np.concatenate([-unit, unit])
+            steps = [np.concatenate([to_faces - normal, to_faces + normal]) for normal in unit]
+            return np.array([[0 * unit[0], *own[own.any(axis=1)]] for own in steps])
+        reach = 2 if self.diagonals else 1
+        every = product((0, -1, 1), repeat=self.dimension)
+        return np.array([[step for step in every if np.count_nonzero(step) <= reach]])
+
+    @property
+    def slots(self) -> int:
+        return self.offsets.shape[1]
+
+    def slot(self, step: Array, kind: int = 0) -> int:
+        return int(np.flatnonzero((self.offsets[kind] == step).all(axis=1))[0])
+
+    def sites(self, ranges: list[Array]) -> Array:
+        """The coordinates (sites, d) of the sites in a product of ranges, first axis slowest."""
+        points = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, self.dimension)
+        return points[(points % 2 == 0).sum(axis=1) == 1] if self.staggered else points
+
+    def neighbours(self, sites: Array) -> Array:
+        """The coordinates (sites, slots, d) of the neighbours of sites (sites, d)."""
+        kinds = np.argmin(sites % 2, axis=1) if self.staggered else 0
+        return sites[:, None] + self.offsets[kinds]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The numbered sites of a box of cells, with those on its surface. Planes are contiguous."""
+
+    stencil: Stencil
+    cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        stride = self.stencil.stride
+        return tuple(stride * n + (not wraps) for n, wraps in zip(self.cells, self.periodic))
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """Of every site, (sites, d)."""
+        return self.stencil.sites([np.arange(length, dtype=np.int32) for length in self.extent])
+
+    @property
+    def size(self) -> int:
+        return len(self.coordinates)
+
+    @cached_property
+    def _numbers(self) -> Array:
+        numbers = np.full(self.extent, -1, np.int64)
+        numbers[tuple(self.coordinates.T)] = np.arange(self.size)
+        return numbers
+
+    def number(self, coordinates: Array) -> Array:
+        """The numbers (...) of the sites at coordinates (..., d); -1 outside the box."""
+        along = np.moveaxis(coordinates, -1, 0)
+        numbers = self._numbers.take(np.ravel_multi_index(tuple(along), self.extent, mode="wrap"))
+        for position, length, wraps in zip(along, self.extent, self.periodic):
+            if not wraps:
+                numbers[(position < 0) | (position >= length)] = -1
+        return numbers
+
+    @cached_property
+    def columns(self) -> Array:
+        """The neighbours (sites, slots) of every site; itself where there is none."""
+        found = self.number(self.stencil.neighbours(self.coordinates))
+        columns = np.where(found < 0, found[:, :1], found)
+        return columns.astype(np.int32 if columns.size < 2**31 else np.int64)
+
+    def plane(self, cell: int) -> slice:
+        """The sites on the plane that lies `cell` cells along the first axis."""
+        position = cell * self.stencil.stride
+        start, stop = np.searchsorted(self.coordinates[:, 0], [position, position + 1])
+        return slice(int(start), int(stop))
+
+
+@dataclass(frozen=True)
+class StencilMatrix:
+    """`values[i, :, slot, :]` couples site i to its neighbour; it is zero where there is none."""
+
+    lattice: Lattice
+    values: Array  # (sites, block, slots, block)
+    symmetric: bool
+
+    def __matmul__(self, vectors: Array) -> Array:
+        """The product with vectors (sites, block, columns)."""
+        sites, block, slots, _ = self.values.shape
+        if block == 1:
+            return (self.to_sparse() @ vectors[:, 0])[:, None]
+        rows = self.values.reshape(sites, block, slots * block)
+        result = np.empty(vectors.shape, np.result_type(rows, vectors))
+        step = max(1, 2**18 // (slots * vectors[0].size))
+        for part in (slice(start, start + step) for start in range(0, sites, step)):
+            gathered = vectors[self.lattice.columns[part]]
+            result[part] = rows[part] @ gathered.reshape(len(gathered), slots * block, -1)
+        return result
+
+    def to_sparse(self) -> sparse.csr_array:
+        """The same matrix, sharing `values`; it may hold zeros and repeated entries."""
+        sites, block, slots, _ = self.values.shape
+        columns = self.lattice.columns
+        if block > 1:
+            within = np.arange(block)
+            columns = np.broadcast_to(columns[:, None, :, None] * block + within, self.values.shape)
+        starts = np.arange(0, self.values.size + 1, slots * block, dtype=columns.dtype)
+        shape = (sites * block, sites * block)
+        return sparse.csr_array((self.values.ravel(), columns.ravel(), starts), shape=shape)

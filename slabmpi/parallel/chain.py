@@ -1,0 +1,80 @@
+"""Which rank owns which interface, and the exchange of traces between neighbours."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.parallel.team import Team
+
+
+def share(count: int, ranks: int, rank: int) -> range:
+    """A rank's contiguous part of `count` things. Ranks beyond `count` are idle."""
+    busy = min(ranks, count)
+    return range(min(rank, busy) * count // busy, min(rank + 1, busy) * count // busy)
+
+
+class Chain:
+    """`count` interfaces in a row or a ring. Side 0 is towards lower numbers."""
+
+    def __init__(self, team: Team, count: int, cyclic: bool) -> None:
+        self.team, self.count, self.cyclic = team, count, cyclic
+        self.busy = min(team.size, count)
+        self.owned = share(count, team.size, team.rank)
+
+    def owner(self, interface: int) -> int:
+        return ((interface + 1) * self.busy - 1) // self.count
+
+    def neighbours(self, interface: int) -> dict[int, int]:
+        """By side."""
+        found = {0: interface - 1, 1: interface + 1}
+        return {
+            side: other % self.count
+            for side, other in found.items()
+            if self.cyclic or 0 <= other < self.count
+        }
+
+    def _edges(self) -> list[tuple[int, int, int]]:
+        """For each end of this rank's part that has a neighbour: side, local index, its rank."""
+        ends = ((0, 0), (1, len(self.owned) - 1)) if self.owned else ()
+        return [
+            (side, local, self.owner(other))
+            for side, local in ends
+            if (other := self.neighbours(self.owned[local]).get(side)) is not None
+        ]
+
+    def start_halo(self, traces: Array) -> Callable[[], dict[int, Array]]:
+        """Start sending the first and last of the owned traces. Collective.
+
+        The result waits, and gives the traces beyond this rank's part, by side.
+        """
+        edges = self._edges()
+        halo = {side: np.empty(traces.shape[1:], traces.dtype) for side, _, _ in edges}
+        wait = self.team.start_exchange(
+            [(rank, side, traces[local]) for side, local, rank in edges],
+            [(rank, 1 - side, halo[side]) for side, _, rank in edges],
+        )
+
+        def finish() -> dict[int, Array]:
+            wait()
+            return halo
+
+        return finish
+
+    def halo(self, arrays: Sequence[Array]) -> dict[int, Array]:
+        """The same in one step, for arrays whose shapes differ. Collective."""
+        edges = self._edges()
+        received = self.team.exchange_arrays(
+            [(rank, side, arrays[local]) for side, local, rank in edges],
+            [(rank, 1 - side) for side, _, rank in edges],
+        )
+        return {side: array for (side, _, _), array in zip(edges, received)}
+
+    def around(
+        self, local: int, owned: Sequence[Array] | Array, halo: dict[int, Array]
+    ) -> list[Array]:
+        """What the neighbours of the local-th owned interface hold, left to right."""
+        return [
+            owned[other] if 0 <= (other := local + 2 * side - 1) < len(owned) else halo[side]
+            for side in self.neighbours(self.owned[local])
+        ]

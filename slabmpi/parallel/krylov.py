@@ -1,0 +1,44 @@
+"""What a Krylov engine is asked, and what it answers."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from slabmpi.arrays import Array
+
+Operator = Callable[[Array], Array]  # collective; on this rank's part of a vector
+
+
+@dataclass(frozen=True)
+class Task:
+    """Solve from zero, preconditioned from the right, until the residual falls by `reduction`."""
+
+    operator: Operator
+    preconditioner: Operator | None
+    load: Array  # of any shape, real or complex
+    reduction: float
+    iterations: int  # at most
+    method: str  # "gmres", which is never restarted, or "bicgstab"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    solution: Array
+    residuals: list[float]  # the method's own estimates, relative, after each iteration
+    failure: str | None  # why it stopped short
+
+
+OUT_OF_ITERATIONS = "it ran out of iterations"
+
+
+class Engine(Protocol):
+    name: str
+
+    def solve(self, task: Task) -> Outcome:
+        """Collective."""
+
+    def stage(self, name: str) -> AbstractContextManager[object]:
+        """Marks a phase for the engine's own profiler."""
+
+    def unused_options(self) -> list[str]: ...

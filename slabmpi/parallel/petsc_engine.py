@@ -1,0 +1,187 @@
+"""Krylov solves in PETSc: a distributed Vec, a shell Mat and a shell PC inside a KSP."""
+
+import ctypes
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.errors import InputError
+from slabmpi.parallel import runtime
+from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, Operator, Outcome, Task
+from slabmpi.parallel.team import Team
+
+# PETSc reads these only as it ends, after we have looked for unused options.
+READ_AT_EXIT = (
+    "log_",
+    "options_",
+    "memory_view",
+    "malloc_",
+    "objects_dump",
+    "citations",
+    "no_signal",
+)
+
+
+class PetscEngine:
+    """Its PETSc objects live for one solve, so closing a solver needs no collective call."""
+
+    name = "petsc"
+
+    def __init__(self, team: Team, stages: Sequence[str]) -> None:
+        self._team = team
+        self._petsc = runtime.petsc()
+        # All ranks must register the stages in one order.
+        self._stages = {name: self._petsc.Log.Stage(name) for name in stages}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._stages[name].push()
+        try:
+            yield
+        finally:
+            self._stages[name].pop()
+
+    def solve(self, task: Task) -> Outcome:
+        petsc, comm = self._petsc, self._team.comm
+        vectors = _Vectors(task.load, np.dtype(petsc.ScalarType))
+        entries = vectors.pack(task.load)
+        sizes = (len(entries), self._team.sum(len(entries)))
+        if sizes[1] > np.iinfo(petsc.IntType).max:
+            raise InputError(
+                f"the interface system has {sizes[1]} entries, too many for this PETSc's 32-bit "
+                "indices: use fewer slabs, or a PETSc built --with-64-bit-indices"
+            )
+        shells = [_Shell(task.operator, vectors)]
+        matrix = petsc.Mat().createPython((sizes, sizes), shells[0], comm)
+        matrix.setUp()
+        solution, load = matrix.createVecs()
+        load.setArray(entries)
+
+        ksp = petsc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        if task.preconditioner is None:
+            ksp.setType("gmres" if task.method == "gmres" else "bcgs")
+            ksp.getPC().setType("none")
+        else:
+            # Flexible, because rounding to single precision is not a linear map.
+            ksp.setType("fgmres" if task.method == "gmres" else "bcgs")
+            shells.append(_Shell(task.preconditioner, vectors))
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(shells[1])
+        ksp.setTolerances(rtol=task.reduction, atol=0.0, divtol=1e30, max_it=task.iterations)
+        self._configure(ksp, restart=min(task.iterations, sizes[1]))
+        norms: list[float] = []
+        ksp.setMonitor(
+            lambda _ksp, iteration, norm: norms.__setitem__(slice(iteration, None), [norm])
+        )
+        try:
+            ksp.solve(load, solution)
+        except petsc.Error as error:
+            # No destroying here: that is collective, and the other ranks may not have failed.
+            raise next(
+                (shell.error for shell in shells if shell.error), self._refusal(error)
+            ) from None
+
+        outcome = Outcome(
+            vectors.unpack(solution.getArray(readonly=True)).copy(),
+            [norm / norms[0] for norm in norms[1:]],
+            self._failure(ksp.getConvergedReason()),
+        )
+        for thing in (ksp, load, solution, matrix):
+            thing.destroy()
+        return outcome
+
+    def _configure(self, ksp: Any, restart: int) -> None:
+        """Our defaults, which petsc4py can set only as options, then the user's options."""
+        petsc = self._petsc
+        options = petsc.Options()
+        family = "orthogonalization" if petsc.Sys.getVersion() >= (3, 26) else "gmres"
+        defaults = {
+            "ksp_gmres_restart": restart,
+            f"ksp_{family}_cgs_refinement_type": "refine_always",
+        }
+        if not options.hasName("ksp_type") or options.getString("ksp_type") in ("gmres", "bcgs"):
+            defaults["ksp_pc_side"] = "right"
+        added = [name for name in defaults if not options.hasName(name)]
+        for name in added:
+            options[name] = defaults[name]
+        try:
+            ksp.setFromOptions()
+        except petsc.Error as error:
+            raise self._refusal(error) from None
+        finally:
+            for name in added:
+                del options[name]
+
+    def _refusal(self, error: Exception) -> Exception:
+        if not any(name.startswith(("ksp_", "pc_")) for name in self._petsc.Options().getAll()):
+            return error
+        cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        return InputError(f"PETSc cannot solve with the -ksp or -pc options given: {cause}")
+
+    def _failure(self, reason: int) -> str | None:
+        reasons = self._petsc.KSP.ConvergedReason
+        if reason > 0:
+            return None
+        if reason == reasons.DIVERGED_MAX_IT:
+            return OUT_OF_ITERATIONS
+        name = next(name for name, value in vars(reasons).items() if value == reason)
+        return f"it broke down (PETSc's {name})"
+
+    def unused_options(self) -> list[str]:
+        return [f"-{name}" for name in _unused(self._petsc) if not name.startswith(READ_AT_EXIT)]
+
+
+def _unused(petsc: Any) -> list[str]:
+    options = petsc.Options()
+    if hasattr(options, "used"):
+        return [name for name in options.getAll() if not options.used(name)]
+    # Older petsc4py does not wrap PetscOptionsUsed, but its module links the library.
+    used = ctypes.c_int()
+    ask = ctypes.CDLL(petsc.__file__).PetscOptionsUsed
+    return [
+        name
+        for name in options.getAll()
+        if not ask(None, name.encode(), ctypes.byref(used)) and not used.value
+    ]
+
+
+class _Vectors:
+    """Between our arrays and PETSc's scalars: on a real build, a complex number is two reals."""
+
+    def __init__(self, like: Array, scalar: np.dtype) -> None:
+        self._shape, self._dtype, self._scalar = like.shape, like.dtype, scalar
+
+    def pack(self, array: Array) -> Array:
+        flat = np.ascontiguousarray(array, self._dtype).reshape(-1)
+        return (
+            flat.astype(self._scalar, copy=False)
+            if self._scalar.kind == "c"
+            else flat.view(self._scalar)
+        )
+
+    def unpack(self, entries: Array) -> Array:
+        if self._dtype.kind != "c":
+            return entries.real.reshape(self._shape)
+        return entries.view(self._dtype).reshape(self._shape)
+
+
+class _Shell:
+    """The context of a shell Mat or PC."""
+
+    def __init__(self, operator: Operator, vectors: _Vectors) -> None:
+        self._operator, self._vectors = operator, vectors
+        self.error: BaseException | None = None
+
+    def mult(self, _owner: Any, vector: Any, result: Any) -> None:
+        try:
+            argument = self._vectors.unpack(vector.getArray(readonly=True))
+            result.setArray(self._vectors.pack(self._operator(argument)))
+        except BaseException as error:
+            self.error = error
+            raise
+
+    apply = mult

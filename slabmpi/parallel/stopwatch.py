@@ -1,0 +1,36 @@
+"""Time spent in each phase of a run."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from slabmpi.parallel.krylov import Engine
+
+PHASES = ("discretize", "factor", "sample", "compress", "coarse", "solve", "reconstruct", "write")
+
+
+class Stopwatch:
+    """A phase inside another counts for the inner one alone. Phases are PETSc's log stages too."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._running: list[str] = []
+        self._mark = time.perf_counter()
+        self.seconds = dict.fromkeys(PHASES, 0.0)
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        self._book()
+        self._running.append(phase)
+        try:
+            with self._engine.stage(phase):
+                yield
+        finally:
+            self._book()
+            self._running.pop()
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        if self._running:
+            self.seconds[self._running[-1]] += now - self._mark
+        self._mark = now

@@ -1,0 +1,99 @@
+"""A coarse look at the coefficients, enough to foresee ranks and the size of the coarse space."""
+
+from dataclasses import dataclass
+from math import acosh, ceil, pi, prod
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.medium import Medium, is_symmetric
+from slabmpi.discretization.single_slab import SCHEMES
+from slabmpi.interface.coarse import THRESHOLD
+from slabmpi.linalg.stencil import Stencil
+from slabmpi.problem import Problem
+
+PLANES, POINTS = 5, 12
+
+
+@dataclass(frozen=True)
+class Outline:
+    grid: Grid
+    stencil: Stencil
+    complex: bool
+    symmetric: bool
+    conductivity: Array  # |Gᵢᵢ|, (d, samples)
+    reaction: Array  # Re ρ, (samples,)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Outline":
+        grid, medium = Grid.of(problem), Medium(problem)
+        # An irrational offset keeps the samples from falling in step with a periodic medium.
+        first, *others = (
+            axis.low + (axis.high - axis.low) * (np.arange(count) + 0.618) / count
+            for axis, count in zip(grid.axes, (PLANES, POINTS, POINTS))
+        )
+        samples, found_complex, symmetric = [], False, not medium.convects
+        # Plane by plane, so that little is read of a field's file.
+        for position in first:
+            frame = medium.geometry.frame(np.ix_([position], *others))
+            conductivity, reaction = medium.conductivity(frame), medium.reaction(frame)
+            arrays = [
+                *conductivity.values(),
+                reaction,
+                *(medium.drift(frame) if medium.convects else ()),
+            ]
+            found_complex |= any(map(np.iscomplexobj, arrays))
+            symmetric &= is_symmetric(conductivity)
+            wanted = [*(abs(conductivity[i, i]) for i in range(grid.dimension)), reaction.real]
+            samples.append([np.broadcast_to(array, frame.points.shape).ravel() for array in wanted])
+        for (axis, side), condition in problem.boundary.items():
+            lines = [first[:1], *others]
+            lines[axis] = np.array([problem.domain.bounds[axis][side]])
+            points = problem.domain.points(np.ix_(*lines))
+            found_complex |= any(
+                np.iscomplexobj(f(points)) for f in (condition.alpha, condition.beta)
+            )
+        *diagonal, reaction = np.concatenate(samples, axis=1)
+        stencil = SCHEMES[problem.discretization.method].stencil(grid, medium.mixed)
+        return cls(
+            grid,
+            stencil,
+            found_complex,
+            symmetric and not stencil.staggered,
+            np.array(diagonal),
+            reaction,
+        )
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all cells seem alike, so that one is condensed for all."""
+        return not np.ptp([*self.conductivity, self.reaction], axis=1).any()
+
+    def _half_waves(self, cells: float, decay: float) -> Array:
+        """Across each of the other axes, (d - 1, samples): how many half waves a mode may have
+        if it is to fall by no more than exp(-decay) over this many cells."""
+        rate = decay / (cells * self.grid.axes[0].width)
+        budget = np.maximum(self.conductivity[0] * rate**2 - self.reaction, 0)
+        lengths = np.array([axis.high - axis.low for axis in self.grid.axes[1:]])
+        return np.sqrt(budget / self.conductivity[1:]) * lengths[:, None] / pi
+
+    def modes(self, cells: float) -> int:
+        """The size of the coarse space on one interface, by Weyl's law, for slabs this wide."""
+        waves = self._half_waves(cells, acosh(2**-0.5 / THRESHOLD))
+        return ceil((pi / 4) ** (len(waves) - 1) * float(prod(waves).mean()))
+
+    def rank(self, cells: float, digits: float) -> int:
+        """The HBS rank for blocks of so many digits, fitted to measured ranks."""
+        width = cells * self.grid.axes[0].width
+        radians = width * float(
+            np.sqrt(np.maximum(-self.reaction / self.conductivity[0], 0)).mean()
+        )
+        depth = (
+            1.5 * digits + 0.65 * radians
+        )  # of the strip along a cluster's edge that it must carry
+        if self.grid.dimension == 2:
+            return ceil(depth + 2)
+        along = float(self._half_waves(cells, digits * 2.3).max(axis=0).mean())
+        nodes = max(axis.size for axis in self.grid.axes[1:])
+        return ceil(0.4 * min(depth, 2.0 * cells * (self.grid.order - 1)) * min(along, nodes))

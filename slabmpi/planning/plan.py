@@ -1,0 +1,180 @@
+"""The plan of a run: its partition and strategy, with their costs and advice."""
+
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+from slabmpi.discretization.partition import Partition
+from slabmpi.errors import InputError
+from slabmpi.io.report import count_unknowns, readable_bytes, readable_seconds
+from slabmpi.parallel.resources import memory_per_rank
+from slabmpi.planning.costs import Costs
+from slabmpi.planning.outline import Outline
+from slabmpi.planning.strategy import Strategy
+from slabmpi.problem import Problem
+
+FEWEST_SLABS = 4
+# The estimate may be a quarter off: keep the factors only with room to spare, and refuse a run
+# only when there is no doubt.
+COMFORTABLE, HOPELESS = 0.8, 1.25
+# A run may take this much longer than the fastest if that saves memory.
+PATIENCE = 1.05
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    outline: Outline
+    strategy: Strategy
+    costs: Costs
+    ranks: int
+    memory: float  # that a rank has
+
+    @property
+    def bytes(self) -> int:
+        """Of the busiest rank, at its peak."""
+        return int(sum(self.costs.bytes.values()))
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.costs.seconds.values())
+
+    def on(self, partition: Partition) -> "Plan":
+        """The same problem on another partition."""
+        return _best(self.problem, self.outline, [partition], self.ranks, self.memory)
+
+    def refuse_if_hopeless(self) -> None:
+        if self.bytes > HOPELESS * self.memory:
+            raise InputError(
+                f"this run needs about {readable_bytes(self.bytes)} a rank, and a rank has "
+                f"{readable_bytes(self.memory)}. To make it fit: {'; or '.join(self._savings())}"
+            )
+
+    def _savings(self) -> list[str]:
+        settings, strategy, costs = self.problem.solver, self.strategy, self.costs.bytes
+        partition, found = strategy.partition, []
+        if settings.method == "direct":
+            found.append(
+                f'use solver.method = "gmres", since interfaces of {strategy.size:,} unknowns are '
+                "too large for the direct solver"
+            )
+        elif settings.operator != "hbs":
+            found.append('use solver.operator = "hbs"')
+        if strategy.keep and partition.doubles > self.ranks:
+            found.append('set solver.factors = "drop"')
+        if costs["operator"] + costs["coarse"] > costs["factors"] + costs["workspace"]:
+            found.append(f"lower discretization.slabs (now {partition.slabs})")
+        elif partition.slabs < partition.cuts[-1]:
+            found.append(f"raise discretization.slabs (now {partition.slabs})")
+        return [*found, "run more ranks on more nodes, or fewer ranks on each node"]
+
+    def advice(self) -> list[str]:
+        partition, found = self.strategy.partition, []
+        if self.ranks > partition.doubles:
+            found.append(
+                f"{self.ranks - partition.doubles} ranks would be idle: there are only "
+                f"{partition.doubles} double slabs. Use fewer ranks, each with more threads"
+            )
+        elif partition.doubles % self.ranks and partition.doubles < 8 * self.ranks:
+            even = ceil(partition.doubles / self.ranks) * self.ranks + (not partition.periodic)
+            if even <= partition.cuts[-1]:
+                found.append(
+                    f"the shares are uneven; {even} slabs would balance {self.ranks} ranks"
+                )
+        if self.bytes > COMFORTABLE * self.memory:
+            found.append(
+                f"a rank alone on this machine has {readable_bytes(self.memory)}. To need less: "
+                + "; or ".join(self._savings())
+            )
+        return found
+
+    def as_dict(self) -> dict[str, Any]:
+        strategy = self.strategy
+        partition = strategy.partition
+        return {
+            "unknowns": count_unknowns(self.problem),
+            "interface_unknowns": partition.interfaces * strategy.size,
+            "ranks": self.ranks,
+            "slabs": partition.slabs,
+            "double_slabs_per_rank": ceil(partition.doubles / self.ranks),
+            "factors": "keep" if strategy.keep else "drop",
+            "bytes_per_rank": {name: int(size) for name, size in self.costs.bytes.items()}
+            | {"peak": self.bytes},
+            "seconds": self.costs.seconds | {"total": self.seconds},
+            "advice": self.advice(),
+        }
+
+    def __str__(self) -> str:
+        facts = self.as_dict()
+        memory = (
+            f"{name} {readable_bytes(size)}" for name, size in self.costs.bytes.items() if size
+        )
+        times = (
+            f"{name} {readable_seconds(time)}" for name, time in self.costs.seconds.items() if time
+        )
+        rows = [
+            (
+                "unknowns",
+                f"{facts['unknowns']:,}, of which {facts['interface_unknowns']:,} on interfaces",
+            ),
+            (
+                "slabs",
+                f"{facts['slabs']}, up to {facts['double_slabs_per_rank']} double slabs on each of {self.ranks} ranks",
+            ),
+            ("factors", facts["factors"]),
+            ("memory", f"about {readable_bytes(self.bytes)} a rank: {', '.join(memory)}"),
+            (
+                "time",
+                f"about {readable_seconds(self.seconds)} on one core a rank: {', '.join(times)}",
+            ),
+            *(("advice", line) for line in facts["advice"]),
+        ]
+        return "\n".join(
+            [
+                f"plan for {self.problem.name} (estimates)",
+                *(f"  {name:<9} {text}" for name, text in rows),
+            ]
+        )
+
+
+def plan(problem: Problem, ranks: int, memory: float | None = None) -> Plan:
+    """The fastest run that fits in `memory` bytes a rank; by default, all of this machine's."""
+    if problem.solver.operator == "matrix-free" and problem.solver.factors == "drop":
+        raise InputError(
+            'solver.factors = "drop" leaves nothing for solver.operator = "matrix-free" to apply: '
+            "keep the factors, or store the blocks"
+        )
+    slabs = problem.discretization.slabs
+    counts = [slabs] if isinstance(slabs, int) else _slab_counts(problem, ranks)
+    partitions = [Partition.even(problem, count) for count in counts]
+    outline = Outline.of(problem)
+    return _best(problem, outline, partitions, ranks, memory or memory_per_rank(1))
+
+
+def _slab_counts(problem: Problem, ranks: int) -> list[int]:
+    """Those that give every rank the same number of double slabs, if the cells allow."""
+    cells, extra = problem.discretization.cells[0], not problem.domain.periodic[0]
+    shares = {ceil(1.2**power) for power in range(40)} | set(range(1, 9))
+    counts = [share * ranks + extra for share in sorted(shares)]
+    # Finite differences need a node inside each slab for the blocks to be smooth.
+    most = cells if problem.discretization.order > 2 else max(cells // 2, min(cells, ranks + extra))
+    return [count for count in counts if FEWEST_SLABS <= count <= most] or [most]
+
+
+def _best(
+    problem: Problem, outline: Outline, partitions: list[Partition], ranks: int, memory: float
+) -> Plan:
+    settings = problem.solver
+    may_drop = settings.factors != "keep" and settings.operator != "matrix-free"
+    plans = []
+    for keep in [True] * (settings.factors != "drop") + [False] * may_drop:
+        for partition in partitions:
+            strategy = Strategy.of(problem, outline, partition, keep)
+            costs = Costs(problem, outline, strategy, ranks)
+            plans.append(Plan(problem, outline, strategy, costs, ranks, memory))
+        if fitting := [plan for plan in plans if plan.bytes <= COMFORTABLE * memory]:
+            fastest = min(plan.seconds for plan in fitting)
+            return min(
+                (p for p in fitting if p.seconds <= PATIENCE * fastest), key=lambda p: p.bytes
+            )
+    return min(plans, key=lambda plan: plan.bytes)

@@ -1,0 +1,238 @@
+"""Judging a run as it goes, and its report."""
+
+from math import log10
+from typing import Any
+
+import numpy as np
+
+from slabmpi.assembly import Assembler, Assembly, singular_problem
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.survey import Survey, trailing_coefficients
+from slabmpi.errors import SolveError
+from slabmpi.interface.iteration import ROUNDING, Result
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.transfer import Blocks
+from slabmpi.io import Solution
+from slabmpi.io.report import Report, count_unknowns, plain, versions
+from slabmpi.parallel.resources import peak_memory
+from slabmpi.problem import Problem
+from slabmpi.run import Run
+
+SINGULAR = 1e12  # a norm of S⁻¹ that leaves no digit to be trusted
+ILL_CONDITIONED = 3e4
+UNRESOLVED = 1e-3  # trailing coefficients, relative to the solution
+
+
+class Record:
+    """Its checks warn or raise SolveError, on all ranks alike. All methods are collective."""
+
+    assembler: Assembler
+
+    def __init__(self, run: Run, problem: Problem) -> None:
+        self._run = run
+        self._survey = Survey()
+        self._assembly: Assembly | None = None
+        self._set_up_warnings: list[str] | None = None
+        self._start(problem)
+
+    def _start(self, problem: Problem) -> None:
+        self._problem = problem
+        self.spent = 0  # iterations of earlier attempts at the present right-hand sides
+        self.last_iterations = 0
+        self._iterations = 0
+        self._worst: Result | None = None
+        self._history = [1.0]
+        self._true_residual = 0.0
+
+    def begin(self, problem: Problem) -> None:
+        """A new solve. Its report covers the set-up and this solve, and no earlier one."""
+        if self._set_up_warnings is None:
+            self._set_up_warnings = list(self._run.warnings)
+            self._set_up_clock = self._run.clock()
+        self._run.warnings[:] = self._set_up_warnings
+        self._run.rewind(self._set_up_clock)
+        self._start(problem)
+
+    def check_input(self, slabs: Slabs) -> None:
+        run, problem = self._run, self._problem
+        self._survey = slabs.survey
+        with run.team.together(local=True), run.timer("discretize"):
+            for field in problem.equation.exact or ():
+                for index in slabs.kept:
+                    slabs.singles[index].nodal(field, problem.time.end if problem.time else 0.0)
+        for warning in slabs.survey.warnings(Grid.of(problem)):
+            run.warn(warning)
+        if run.engine.name == "scipy":
+            run.progress.say("PETSc does not import: solving on one process with SciPy")
+
+    def check_assembly(self, assembly: Assembly) -> None:
+        run, slabs, self._assembly = self._run, assembly.slabs, assembly
+        self.check_checkpoint()
+        if (idle := run.team.size - slabs.chain.busy) > 0:
+            run.warn(
+                f"{idle} of the {run.team.size} ranks {'is' if idle == 1 else 'are'} idle: {slabs.partition.slabs} slabs "
+                f"make work for {slabs.chain.busy}. Raise discretization.slabs, or use fewer ranks"
+            )
+        amplification, rounding = assembly.interfaces.amplification, run.team.max(slabs.rounding)
+        if amplification > SINGULAR or not rounding < 1e-2:
+            raise singular_problem(slabs)
+        # Even a harmless S has a condition number that grows with the square of the slabs.
+        if amplification > max(ILL_CONDITIONED, 30 * slabs.partition.slabs**2) or rounding > 1e-5:
+            digits = log10(max(amplification, rounding / np.finfo(float).eps))
+            cause = "close to a resonance" if slabs.survey.indefinite else "ill conditioned"
+            run.warn(
+                f"the problem is {cause}: about {digits:.0f} digits of its data and of the discretization's accuracy may be lost"
+            )
+
+    def check_checkpoint(self) -> None:
+        if checkpoint := self.assembler.checkpoint:
+            for names in self._run.team.gather(checkpoint.damaged):
+                for name in names:
+                    self._run.warn(f"'{checkpoint.folder / name}' was damaged, and is rebuilt")
+
+    def check_result(self, result: Result) -> None:
+        settings = self._problem.solver
+        self.last_iterations = result.iterations
+        if self.spent + result.iterations >= self._iterations:
+            self._iterations, self._history = self.spent + result.iterations, result.history
+        if self._worst is None or not result.residual <= self._worst.residual:
+            self._worst = result
+        self._true_residual = max(self._true_residual, result.true_residual)
+        if result.failure:
+            raise SolveError(
+                f"the solve did not converge: {result.failure}, at a residual of {result.residual:.1e} after "
+                f"{self._iterations} iterations (solver.tolerance = {settings.tolerance:g}). {self._remedy(result)}"
+            )
+        if settings.refine and result.error_bound > 0.1:
+            assert self._assembly is not None
+            raise singular_problem(self._assembly.slabs)
+
+    def _remedy(self, result: Result) -> str:
+        settings, assembly = self._problem.solver, self._assembly
+        assert assembly is not None
+        if assembly.interfaces.amplification > ILL_CONDITIONED and assembly.slabs.survey.indefinite:
+            return "The wavenumber is close to a resonance: change it, add damping, or raise solver.tolerance"
+        if result.failure == ROUNDING:
+            if not assembly.slabs.keep and isinstance(settings.rank, int):
+                return 'The blocks are too inexact: raise solver.rank, or set it to "auto"'
+            return "Rounding errors allow no better: raise solver.tolerance"
+        remedies = ["raising solver.max_iterations", "fewer slabs"]
+        if settings.method == "bicgstab":
+            remedies.insert(0, 'solver.method = "gmres"')
+        if settings.coarse != "auto":
+            remedies.insert(0, 'solver.coarse = "auto"')
+        return f"Try {', or '.join(remedies)}"
+
+    def report(self, solution: Solution | None) -> Report:
+        """Of a failure, if there is no solution."""
+        run, problem, team = self._run, self._problem, self._run.team
+        strategy = self.assembler.plan.strategy
+        seconds = team.max([run.seconds, *run.timer.seconds.values()])
+        compressed = not problem.solver.refine and strategy.operator == "hbs"
+        report: dict[str, Any] = {
+            "name": problem.name,
+            "converged": solution is not None,
+            "iterations": self._iterations,
+            "residual": self._worst.residual
+            if self._worst
+            else self._true_residual
+            if solution
+            else None,
+            "residual_kind": "compressed" if compressed else "uncompressed",
+            "true_residual": self._true_residual if self._worst or solution else None,
+            "unknowns": count_unknowns(problem),
+            "interface_unknowns": strategy.partition.interfaces * strategy.size,
+            "ranks": team.size,
+            "slabs": strategy.partition.slabs,
+            "engine": run.engine.name,
+            "peclet": self._survey.peclet,
+            "points_per_wavelength": self._survey.points_per_wavelength,
+            "probes": [],
+        }
+        if problem.time:
+            report["steps"] = problem.time.steps
+        if solution:
+            report |= self._findings(solution)
+        report["seconds"] = dict(zip(["total", *run.timer.seconds], seconds))
+        report |= self._sizes()
+        report["bytes"] |= {
+            "peak_sum": team.sum(peak_memory()),
+            "peak_max": team.max(peak_memory()),
+        }
+        report |= {
+            "history": self._history,
+            "warnings": run.warnings,
+            "settings": problem.resolved(),
+            "versions": versions(),
+        }
+        return plain(report)
+
+    def _findings(self, solution: Solution) -> Report:
+        run, problem = self._run, self._problem
+        found: Report = {}
+        if problem.equation.exact:
+            found["error"] = solution.error()
+        if len(problem.probes):
+            found["probes"] = np.atleast_2d(solution(problem.probes))[0]
+        if problem.discretization.order > 2:
+            found["discretization_error"] = self._estimate_error(solution)
+        if self._true_residual > 2 * problem.solver.tolerance:
+            run.warn(
+                f"with solver.refine = false, the answer to the compressed system leaves a residual "
+                f"of {self._true_residual:.1e} in the true one"
+            )
+        for option in run.team.broadcast(run.engine.unused_options()):
+            run.warn(f"nothing used the PETSc option {option}; check its spelling")
+        return found
+
+    def _estimate_error(self, solution: Solution) -> float:
+        """The largest trailing Chebyshev coefficient, relative to the solution's largest value."""
+        run, grid = self._run, Grid.of(self._problem).part(solution.cells)
+        sizes = run.team.max([np.abs(values).max() for values in solution.values])
+        worst, centre = 0.0, [0.0] * grid.dimension
+        for values, size in zip(solution.values, sizes):
+            if solution.cells and size:
+                tails = trailing_coefficients(grid, values) / size
+                if tails.max() > worst:
+                    cell = np.unravel_index(tails.argmax(), tails.shape)
+                    worst, centre = (
+                        float(tails.max()),
+                        [axis.cell_nodes[i].mean() for axis, i in zip(grid.axes, cell)],
+                    )
+        worst, centre = max(run.team.gather((worst, centre)))
+        if worst > UNRESOLVED:
+            place = self._problem.domain.points([np.array([x]) for x in centre]).describe(0)
+            run.warn(
+                f"the solution is unresolved near {place}, where the relative error may be {worst:.0e}: "
+                "raise discretization.order or discretization.cells"
+            )
+        return worst
+
+    def _sizes(self) -> Report:
+        team, strategy = self._run.team, self.assembler.plan.strategy
+        if self._assembly is None:
+            return {"bytes": {"operator": 0, "factors": 0, "coarse": 0}}
+        slabs, interfaces = self._assembly.slabs, self._assembly.interfaces
+        blocks = [row for row in interfaces.stored.rows if isinstance(row, Blocks)]
+        rank = team.max(max((row.rank for row in blocks), default=0))
+        coarse = interfaces.preconditioner
+        return {
+            "amplification": interfaces.amplification,
+            "resolved": {
+                "cuts": strategy.partition.cuts,
+                "operator": "dense"
+                if strategy.operator == "hbs" and not rank
+                else strategy.operator,
+                "rank": rank,
+                "block_error": interfaces.stored.error,
+                "coarse": coarse.modes if coarse else "none",
+                "factors": "keep" if slabs.keep else "drop",
+                "precision": "mixed" if slabs.single_precision else "double",
+                "threads": self._run.threads,
+            },
+            "bytes": {
+                "operator": team.sum(sum(row.nbytes for row in blocks)),
+                "factors": team.sum(slabs.most_bytes),
+                "coarse": team.sum(coarse.nbytes if coarse else 0),
+            },
+        }

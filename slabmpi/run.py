@@ -1,0 +1,98 @@
+"""The surroundings of a solver: its ranks, engine, clocks and messages to the user."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from slabmpi.errors import InputError, Stopped
+from slabmpi.io.progress import Progress
+from slabmpi.parallel import runtime
+from slabmpi.parallel.krylov import Engine
+from slabmpi.parallel.launch import INSTALL, check_launch, independent
+from slabmpi.parallel.petsc_engine import PetscEngine
+from slabmpi.parallel.resources import Resources, blas_threads
+from slabmpi.parallel.stop import StopRequest
+from slabmpi.parallel.stopwatch import PHASES, Stopwatch
+from slabmpi.parallel.team import Team
+
+
+class Run:
+    """Making one is collective. A `stoppable` run obeys SIGUSR1 and SIGTERM at safe points."""
+
+    def __init__(self, comm: Any, progress: bool, stoppable: bool) -> None:
+        self.stop = StopRequest(stoppable)
+        self._stoppable = stoppable
+        mpi = runtime.mpi()
+        if comm is None:
+            check_launch()
+            comm = mpi.COMM_SELF if mpi and independent() else None
+        elif not (mpi and isinstance(comm, mpi.Intracomm) and comm != mpi.COMM_NULL):
+            raise InputError(
+                f"comm = {comm!r}: expected an mpi4py communicator that this rank is in"
+            )
+        if comm is not None and comm.size < mpi.COMM_WORLD.size:
+            runtime.start_petsc_alone()
+        self.team = Team(comm)
+        self.engine = _engine(self.team)
+        self.resources = Resources.of(self.team)
+        self.timer = Stopwatch(self.engine)
+        self.progress = Progress(progress and self.team.rank == 0)
+        self.warnings: list[str] = []
+        self.threads = 1
+        self._busy_seconds = 0.0
+        self._since = time.perf_counter()
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Around every collective call of the user's."""
+        self._since = time.perf_counter()
+        try:
+            with self.team.together(), self.resources.limit_threads():
+                self.threads = blas_threads()
+                yield
+        finally:
+            self._busy_seconds = self.seconds
+            self.progress.clear()
+
+    @property
+    def seconds(self) -> float:
+        """Spent working; what the user does in between does not count."""
+        return self._busy_seconds + time.perf_counter() - self._since
+
+    def clock(self) -> tuple[float, dict[str, float]]:
+        """The time of the calls that have ended, in all and by phase."""
+        return self._busy_seconds, dict(self.timer.seconds)
+
+    def rewind(self, clock: tuple[float, dict[str, float]]) -> None:
+        self._busy_seconds, self.timer.seconds = clock[0], dict(clock[1])
+
+    def warn(self, message: str) -> None:
+        """Once, from the first rank. All ranks must say the same."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            if self.team.rank == 0:
+                self.progress.clear()
+                print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    def should_stop(self) -> bool:
+        """Collective."""
+        return self._stoppable and self.team.any(self.stop)
+
+    def pause(self) -> None:
+        """A safe point. Collective."""
+        if self.should_stop():
+            raise Stopped(
+                "a signal asked to stop; run the same command again to resume from the checkpoint"
+            )
+
+
+def _engine(team: Team) -> Engine:
+    if runtime.petsc() is not None:
+        return PetscEngine(team, PHASES)
+    if team.size > 1:
+        raise InputError(f"more than one rank needs petsc4py, which does not import. {INSTALL}.")
+    from slabmpi.parallel.scipy_engine import SciPyEngine
+
+    return SciPyEngine()

@@ -1,0 +1,213 @@
+"""The method from top to bottom.
+
+Set-up (the paper's Algorithm 2, in assembly.py): cut the domain into slabs, factorize each double
+slab, and sample and compress its transfer blocks. A solve: reduce the data to a load f̂ on the
+interfaces, solve S u = f̂, and fill in the volume from the traces u.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from slabmpi.arrays import Array
+from slabmpi.assembly import Assembler, Assembly
+from slabmpi.discretization.single_slab import Data
+from slabmpi.errors import InputError, SlabError, SolveError
+from slabmpi.interface.iteration import TooRough
+from slabmpi.interface.right_hand_sides import RightHandSides
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.sweep import Volume
+from slabmpi.io import Solution, SolutionWriter
+from slabmpi.io.aside import FilePath
+from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.io.saved_steps import SavedSteps
+from slabmpi.planning import plan
+from slabmpi.planning.costs import COLUMNS_AT_ONCE
+from slabmpi.problem import Problem
+from slabmpi.record import Record
+from slabmpi.run import Run
+from slabmpi.timestep import Stepper, march
+
+
+class Solver:
+    """Sets a problem up once, to solve it for any number of sources and boundary values.
+
+    All ranks of `comm` (by default, of the job) make it and call `solve`, with the same arguments.
+    Finished work is kept in the folder `checkpoint`, and taken from there.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        comm: Any = None,
+        *,
+        checkpoint: FilePath | None = None,
+        progress: bool = False,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"a Solver needs a Problem, such as slabmpi.load gives, not {problem!r}"
+            )
+        self.problem = problem
+        self._run = Run(comm, progress, stoppable=checkpoint is not None)
+        self._record = Record(self._run, problem)
+        self._open = True
+        try:
+            with self._working():
+                self._set_up(checkpoint)
+        except BaseException:
+            self.close()
+            raise
+
+    def solve(
+        self, source: Any = None, boundary: Any = None, *, output: FilePath | None = None
+    ) -> Solution:
+        """The solution; at the end time, if the problem has one. `output` is a file to write.
+
+        `source` and `boundary` replace the problem's source and boundary values.
+        """
+        if not self._open:
+            raise SlabError("this solver is closed")
+        problem, run = self.problem, self._run
+        with self._working(), ExitStack() as files:
+            if source is not None or boundary is not None:
+                problem = problem.with_data(source, boundary)
+            self._record.begin(problem)
+            writer = (
+                None
+                if output is None
+                else files.enter_context(SolutionWriter(output, problem, run.team))
+            )
+            for volumes, time in self._march(problem) if problem.time else self._steady(problem):
+                with run.timer("reconstruct"):
+                    cells, values = self._assembly.slabs.join(volumes, problem.count)
+                solution = Solution(problem, cells, values, run.team, time)
+                if writer:
+                    with run.timer("write"):
+                        writer.append(solution)
+            del volumes
+            with run.timer("write"):
+                files.close()
+            solution.report = self._record.report(solution)
+        return solution
+
+    def close(self) -> None:
+        """Free the factors and the blocks. Solutions stay usable."""
+        self._open = False
+        for name in ("_assembly", "_assembler", "_prepared", "_record"):
+            vars(self).pop(name, None)
+        self._run.stop.close()
+
+    def __enter__(self) -> "Solver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _set_up(self, folder: FilePath | None) -> None:
+        run, problem = self._run, self.problem
+        self._checkpoint = None if folder is None else Checkpoint(folder, problem, run.team)
+        chosen = plan(problem, run.team.size, run.resources.memory)
+        if self._checkpoint and self._checkpoint.partition:
+            chosen = chosen.on(self._checkpoint.partition)
+        # Another CPU may round its way to another choice.
+        chosen = replace(chosen, strategy=run.team.broadcast(chosen.strategy))
+        chosen.refuse_if_hopeless()
+        self._assembler = self._record.assembler = Assembler(run, chosen, self._checkpoint)
+
+        slabs = self._assembler.discretize()
+        self._record.check_input(slabs)
+        # The problem's own data come first: a mistake in them then costs no set-up, and factors
+        # that are dropped reduce them on the way.
+        self._prepared = None if problem.time else self._right_hand_sides(slabs, problem, 0)
+        visit = self._prepared.sweep.reduce if self._prepared and not slabs.keep else None
+        self._adopt(self._assembler.assemble(slabs, visit))
+
+    def _adopt(self, assembly: Assembly) -> None:
+        self._assembly = assembly
+        self._record.check_assembly(assembly)
+
+    def _steady(self, problem: Problem) -> Iterator[tuple[list[Volume], None]]:
+        volumes = []
+        for first in range(0, problem.count, COLUMNS_AT_ONCE):
+            slabs, sides, self._prepared = self._assembly.slabs, self._prepared, None
+            if not (sides and sides.slabs is slabs and problem is self.problem):
+                sides = self._right_hand_sides(slabs, problem, first)
+            volumes.append(self._solve_unshifted(sides, None)[0])
+        del sides
+        yield volumes, None
+
+    def _march(self, problem: Problem) -> Iterator[tuple[list[Volume], float]]:
+        def solve(data: dict[int, Data], guess: Array | None) -> tuple[Volume, Array]:
+            return self._solve_unshifted(self._columns(self._assembly.slabs, data, 1), guess)
+
+        slabs = self._assembly.slabs
+        stepper = Stepper(problem, slabs, solve)
+        saved = self._checkpoint and SavedSteps(self._checkpoint, problem, slabs)
+        for state in march(stepper, saved, self._run):
+            self._record.check_checkpoint()
+            yield [state.current], stepper.time(state.step)
+
+    def _solve(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
+        """The method itself, for one block of right-hand sides: the solutions, and their traces."""
+        timer, record = self._run.timer, self._record
+        try:
+            with timer("solve"):
+                load = sides.sweep.reduced_load()
+                result = self._assembly.interfaces.solve(load, guess, sides.sweep.residual)
+        except TooRough as failure:
+            record.spent += failure.iterations
+            sides.slabs.release()
+            del self._assembly
+            self._adopt(self._assembler.in_double_precision())
+            return self._solve(self._columns(self._assembly.slabs, sides.data, sides.count), None)
+        record.check_result(result)
+        with timer("reconstruct"):
+            return sides.volume(self._run.warn), result.traces
+
+    def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
+        """If a resonant cell made us add a shift σ to the operator A, iterate (A + σ) u' = f + σu."""
+        volume, traces = self._solve(sides, guess)
+        previous, data, count = 1.0, sides.data, sides.count
+        while (slabs := self._assembly.slabs).shift:
+            self._record.spent += self._record.last_iterations
+            corrected = {
+                i: Data(source + slabs.shift * slabs.singles[i].volume * volume[i], faces)
+                for i, (source, faces) in data.items()
+            }
+            old, (volume, traces) = (
+                volume,
+                self._solve(self._columns(slabs, corrected, count), traces),
+            )
+            change = slabs.distance(old, volume, count)
+            if change * min(change / previous, 1) <= self.problem.solver.tolerance:
+                break
+            if change > 0.7 * previous:
+                raise SolveError(
+                    "the wavenumber is at a resonance of a cell and near one of the whole domain: "
+                    "change discretization.cells"
+                )
+            previous = change
+        self._record.spent = 0
+        return volume, traces
+
+    def _right_hand_sides(self, slabs: Slabs, problem: Problem, first: int) -> RightHandSides:
+        columns = slice(first, min(first + COLUMNS_AT_ONCE, problem.count))
+        with self._run.team.together(local=True), self._run.timer("discretize"):
+            data = {i: single.data(problem, 0.0, columns) for i, single in slabs.singles.items()}
+        return self._columns(slabs, data, columns.stop - first)
+
+    def _columns(self, slabs: Slabs, data: dict[int, Data], count: int) -> RightHandSides:
+        return RightHandSides(
+            slabs, data, count, self._assembler.plan.strategy.size, self._run.pause
+        )
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with self._run.working():
+            try:
+                yield
+            except SolveError as error:
+                error.report = self._record.report(None) | {"failure": str(error)}
+                raise
