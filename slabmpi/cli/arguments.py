@@ -85,6 +85,9 @@ def parse(words: Sequence[str]) -> Namespace:
     options, unknown = parser.parse_known_args(ours)
     if unknown:
         commands.get(options.command, parser).error(f"unknown arguments: {' '.join(unknown)}")
+    if options.version:  # not argparse's own action: looking the version up slows every start
+        print(f"slabmpi {slabmpi.__version__}")
+        parser.exit()
     options.petsc = petsc
     return options
 
@@ -124,9 +127,7 @@ def _count(text: str) -> int:
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(prog="slabmpi", description=DESCRIPTION, epilog=EXAMPLES)
-    parser.add_argument(
-        "--version", action="version", version=f"slabmpi {getattr(slabmpi, '__version__', '0')}"
-    )
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
     parser.set_defaults(report=None, output=None, checkpoint=None, quiet=False)
     group = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     commands = {

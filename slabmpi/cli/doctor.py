@@ -37,9 +37,7 @@ def doctor() -> None:
     """Print the findings; raise InputError if a run would go wrong. Collective."""
     launch = launched()
     findings = Findings(silent=launch is not None and launch.rank > 0)
-    findings.show(
-        "slabmpi", f"{getattr(slabmpi, '__version__', '0')} in {Path(slabmpi.__file__).parent}"
-    )
+    findings.show("slabmpi", f"{slabmpi.__version__} in {Path(slabmpi.__file__).parent}")
     findings.show("Python", f"{platform.python_version()} at {sys.executable}")
     findings.show("packages", ", ".join(_packages()))
     _examine_blas(findings)

@@ -47,7 +47,7 @@ class Layout:
         # Strings of fixed length lie under the checksums of the file's structure; others do not.
         self.file.attrs["format"] = np.bytes_(FORMAT)
         self.file.attrs["format_version"] = VERSION
-        self.file.attrs["slabmpi_version"] = np.bytes_(getattr(slabmpi, "__version__", "0"))
+        self.file.attrs["slabmpi_version"] = np.bytes_(slabmpi.__version__)
         self.file.attrs["problem"] = np.bytes_(json.dumps(self.problem.resolved()))
 
     def write_map(self) -> None:

@@ -146,9 +146,8 @@ def _stencil(axis: Axis, line: Array, differentiate: bool) -> Stencil:
 def _contract(values: Array, axis: int, nodes: Array, weights: Array) -> Array:
     from scipy.sparse import csr_array
 
+    moved = np.moveaxis(values, axis, 0)[nodes.min() : nodes.max() + 1]
     starts = np.arange(len(nodes) + 1) * nodes.shape[1]
-    shape = (len(nodes), values.shape[axis])
-    matrix = csr_array((weights.ravel(), nodes.ravel(), starts), shape=shape)
-    moved = np.moveaxis(values, axis, 0)
+    matrix = csr_array((weights.ravel(), nodes.ravel() - nodes.min(), starts))
     product = matrix @ moved.reshape(len(moved), -1)
     return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
