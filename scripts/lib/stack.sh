@@ -19,10 +19,10 @@ choose_route() {
 make_venv() { # PYTHON [VENV OPTION...]
     "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
         die "$1 is not Python 3.11 or later. Load one, or name it in SLABMPI_PYTHON."
-    # The venv module would keep links to another Python, and a pip that was half installed.
+    # The venv module would keep links to another Python, and a pip that is broken or was moved.
     [[ $venv/bin/python -ef $("$1" -c 'import sys; print(sys.executable)') ]] ||
         rm -f "$venv"/bin/python{,3,3.*}
-    "$venv/bin/python" -m pip list >/dev/null 2>&1 || rm -rf "$venv"/lib/*/site-packages/pip{,-*}
+    "$venv/bin/pip" list >/dev/null 2>&1 || rm -rf "$venv"/lib/*/site-packages/pip{,-*}
     must "$1" -m venv "${@:2}" "$venv"
 }
 
@@ -54,15 +54,32 @@ numpy_requirement() { # PYTHON
 
 site_imports() { "$python" "$root/scripts/lib/stack_files.py" /dev/null; }
 
+site_is_our_venv() { [[ $("$python" -c 'import sys; print(sys.prefix)') -ef $venv ]]; }
+
 site_has_stack() {
-    site_imports 2>/dev/null &&
+    site_imports 2>/dev/null && ! site_is_our_venv &&
         [[ $(realpath "$(package_folder "$python" petsc4py)") != /usr/lib/petscdir/* ]]
+}
+
+# An MPI that pip put into another venv: from ours, mpi4py's wheel would find the system's.
+borrow_mpi() { # VENV
+    [[ -e $1/bin/mpiexec ]] || return 0
+    printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$1/bin/mpiexec" >"$venv/bin/mpiexec"
+    chmod +x "$venv/bin/mpiexec"
+    "$python" -c 'import sys; print(f"import os; os.environ.setdefault{tuple(sys.argv[1:])}")' \
+        MPI4PY_LIBMPI "$1/lib" >"$(site_packages)/slabmpi-mpi.pth"
 }
 
 stack_site() {
     site_imports || die "$python cannot import mpi4py and petsc4py. Load them, or take another --route."
+    ! site_is_our_venv || die "$python is the one in $venv. Deactivate it, or set SLABMPI_VENV."
     say "using the MPI and PETSc that $(command -v "$python") imports"
-    make_venv "$python" --system-site-packages
+    if "$python" -c 'import sys; sys.exit(sys.prefix != sys.base_prefix)'; then
+        make_venv "$python" --system-site-packages
+    else
+        make_venv "$python" # the site is itself a venv, and "system" would mean its base
+        borrow_mpi "$("$python" -c 'import sys; print(sys.prefix)')"
+    fi
     borrow_stack "$(realpath "$(package_folder "$python" mpi4py)")" \
         "$(realpath "$(package_folder "$python" petsc4py)")" "$(numpy_requirement "$python")"
 }
