@@ -52,12 +52,11 @@ def _run_together(options: Namespace) -> int:
     from slabmpi.parallel.team import Team
 
     runtime.petsc_arguments[:] = options.petsc
-    comm = runtime.mpi().COMM_SELF if independent() and runtime.mpi() else None
-    team = Team(comm)
+    team = Team(runtime.mpi().COMM_SELF if independent() and runtime.mpi() else None)
     try:
         with team.together():
             check_launch()
-            COMMANDS[options.command](options, team, comm)
+            COMMANDS[options.command](options, team)
             sys.stdout.flush()
     except BaseException as error:
         if team.size == 1 and (launch := launched()) and launch.several:

@@ -16,23 +16,23 @@ from slabmpi.problem import Problem, example_text, load
 SHOWN_EIGENVALUES = 5
 
 
-def demo(options: Namespace, team: Team, comm: Any) -> None:
+def demo(options: Namespace, team: Team) -> None:
     # Not `load`, which would prefer a file that happens to be called demo.
     sections = tomllib.loads(example_text("demo"))
     cells = sections["discretization"]["cells"]
     cells[0] = max(cells[0], team.size + 1)  # a double slab for each rank
-    _solve(Problem(**sections, name="demo"), options, team, comm)
+    _solve(Problem(**sections, name="demo"), options, team)
 
 
-def solve(options: Namespace, team: Team, comm: Any) -> None:
-    _solve(_prepare(options, team), options, team, comm)
+def solve(options: Namespace, team: Team) -> None:
+    _solve(_prepare(options, team), options, team)
 
 
-def _solve(problem: Problem, options: Namespace, team: Team, comm: Any) -> None:
+def _solve(problem: Problem, options: Namespace, team: Team) -> None:
     from slabmpi.io.report import summary, write_report
     from slabmpi.solver import Solver
 
-    with Solver(problem, comm, checkpoint=options.checkpoint, progress=not options.quiet) as solver:
+    with Solver(problem, checkpoint=options.checkpoint, progress=not options.quiet) as solver:
         report = solver.solve(output=options.output).report
     assert report is not None
     if team.rank == 0:
@@ -44,13 +44,13 @@ def _solve(problem: Problem, options: Namespace, team: Team, comm: Any) -> None:
                 print(summary(report))
 
 
-def spectrum(options: Namespace, team: Team, comm: Any) -> None:
+def spectrum(options: Namespace, team: Team) -> None:
     problem = _prepare(options, team)
 
     import slabmpi.spectrum
     from slabmpi.io.report import write_report
 
-    report = slabmpi.spectrum.spectrum(problem, comm)
+    report = slabmpi.spectrum.spectrum(problem)
     if team.rank == 0:
         if options.report is not None:
             write_report(report, options.report)

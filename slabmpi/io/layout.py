@@ -1,12 +1,12 @@
 """What a solution file holds, and where. docs/formats.md describes it for users."""
 
 import json
+from importlib import metadata
 from math import ceil
 from typing import Any
 
 import numpy as np
 
-import slabmpi
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.io.nodal import block_length, blocks
@@ -47,7 +47,7 @@ class Layout:
         # Strings of fixed length lie under the checksums of the file's structure; others do not.
         self.file.attrs["format"] = np.bytes_(FORMAT)
         self.file.attrs["format_version"] = VERSION
-        self.file.attrs["slabmpi_version"] = np.bytes_(slabmpi.__version__)
+        self.file.attrs["slabmpi_version"] = np.bytes_(metadata.version("slabmpi"))
         self.file.attrs["problem"] = np.bytes_(json.dumps(self.problem.resolved()))
 
     def write_map(self) -> None:

@@ -191,9 +191,18 @@ class _File:
         fits = len(shape) == dataset.ndim and dataset.size > 0 and dataset.dtype.kind in kinds
         if not fits or any(a not in (None, b) for a, b in zip(shape, dataset.shape, strict=True)):
             raise ValueError(f"/{name} does not fit its problem")
-        if dataset.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED:
+        if not _is_filled(dataset):
             raise ValueError(f"parts of /{name} were never written")
         return dataset
+
+
+def _is_filled(dataset: Any) -> bool:
+    """HDF5 would read what is missing as zeros."""
+    if dataset.chunks is None:
+        return bool(dataset.id.get_storage_size())
+    return bool(
+        dataset.id.get_num_chunks() == np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
+    )
 
 
 def _text(attribute: Any) -> str:

@@ -37,7 +37,7 @@ open(f"statuses-{MPI.COMM_WORLD.rank}", "w").write(str(statuses))
 FAILING = """
 import sys
 from slabmpi.cli import collective, main
-def command(options, team, comm):
+def command(options, team):
     if team.rank == 1:
         raise {error}
     {others}
