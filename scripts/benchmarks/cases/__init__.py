@@ -1,0 +1,24 @@
+"""A case runs what it needs on a bench, checks the answers, and gives a table."""
+
+from collections.abc import Callable
+
+from benchmarks.bench import Bench
+from benchmarks.cases import alone, growth, iterations, peers, slab
+from benchmarks.tables import Table
+
+CASES: dict[str, Callable[[Bench], Table]] = {
+    "helmholtz": peers.helmholtz,
+    "waveguide": peers.waveguide,
+    "waveguide-large": peers.large_waveguide,
+    "diffusion": peers.diffusion,
+    "paper": alone.paper,
+    "sources": alone.sources,
+    "two-ranks": alone.two_ranks,
+    "slab": slab.against_mumps,
+    "flop-rate": slab.flop_rate,
+    "growth-2d": growth.in_2d,
+    "growth-3d": growth.in_3d,
+    "iterations": iterations.all_problems,
+    "helmholtz-sizes": peers.helmholtz_sizes,
+    "plan": alone.plan,
+}

@@ -1,0 +1,105 @@
+"""The benchmark problems, as tasks for the workers.
+
+A task has the `sections` of a problem, or an `example` with `overrides`. Answers are compared on
+the tensor grid of its `samples`.
+"""
+
+from typing import Any
+
+from benchmarks.bench import Task
+
+DIFFUSION = {2: "1 + 0.5*sin(3*x + 2*y)", 3: "1 + 0.5*sin(3*x + 2*y + z)"}
+KAPPA = 157.01680082641786
+VERTICES = [i / 8 for i in range(1, 8)]  # nodes of finite differences with 8, 16, ... cells
+OFF_THE_EDGES = [(i + 0.37) / 8 for i in range(8)]
+
+
+def helmholtz(cells: int, wavenumber: float = 20, source: Any = 1, **discretization: Any) -> Task:
+    """-div(a grad u) - k²u = f on the unit cube, zero on the boundary, by finite differences."""
+    sources = f", {len(source)} sources" if isinstance(source, list) else ""
+    return {
+        "name": f"Helmholtz {cells}³{sources}",
+        "samples": VERTICES,
+        "sections": {
+            "domain": {"bounds": [[0, 1]] * 3},
+            "equation": {"diffusion": DIFFUSION[3], "wavenumber": wavenumber, "source": source},
+            "discretization": {"method": "fd", "cells": [cells] * 3, **discretization},
+        },
+    }
+
+
+def smooth(cells: list[int], solver: Task | None = None, **discretization: Any) -> Task:
+    """Variable diffusion on the unit square or cube; the solution is a product of sines."""
+    dimension = len(cells)
+    waves = [(0.7, "x", 0.3, 3), (1.3, "y", 0.7, 2), (0.9, "z", 0.5, 1)][:dimension]
+    sines = [f"sin({rate}*pi*{axis} + {phase})" for rate, axis, phase, _ in waves]
+    # The derivative of u along (3, 2, 1), which is the direction of grad a.
+    slope = " + ".join(
+        "*".join(
+            [f"{weight}*{rate}*pi*cos({rate}*pi*{axis} + {phase})", *sines[:i], *sines[i + 1 :]]
+        )
+        for i, (rate, axis, phase, weight) in enumerate(waves)
+    )
+    angle = " + ".join(f"{weight}*{axis}" for _, axis, _, weight in waves)
+    squares = " + ".join(f"{rate}^2" for rate, *_ in waves)
+    return {
+        "name": f"Diffusion {'×'.join(map(str, cells))}",
+        "samples": VERTICES,
+        "sections": {
+            "parameters": {"a": DIFFUSION[dimension], "u": "*".join(sines)},
+            "domain": {"bounds": [[0, 1]] * dimension},
+            "equation": {
+                "diffusion": "a",
+                "source": f"({squares})*pi^2*a*u - 0.5*cos({angle})*({slope})",
+                "exact": "u",
+            },
+            "boundary": {"default": {"dirichlet": "u"}},
+            "discretization": {"cells": cells, **discretization},
+            "solver": solver or {},
+        },
+    }
+
+
+def example(name: str, label: str, **sections: dict[str, Any]) -> Task:
+    task = {"name": label, "example": name, "overrides": [], "samples": OFF_THE_EDGES}
+    return changed(task, **sections)
+
+
+def changed(task: Task, **sections: dict[str, Any]) -> Task:
+    """An example's task with more overrides."""
+    overrides = [
+        f"{section}.{key}={str(value).lower()}"
+        for section, settings in sections.items()
+        for key, value in settings.items()
+    ]
+    return task | {"overrides": task["overrides"] + overrides}
+
+
+def waveguide(scale: float = 1, slabs: int | str = "auto", order: int = 14) -> Task:
+    """The wavenumber and the cells a side are `scale` times the example's."""
+    cells, kappa = round(32 * scale), scale * KAPPA
+    return example(
+        "waveguide",
+        f"Waveguide{f' ×{scale:g}' * (scale != 1)}, order {order}",
+        parameters={"kappa": kappa},
+        discretization={"cells": [cells, cells], "order": order, "slabs": slabs},
+    ) | {"cells": cells, "order": order, "kappa": kappa}
+
+
+def poisson(cells: int, slabs: int, wavelengths: int = 0) -> Task:
+    """The paper's cube."""
+    return example(
+        "poisson",
+        f"Helmholtz {cells}³, {wavelengths} wavelengths" if wavelengths else f"Laplace {cells}³",
+        parameters={"kappa": f"{2 * wavelengths}*pi"},
+        discretization={"cells": [cells] * 3, "slabs": slabs},
+    )
+
+
+def torus(cells: list[int], order: int) -> Task:
+    task = example(
+        "torus",
+        f"Torus {'×'.join(map(str, cells))}, order {order}",
+        discretization={"cells": cells, "order": order, "slabs": min(16, cells[0])},
+    )
+    return task | {"samples": None}  # its probes serve

@@ -1,0 +1,72 @@
+"""slabmpi, through its public interface."""
+
+import time
+from itertools import product
+from statistics import median
+
+import numpy as np
+from mpi4py import MPI
+
+from benchmarks.bench import Result, Task
+from benchmarks.workers import Clock, serve
+from slabmpi import Problem, SolveError, Solver, load
+from slabmpi.arrays import Array
+from slabmpi.io.report import versions
+from slabmpi.parallel import runtime
+from slabmpi.planning import plan
+
+WORLD = MPI.COMM_WORLD
+
+
+def problem_of(task: Task) -> Problem:
+    if "example" in task:
+        return load(task["example"], task["overrides"])
+    return Problem(**task["sections"])
+
+
+def sample_points(task: Task, problem: Problem) -> Array:
+    if task["samples"] is None:
+        return problem.probes
+    return np.array(list(product(task["samples"], repeat=problem.dimension)))
+
+
+def solve(task: Task) -> Result:
+    runtime.petsc()
+    versions()  # imports
+    clock = Clock(WORLD)
+    problem = problem_of(task)
+    try:
+        solver = Solver(problem)
+        solution = solver.solve()
+    except SolveError as error:
+        return clock.stop() | {"failure": str(error), "report": error.report}
+    result, report = clock.stop(), solution.report
+    if task.get("products"):
+        result["product"] = _time_product(solver, task["products"])
+    solver.close()
+    planned = plan(problem, WORLD.size).as_dict()
+    return result | {
+        "phases": {name: time for name, time in report["seconds"].items() if name != "total"},
+        "report": {key: report[key] for key in report.keys() - {"settings", "history"}},
+        "plan": planned,
+        "samples": np.atleast_2d(solution(sample_points(task, problem)))[-1],
+    }
+
+
+def _time_product(solver: Solver, count: int) -> float:
+    """The median time of a product of S with one vector."""
+    system = solver._assembly.interfaces.stored
+    shape = (len(system.rows), solver._assembler.plan.strategy.size, 1)
+    traces = np.random.default_rng(0).standard_normal(shape)
+    times = []
+    for _ in range(count):
+        WORLD.Barrier()
+        start = time.perf_counter()
+        system.apply(traces)
+        WORLD.Barrier()
+        times.append(time.perf_counter() - start)
+    return median(times)
+
+
+if __name__ == "__main__":
+    serve(solve, WORLD)
