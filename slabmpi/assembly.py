@@ -9,7 +9,7 @@ import numpy as np
 from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import InterfaceSolver, TooRough
-from slabmpi.interface.slabs import Resonance, Slabs
+from slabmpi.interface.slabs import MOST_SLAB_GAIN, Resonance, Slabs
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
 from slabmpi.io.checkpoint import Checkpoint
@@ -20,8 +20,6 @@ from slabmpi.run import Run
 # Of k²: moves a resonant cell far enough off, yet leaves the solution quick to correct.
 CELL_SHIFT = 3e-5
 MOST_REPAIRS = 8
-# With more contrast than this, S may be ill conditioned although the problem is definite.
-MILD_CONTRAST = 1e3
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,11 @@ class Assembly:
 
     slabs: Slabs
     interfaces: InterfaceSolver
+
+    @property
+    def ill_conditioned(self) -> bool:
+        # Even a harmless S has a condition number that grows with the square of the slabs.
+        return self.interfaces.amplification > max(3e4, 100 * self.slabs.partition.slabs**2)
 
 
 class Assembler:
@@ -47,8 +50,9 @@ class Assembler:
         run, problem, strategy = self._run, self.plan.problem, self.plan.strategy
         slabs = Slabs(problem, strategy.partition, self.shift, run.team, run.timer)
         slabs.keep = strategy.keep
-        mild = slabs.survey.contrast < MILD_CONTRAST and not self._double_precision
-        slabs.single_precision = strategy.single_precision and mild
+        slabs.single_precision = strategy.single_precision and not (
+            slabs.floating or self._double_precision
+        )
         if self.checkpoint:
             self.checkpoint.adopt(slabs, self.shift)
         return slabs
@@ -59,7 +63,10 @@ class Assembler:
         for _ in range(MOST_REPAIRS):
             try:
                 if (rows := self._rows(slabs, visit)) is not None:
-                    return Assembly(slabs, self._interface_solver(slabs, rows))
+                    assembly = Assembly(slabs, self._interface_solver(slabs, rows))
+                    if not self._repair_single_slab(assembly):
+                        return assembly
+                    del assembly
             except TooRough:
                 self._double_precision = True
             rows = visit = None
@@ -92,8 +99,10 @@ class Assembler:
                     break
         run.pause()
         in_cell, width = run.team.max(resonant)
-        if width:
-            self._repair(slabs, bool(in_cell), int(width))
+        if in_cell:
+            self._shift_wavenumber(slabs)
+        elif width:
+            self._move_interfaces(slabs, int(width))
         return None if width else rows
 
     def _row(
@@ -145,24 +154,40 @@ class Assembler:
             return blocks.rank == strategy.rank
         return blocks.error <= max(strategy.block_error, 1e-11)
 
-    def _repair(self, slabs: Slabs, in_cell: bool, width: int) -> None:
-        if in_cell:
-            self.shift = 3 * self.shift or CELL_SHIFT * slabs.survey.oscillation
-            self._run.warn(
-                "the wavenumber is at a resonance of a cell; solving at a slightly different one "
-                "and correcting for the difference, which takes a few more solves"
-            )
-            return
+    def _shift_wavenumber(self, slabs: Slabs) -> None:
+        self.shift = 3 * self.shift or CELL_SHIFT * slabs.survey.oscillation
+        self._run.warn(
+            "the wavenumber is at a resonance of a cell; solving at a slightly different one "
+            "and correcting for the difference, which takes a few more solves"
+        )
+
+    def _repair_single_slab(self, assembly: Assembly) -> bool:
+        """If S is nearly singular, see whether a single slab is to blame, and if so avoid it."""
+        slabs, amplification = assembly.slabs, assembly.interfaces.amplification
+        if not (slabs.survey.indefinite and assembly.ill_conditioned):
+            return False
+        with self._run.team.together():
+            width = slabs.resonant_single(min(amplification / 30, MOST_SLAB_GAIN))
+        if width := self._run.team.max(width):
+            self._move_interfaces(slabs, width)
+        return bool(width)
+
+    def _move_interfaces(self, slabs: Slabs, width: int) -> None:
         if not slabs.partition.sides(0):
             raise singular_problem(slabs)
-        self._resonant_widths.add(width)
-        partition = slabs.partition.avoiding(self._resonant_widths)
-        if partition is not None:
-            self.plan = self.plan.on(partition)
-            self._run.warn(
-                f"the wavenumber is at a resonance of a double slab {width} cells wide; the "
-                f"interfaces were moved, giving {partition.slabs} slabs"
-            )
+        widths = self._resonant_widths
+        widths.add(width)
+
+        def resonant(other: int) -> bool:
+            # A medium that keeps resonating is uniform, and does so at all multiples of a width.
+            return other in widths or (len(widths) > 2 and other % min(widths) == 0)
+
+        self.plan = self.plan.on(slabs.partition.avoiding(resonant))
+        self.plan.refuse_if_hopeless()
+        self._run.warn(
+            f"the wavenumber is at a resonance of a slab {width} cells wide; the interfaces were "
+            f"moved, giving {self.plan.strategy.partition.slabs} slabs"
+        )
 
     def _interface_solver(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
         run, team, chain = self._run, self._run.team, slabs.chain
@@ -186,12 +211,8 @@ class Assembler:
                 run.timer,
                 run.pause,
             )
-            if (
-                survey.indefinite
-                or survey.contrast >= MILD_CONTRAST
-                or not (survey.held or slabs.problem.time or slabs.singular)
-            ):
-                solver.measure_amplification()
+            if survey.indefinite or slabs.floating:
+                solver.measure_amplification(waves=bool(survey.indefinite))
         if not slabs.partition.sides(0):
             solver.amplification = max(1.0, team.max(slabs.gain))
         return solver

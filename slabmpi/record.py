@@ -1,5 +1,6 @@
 """Judging a run as it goes, and its report."""
 
+from collections.abc import Callable
 from math import log10
 from typing import Any
 
@@ -15,11 +16,11 @@ from slabmpi.interface.transfer import Blocks
 from slabmpi.io import Solution
 from slabmpi.io.report import Report, count_unknowns, plain, versions
 from slabmpi.parallel.resources import peak_memory
+from slabmpi.parallel.stopwatch import LOCAL_SET_UP
 from slabmpi.problem import Problem
 from slabmpi.run import Run
 
 SINGULAR = 1e12  # a norm of S⁻¹ that leaves no digit to be trusted
-ILL_CONDITIONED = 3e4
 UNRESOLVED = 1e-3  # trailing coefficients, relative to the solution
 
 
@@ -32,7 +33,7 @@ class Record:
         self._run = run
         self._survey = Survey()
         self._assembly: Assembly | None = None
-        self._set_up_warnings: list[str] | None = None
+        self._rewind: Callable[[], None] | None = None
         self._start(problem)
 
     def _start(self, problem: Problem) -> None:
@@ -46,11 +47,8 @@ class Record:
 
     def begin(self, problem: Problem) -> None:
         """A new solve. Its report covers the set-up and this solve, and no earlier one."""
-        if self._set_up_warnings is None:
-            self._set_up_warnings = list(self._run.warnings)
-            self._set_up_clock = self._run.clock()
-        self._run.warnings[:] = self._set_up_warnings
-        self._run.rewind(self._set_up_clock)
+        self._rewind = self._rewind or self._run.mark()
+        self._rewind()
         self._start(problem)
 
     def check_input(self, slabs: Slabs) -> None:
@@ -76,8 +74,7 @@ class Record:
         amplification, rounding = assembly.interfaces.amplification, run.team.max(slabs.rounding)
         if amplification > SINGULAR or not rounding < 1e-2:
             raise singular_problem(slabs)
-        # Even a harmless S has a condition number that grows with the square of the slabs.
-        if amplification > max(ILL_CONDITIONED, 30 * slabs.partition.slabs**2) or rounding > 1e-5:
+        if assembly.ill_conditioned or rounding > 1e-5:
             digits = log10(max(amplification, rounding / np.finfo(float).eps))
             cause = "close to a resonance" if slabs.survey.indefinite else "ill conditioned"
             run.warn(
@@ -110,7 +107,7 @@ class Record:
     def _remedy(self, result: Result) -> str:
         settings, assembly = self._problem.solver, self._assembly
         assert assembly is not None
-        if assembly.interfaces.amplification > ILL_CONDITIONED and assembly.slabs.survey.indefinite:
+        if assembly.ill_conditioned and assembly.slabs.survey.indefinite:
             return "The wavenumber is close to a resonance: change it, add damping, or raise solver.tolerance"
         if result.failure == ROUNDING:
             if not assembly.slabs.keep and isinstance(settings.rank, int):
@@ -154,6 +151,11 @@ class Record:
         if solution:
             report |= self._findings(solution)
         report["seconds"] = dict(zip(["total", *run.timer.seconds], seconds))
+        cpu = run.timer.cpu_seconds
+        report["cpu_seconds"] = {
+            "set_up": team.max(sum(cpu[phase] for phase in LOCAL_SET_UP)),
+            "total": team.max(sum(cpu.values())),
+        }
         report |= self._sizes()
         report["bytes"] |= {
             "peak_sum": team.sum(peak_memory()),
@@ -218,6 +220,7 @@ class Record:
         coarse = interfaces.preconditioner
         return {
             "amplification": interfaces.amplification,
+            "messages_per_product": team.max(slabs.chain.most_messages),
             "resolved": {
                 "cuts": strategy.partition.cuts,
                 "operator": "dense"

@@ -2,8 +2,9 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 from slabmpi.errors import InputError, Stopped
@@ -61,12 +62,15 @@ class Run:
         """Spent working; what the user does in between does not count."""
         return self._busy_seconds + time.perf_counter() - self._since
 
-    def clock(self) -> tuple[float, dict[str, float]]:
-        """The time of the calls that have ended, in all and by phase."""
-        return self._busy_seconds, dict(self.timer.seconds)
+    def mark(self) -> Callable[[], None]:
+        """A function that puts the clocks and the warnings back to how they are now."""
+        timer = self.timer
+        saved = deepcopy((self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings))
 
-    def rewind(self, clock: tuple[float, dict[str, float]]) -> None:
-        self._busy_seconds, self.timer.seconds = clock[0], dict(clock[1])
+        def rewind() -> None:
+            self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings = deepcopy(saved)
+
+        return rewind
 
     def warn(self, message: str) -> None:
         """Once, from the first rank. All ranks must say the same."""

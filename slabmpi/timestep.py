@@ -163,7 +163,7 @@ class Stepper:
         rate = self._team.max(max(rates, default=0.0))
         if rate == 0:
             return "Check the signs of equation.reaction and of the Robin conditions, and lower time.step"
-        shorter = min(1 / rate, self.time(1) / 2)
+        shorter = min(0.3 / rate, self.time(1) / 2)
         return f"Convection is explicit, which limits the step: lower time.step from {self._settings.step:g} to {shorter:.2g} or less"
 
 

@@ -62,6 +62,10 @@ class Face:
         factor = np.where(self._fixed, 1 / np.where(self._fixed, self.alpha, 1), self._per_value)
         return np.stack([factor * self._sample(field, time) for field in fields], axis=-1)
 
+    def values_of_one(self) -> Array:
+        """The data (*face) that u = 1 satisfies."""
+        return np.where(self._fixed, 1, self.exchange)
+
     def add_exchange(self, diagonal: Array) -> None:
         if not self._known:
             np.add.at(diagonal, self._unknowns, self.exchange)

@@ -10,7 +10,8 @@ from slabmpi.linalg.stencil import StencilMatrix
 
 
 class DoubleSlab:
-    """`matrices` are those of the singles. `sides` says which faces are interfaces.
+    """`matrices` are those of the singles. `sides` says which faces are interfaces. `floating` says
+    that a part of the solution may be tied down only weakly, which calls for careful residuals.
 
     Raises LinAlgError if the Dirichlet problem on the double slab is exactly singular.
     """
@@ -22,6 +23,7 @@ class DoubleSlab:
         box: Box,
         sides: tuple[int, ...],
         single_precision: bool,
+        floating: bool,
     ) -> None:
         self.singles, self.sides = singles, sides
         self._layout = layout = layout_of(box)
@@ -35,9 +37,11 @@ class DoubleSlab:
         self._scale = 2.0 ** -np.frexp(typical)[1]
         values *= self._scale
         symmetric = all(single.symmetric for single in singles)
-        self.solver = SlabSolver(
-            StencilMatrix(layout.lattice, values, symmetric), box, single_precision
-        )
+        sums = None
+        if floating:
+            sums = self._join([single.row_sums(values.dtype) for single in singles]) * self._scale
+        matrix = StencilMatrix(layout.lattice, values, symmetric, sums)
+        self.solver = SlabSolver(matrix, box, single_precision)
 
     def start(self, known: list[Array]) -> Array:
         """Values on the sites (sites, block, columns): the singles' boundary data, else zero."""

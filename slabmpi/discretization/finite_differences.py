@@ -6,7 +6,7 @@ of the cells' faces, and convection by central differences.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import combinations, product
+from itertools import combinations_with_replacement, product
 from math import prod
 from typing import TypeVar
 
@@ -34,15 +34,17 @@ class FiniteDifferences:
         axes = range(grid.dimension)
 
         self._conductivity: Tensor = {}
-        for between in [*combinations(axes, 1), *(combinations(axes, 2) if medium.mixed else ())]:
-            sides = self._coefficient(medium.conductivity, between)
-            for pair in {between[:1] + between[-1:], between[-1:] + between[:1]} & set(sides[0]):
+        self.symmetric = not medium.convects
+        pairs = combinations_with_replacement(axes, 2) if medium.mixed else zip(axes, axes)
+        for i, j in pairs:
+            sides = self._coefficient(medium.conductivity, (i, j))
+            self.symmetric &= i == j or all(map(is_symmetric, sides))
+            for pair in {(i, j), (j, i)} & set(sides[0]):
                 self._conductivity[pair] = _mean([side[pair] for side in sides])
         self._reaction = _mean(self._coefficient(medium.reaction))
         self._drifts = self._coefficient(medium.drift) if medium.has_convection else [[]]
 
         conductivity = self._conductivity
-        self.symmetric = not medium.convects and is_symmetric(conductivity)
         self.samples = Samples(
             [conductivity[i, i] for i in axes],
             [self._at_end(drift, i, 0) for i, drift in enumerate(self._drifts[0])],
@@ -101,7 +103,7 @@ class FiniteDifferences:
         """The vertices, or midpoints along the axes `between`; just above and below if need be."""
         axes = self._grid.axes
         lines = [axis.nodes for axis in axes]
-        for index in between:
+        for index in set(between):
             lines[index] = (lines[index][1:] + lines[index][:-1]) / 2
         if not may_jump:
             return [np.ix_(*lines)]

@@ -1,6 +1,6 @@
 """How the first axis is cut into single slabs, and how those pair up into double slabs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate, cycle, islice
 
@@ -70,15 +70,24 @@ class Partition:
         sides = tuple((side(axis, 0), side(axis, 1)) for axis in range(len(cells)))
         return Box(stencil, cells, sides, len(self.cells(double)) if self.interfaces else None)
 
-    def avoiding(self, resonant: set[int]) -> "Partition | None":
-        """The most similar partition that has no double slab of these widths, if there is one."""
+    def inner(self, single: int) -> bool:
+        """Whether a single slab lies between two interfaces."""
+        return self.periodic or 0 < single < self.slabs - 1
+
+    def avoiding(self, resonant: Callable[[int], bool]) -> "Partition":
+        """The most similar partition with no slab of a resonant width between interfaces.
+
+        Returns this one if there is none.
+        """
         cells = self.cuts[-1]
         usual = 2 * cells / self.slabs
         for width in sorted(range(2, 2 * cells + 1), key=lambda width: abs(width - usual)):
-            for candidate in self._of_width(width):
-                if not resonant & {candidate.width(j) for j in range(candidate.doubles)}:
-                    return candidate
-        return None
+            for other in self._of_width(width):
+                widths = {other.width(j) for j in range(other.doubles) if other.sides(j)}
+                widths |= {len(other.cells(i)) for i in range(other.slabs) if other.inner(i)}
+                if not any(map(resonant, widths)):
+                    return other
+        return self
 
     def _of_width(self, width: int) -> Iterator["Partition"]:
         """Partitions whose double slabs are this wide, but for the last."""

@@ -89,13 +89,26 @@ class SingleSlab:
         rows = values.reshape(len(diagonal), -1)
         self._fixed_scales = np.abs(rows[self._fixed_rows]).max(axis=1)
         if self.pinned is not None:
-            diagonal[self.scheme.unknown_at[self.pinned]] *= 2
+            self._spring = diagonal[self.scheme.unknown_at[self.pinned]]
+            diagonal[self.scheme.unknown_at[self.pinned]] += self._spring
         for face in self._faces.values():
             face.add_exchange(diagonal)
         rows[self._fixed_rows] = 0
         diagonal[self._fixed_rows] = self._fixed_scales
         values[:, within, 0, within] = diagonal.reshape(len(values), -1)
         return values
+
+    def row_sums(self, dtype: np.dtype) -> Array:
+        """Those of `matrix`, free of cancellation: the load for which the solution is one."""
+        medium = self._medium
+        reaction = self.scheme.sample(
+            lambda mesh: medium.reaction(medium.geometry.frame(mesh)), medium.may_jump
+        )
+        data = Data(reaction, [face.values_of_one() for face in self._faces.values()])
+        sums = self.load(data.map(lambda array: array[..., None].astype(dtype)))[0].rows
+        if self.pinned is not None:
+            sums.flat[self.scheme.unknown_at[self.pinned]] += self._spring
+        return sums
 
     def masses(self) -> Array:
         """The negative terms' share of each unknown, (sites, block, 1), in the mean."""

@@ -68,6 +68,7 @@ class InterfaceSolver:
         self._exact = exact if settings.refine else None
         self._settings, self._engine, self._timer, self._pause = settings, engine, timer, pause
         self.amplification = 1.0  # about the norm of S⁻¹, once measured
+        self._allowance = 1e3  # by which the error may exceed the tolerance
         self._enlargements = MOST_ENLARGEMENTS if settings.coarse == "auto" else 0
         self._selection = (
             Selection(settings.coarse, None)
@@ -85,10 +86,12 @@ class InterfaceSolver:
                 self._operator = self._exact
             self._build_coarse_space()
 
-    def measure_amplification(self) -> None:
+    def measure_amplification(self, waves: bool) -> None:
         """Estimate the norm of S⁻¹ by solving for a random load, which no resonance can hide from."""
         if not self._coupled:
             return
+        # Near a resonance the data themselves are amplified, so more digits would mean nothing.
+        self._allowance = 1e3 if waves else 30.0
         chain, (_, size, _) = self.stored.chain, self._like.shape
         noise = np.empty((len(chain.owned), size, 2), self._like.dtype)
         for row, interface in zip(noise, chain.owned):
@@ -119,7 +122,9 @@ class InterfaceSolver:
             """Tighter than the tolerance where that would let a large error pass."""
             if not self._settings.refine:
                 return tolerance * sizes
-            allowed = min(10 * tolerance, min(1e3 * tolerance, 1e-3) / self.amplification)
+            allowed = min(
+                10 * tolerance, min(self._allowance * tolerance, 1e-3) / self.amplification
+            )
             found = norms(traces)
             return np.minimum(tolerance * sizes, np.where(found > 0, allowed * found, np.inf))
 

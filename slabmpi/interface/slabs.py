@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from slabmpi.discretization.partition import Partition
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.survey import Survey
 from slabmpi.interface.transfer import Timer
+from slabmpi.linalg.boxes import Side
 from slabmpi.parallel.chain import Chain
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem
@@ -20,6 +22,8 @@ from slabmpi.problem import Problem
 # Growth costs its logarithm in digits. Beyond these limits a piece counts as resonant.
 MOST_CELL_GROWTH = 1e6
 MOST_SLAB_GAIN = 1e5
+# From here on a good conductor may float in a poor one, which makes S ill conditioned.
+HIGH_CONTRAST = 1e3
 
 
 class Resonance(Exception):
@@ -50,6 +54,10 @@ class Slabs:
         self.singular = not self.survey.anchored
         if self.singular and 0 in self.singles:
             self.singles[0].pin()
+        steady = problem.time is None and not self.singular
+        self.floating = self.survey.contrast >= HIGH_CONTRAST or (
+            steady and not (self.survey.held or self.survey.indefinite)
+        )
         self.kept = partition.kept(self.chain.owned)
         self.keep = True
         self.single_precision = False
@@ -75,6 +83,31 @@ class Slabs:
             for index in self.partition.singles(double):
                 if index not in self._matrices:
                     self.singles[index].scheme.release()
+
+    def resonant_single(self, least_gain: float) -> int:
+        """The width of one of this rank's single slabs that is resonant, or 0.
+
+        Such a slab makes S singular: two double slabs can then agree on its faces, yet not inside.
+        """
+        for index in filter(self.partition.inner, self.kept):
+            single = self.singles[index]
+            box = self.partition.box(
+                self.chain.owned[0], self.problem, single.scheme.lattice.stencil
+            )
+            box = replace(
+                box, cells=single.grid.cells, sides=((Side.KNOWN,) * 2, *box.sides[1:]), centre=None
+            )
+            try:
+                with self._timer("factor"):
+                    matrix = single.matrix(self.dtype, sources=False)
+                    gain = DoubleSlab([single], [matrix], box, (), False, False).gain()
+            except np.linalg.LinAlgError:
+                gain = np.inf
+            if not self.keep:
+                single.scheme.release()
+            if gain > least_gain:
+                return len(single.cells)
+        return 0
 
     def release(self) -> None:
         """Free all factors now, whoever still holds this object."""
@@ -140,7 +173,12 @@ class Slabs:
             box = partition.box(double, problem, singles[0].scheme.lattice.stencil)
             try:
                 slab = DoubleSlab(
-                    singles, matrices, box, partition.sides(double), self.single_precision
+                    singles,
+                    matrices,
+                    box,
+                    partition.sides(double),
+                    self.single_precision,
+                    self.floating,
                 )
             except np.linalg.LinAlgError:
                 raise Resonance(in_cell=False) from None

@@ -17,7 +17,7 @@ Row = dict[int, Array]  # blocks by their column
 Route = tuple[int, int]  # from one row to another
 
 # A pivot that amplifies more is nudged away from singular; the caller's iteration makes up for it.
-MOST_GROWTH = 1e7
+MOST_GROWTH = 1e5
 TAG = 2
 
 

@@ -101,7 +101,7 @@ def compress(
     )
     # Padding stands for zero rows and columns of A, whose test vectors must be random too.
     padding = leaves == tree.size
-    random = np.random.default_rng(0)
+    random = np.random.default_rng([tree.size, rank, 3])  # a stream that no caller's tests share
     for array in (omega, psi):
         array[padding] = random.standard_normal((padding.sum(), array.shape[-1]))
 

@@ -112,23 +112,33 @@ class Lattice:
 
 @dataclass(frozen=True)
 class StencilMatrix:
-    """`values[i, :, slot, :]` couples site i to its neighbour; it is zero where there is none."""
+    """`values[i, :, slot, :]` couples site i to its neighbour; it is zero where there is none.
+
+    With exact `row_sums`, products are taken of differences. They then stay accurate where a
+    vector is nearly constant, as it is in a very good conductor.
+    """
 
     lattice: Lattice
     values: Array  # (sites, block, slots, block)
     symmetric: bool
+    row_sums: Array | None = None  # (sites, block, 1)
 
     def __matmul__(self, vectors: Array) -> Array:
         """The product with vectors (sites, block, columns)."""
         sites, block, slots, _ = self.values.shape
-        if block == 1:
+        if block == 1 and self.row_sums is None:
             return (self.to_sparse() @ vectors[:, 0])[:, None]
         rows = self.values.reshape(sites, block, slots * block)
         result = np.empty(vectors.shape, np.result_type(rows, vectors))
         step = max(1, 2**18 // (slots * vectors[0].size))
         for part in (slice(start, start + step) for start in range(0, sites, step)):
             gathered = vectors[self.lattice.columns[part]]
-            result[part] = rows[part] @ gathered.reshape(len(gathered), slots * block, -1)
+            gathered = gathered.reshape(len(gathered), slots * block, -1)
+            if self.row_sums is None:
+                result[part] = rows[part] @ gathered
+            else:
+                level = vectors[part, :1]
+                result[part] = rows[part] @ (gathered - level) + self.row_sums[part] * level
         return result
 
     def to_sparse(self) -> sparse.csr_array:

@@ -21,6 +21,7 @@ class Chain:
         self.team, self.count, self.cyclic = team, count, cyclic
         self.busy = min(team.size, count)
         self.owned = share(count, team.size, team.rank)
+        self.most_messages = 0  # that one `start_halo` has sent
 
     def owner(self, interface: int) -> int:
         return ((interface + 1) * self.busy - 1) // self.count
@@ -50,10 +51,12 @@ class Chain:
         """
         edges = self._edges()
         halo = {side: np.empty(traces.shape[1:], traces.dtype) for side, _, _ in edges}
+        sent = self.team.messages_sent
         wait = self.team.start_exchange(
             [(rank, side, traces[local]) for side, local, rank in edges],
             [(rank, 1 - side, halo[side]) for side, _, rank in edges],
         )
+        self.most_messages = max(self.most_messages, self.team.messages_sent - sent)
 
         def finish() -> dict[int, Array]:
             wait()

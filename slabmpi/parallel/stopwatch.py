@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from slabmpi.parallel.krylov import Engine
 
 PHASES = ("discretize", "factor", "sample", "compress", "coarse", "solve", "reconstruct", "write")
+LOCAL_SET_UP = PHASES[:4]  # these send no messages
 
 
 class Stopwatch:
@@ -15,8 +16,9 @@ class Stopwatch:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._running: list[str] = []
-        self._mark = time.perf_counter()
+        self._marks = time.perf_counter(), time.process_time()
         self.seconds = dict.fromkeys(PHASES, 0.0)
+        self.cpu_seconds = dict.fromkeys(PHASES, 0.0)
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
@@ -30,7 +32,7 @@ class Stopwatch:
             self._running.pop()
 
     def _book(self) -> None:
-        now = time.perf_counter()
+        before, self._marks = self._marks, (time.perf_counter(), time.process_time())
         if self._running:
-            self.seconds[self._running[-1]] += now - self._mark
-        self._mark = now
+            self.seconds[self._running[-1]] += self._marks[0] - before[0]
+            self.cpu_seconds[self._running[-1]] += self._marks[1] - before[1]

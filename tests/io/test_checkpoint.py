@@ -1,0 +1,190 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import slabmpi
+from slabmpi import assembly
+from tests.launch import mpirun
+from tests.problems import error, grid
+
+FIXTURE = Path(__file__).parent / "checkpoint-1"
+POINT = [[0.4, 0.7]]
+
+
+def plate(diffusion=1, slabs=4, cells=(8, 6), time=None, **solver):
+    """Its solution is x²y + xy, also at all times."""
+    return slabmpi.Problem(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"diffusion": diffusion, "source": "-2*y", "exact": "x^2*y + x*y"},
+        boundary={"default": {"dirichlet": "x^2*y + x*y"}},
+        discretization=grid(cells, 14, slabs),
+        solver={"rank": 6} | solver,
+        time=time,
+    )
+
+
+def solve(problem, folder, **data):
+    with slabmpi.Solver(problem, checkpoint=folder) as solver:
+        return solver.solve(**data)
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """One entry for each double slab whose blocks are sampled."""
+    calls, build = [], assembly.hbs_blocks
+    monkeypatch.setattr(assembly, "hbs_blocks", lambda *given: calls.append(1) or build(*given))
+    return calls
+
+
+def test_a_rerun_and_a_new_source_reuse_the_blocks(tmp_path, built):
+    solve(plate(), tmp_path)
+    assert len(built) == 3
+    assert error(solve(plate(slabs="auto"), tmp_path)) < 1e-7
+    other = solve(plate().with_data(source=-2, boundary="x^2"), tmp_path)
+    assert other(POINT) == pytest.approx(0.16)
+    assert len(built) == 3
+    solve(plate(rank=7), tmp_path)
+    assert len(built) == 6
+
+
+def test_another_operator_is_refused_and_nothing_is_lost(tmp_path):
+    samples = np.ones((9, 9))
+    np.save(tmp_path / "a.npy", samples)
+    from_file = {"file": str(tmp_path / "a.npy")}
+    solve(plate(from_file), tmp_path / "kept")
+    before = {path: path.read_bytes() for path in (tmp_path / "kept").iterdir()}
+    samples[6, 3] += 1e-6
+    np.save(tmp_path / "a.npy", samples)
+    others = [
+        plate(from_file),
+        plate(lambda x, y: 1 + 1e-6 * x),
+        plate(slabs=5),
+        plate(cells=(8, 7)),
+    ]
+    others += [
+        plate().with_settings(["boundary.ymin.neumann=0"]),
+        plate(time={"end": 1, "step": 1}),
+    ]
+    for other in others:
+        with pytest.raises(slabmpi.InputError, match="another operator"):
+            solve(other, tmp_path / "kept")
+    assert before == {path: path.read_bytes() for path in (tmp_path / "kept").iterdir()}
+
+
+@pytest.mark.parametrize("name", ["blocks-2-4-6.h5", "operator.h5"])
+@pytest.mark.parametrize("damage", ["cut", "overwritten"])
+def test_a_damaged_piece_is_rebuilt(tmp_path, built, name, damage):
+    solve(plate(), tmp_path)
+    content = bytearray((tmp_path / name).read_bytes())
+    if damage == "cut":
+        del content[len(content) // 2 :]
+    else:
+        with h5py.File(tmp_path / name) as file:
+            chunk = file["cells-0-2" if name == "operator.h5" else "side0/root"].id.get_chunk_info(
+                0
+            )
+        content[chunk.byte_offset + 5] ^= 1
+    (tmp_path / name).write_bytes(content)
+    solution = solve(plate(), tmp_path)
+    assert error(solution) < 1e-7
+    assert f"{name}' was damaged" in " ".join(solution.report["warnings"])
+    assert len(built) == 3 + name.startswith("blocks")
+    assert not solve(plate(), tmp_path).report["warnings"]
+
+
+def stepped():
+    return plate(
+        cells=(4, 3), time={"initial": "x^2*y + x*y", "end": 0.2, "step": 0.1}
+    ).with_settings(["discretization.order=8", "solver.rank=4"])
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path, built):
+    shutil.copytree(FIXTURE, tmp_path / "kept")
+    solution = solve(stepped(), tmp_path / "kept")
+    assert error(solution) < 1e-7
+    assert (len(built), solution.report["iterations"], solution.report["warnings"]) == (0, 0, [])
+
+
+PROBLEM = """
+[domain]
+bounds = [[0, 1], [0, 1]]
+periodic = ["x"]
+[equation]
+diffusion = "0.1 + 0.05*y"
+convection = ["y", 0]
+[discretization]
+cells = [8, 3]
+order = 8
+slabs = 8
+[solver]
+tolerance = 1e-11
+[time]
+initial = "sin(2*pi*x)*sin(pi*y)"
+end = 0.1
+step = 0.01
+write_every = 3
+"""
+KILLED = """
+import os, signal, sys
+from mpi4py import MPI
+import slabmpi.cli
+from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.io.layout import Layout
+from slabmpi.timestep import Stepper
+
+calls, original = [], {victim}
+def doomed(*arguments):
+    calls.append(1)
+    if len(calls) == {call} and MPI.COMM_WORLD.rank == 0:
+        os.kill(os.getpid(), signal.{signal})
+    return original(*arguments)
+{victim} = doomed
+sys.exit(slabmpi.cli.main(sys.argv[1:]))
+"""
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    (folder / "problem.toml").write_text(PROBLEM)
+    with slabmpi.Solver(slabmpi.load(folder / "problem.toml")) as solver:
+        solver.solve(output=folder / "u.h5")
+    with h5py.File(folder / "u.h5") as file:
+        return file["u"][:]
+
+
+@pytest.mark.parametrize(
+    ("victim", "call", "signal", "resumes"),
+    [
+        ("Checkpoint.save_blocks", 3, "SIGKILL", None),
+        ("Checkpoint.save_blocks", 2, "SIGUSR1", None),
+        ("Stepper.advance", 8, "SIGKILL", 6),
+        ("Stepper.advance", 6, "SIGTERM", 5),
+        ("Layout.write", 5, "SIGKILL", 10),
+    ],
+)
+def test_a_killed_job_resumes_on_other_ranks(
+    tmp_path, uninterrupted, victim, call, signal, resumes
+):
+    (tmp_path / "problem.toml").write_text(PROBLEM)
+    (tmp_path / "u.h5").write_text("an earlier result")
+    command = ["solve", "problem.toml", "--output", "u.h5", "--checkpoint", "kept"]
+    script = KILLED.format(victim=victim, call=call, signal=signal)
+    killed = mpirun(2, "-c", script, *command, cwd=tmp_path)
+    assert killed.returncode not in (0, 75) if signal == "SIGKILL" else killed.returncode == 75
+    assert (tmp_path / "u.h5").read_text() == "an earlier result"
+    finished = {path: path.stat().st_ino for path in (tmp_path / "kept").glob("blocks-*.h5")}
+    assert len(finished) >= 2
+
+    resumed = mpirun(3, "-m", "slabmpi", *command, "--report", "r.json", cwd=tmp_path)
+    assert resumed.returncode == 0, resumed.stderr
+    assert (f"resuming after step {resumes} " in resumed.stderr) == (resumes is not None)
+    assert finished == {path: path.stat().st_ino for path in finished}
+    assert json.loads((tmp_path / "r.json").read_text())["warnings"] == []
+    with h5py.File(tmp_path / "u.h5") as file:
+        np.testing.assert_allclose(file["u"][:], uninterrupted, atol=1e-10)
+    assert not list(tmp_path.rglob("*.part"))
