@@ -43,10 +43,10 @@ class Bench:
             raise Failure(f"slabmpi failed: {result['failure']}")
         return result
 
-    def peer(self, worker: str, task: Task, ranks: int = 2) -> Result:
+    def peer(self, worker: str, task: Task, ranks: int = 2, repeats: int | None = None) -> Result:
         """Has the key "failure" if the peer crashed, did not converge or exceeded a limit."""
         try:
-            return self.measure(worker, task, ranks, self.peer_repeats)
+            return self.measure(worker, task, ranks, repeats or self.peer_repeats)
         except Failure as failure:
             print(f"{worker}: {failure}", file=sys.stderr, flush=True)
             return {"failure": str(failure).splitlines()[0]}
@@ -67,13 +67,11 @@ class Bench:
         return results[-1] if "failure" in results[-1] else _median(results)
 
     def _once(self, worker: str, task: Task, ranks: int) -> Result:
-        # jaxhps knows no MPI, so it gets the same cores as threads.
-        threaded = worker == "jax_hps"
-        python = [self._jaxhps_python()] if threaded else launch.mpiexec(ranks)
+        python = [self._jaxhps_python()] if worker == "jax_hps" else launch.mpiexec(ranks)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "result.json")
             command = [*python, "-m", f"benchmarks.workers.{worker}", json.dumps(task), str(path)]
-            launch.run(command, self.limits, ranks if threaded else 1)
+            launch.run(command, self.limits, task.get("threads", 1))
             return json.loads(path.read_text())
 
     def _jaxhps_python(self) -> str:

@@ -99,10 +99,12 @@ def _plot(path: Path, title: str, rows: list[Row]) -> None:
     ranks = [row["ranks"] for row in rows]
     efficiency.axhline(1, color="grey", linestyle=":")
     efficiency.plot(ranks, [row["efficiency"] for row in rows], "o-", color="black")
-    efficiency.set(ylabel=f"efficiency, relative to the run on {ranks[0]}", ylim=(0, None))
+    top = 1.1 * max(row["efficiency"] for row in rows)
+    efficiency.set(ylabel=f"efficiency, relative to the run on {ranks[0]}", ylim=(0, top))
     times.plot(ranks, [row["total_seconds"] for row in rows], "o-", color="black", label="total")
     for phase in PHASES:
-        if any(seconds := [row[f"{phase}_seconds"] for row in rows]):
+        seconds = [row[f"{phase}_seconds"] for row in rows]
+        if max(seconds) > 1e-3 * rows[0]["total_seconds"]:
             times.plot(ranks, seconds, ".-", label=phase)
     times.set(ylabel="seconds, slowest rank", yscale="log")
     times.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

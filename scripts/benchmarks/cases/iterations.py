@@ -1,6 +1,7 @@
 """Iteration counts and whole runs, with the coarse space and without."""
 
 from collections.abc import Iterator
+from math import inf
 
 import numpy as np
 
@@ -19,22 +20,21 @@ def all_problems(bench: Bench) -> Table:
     table = Table('Iterations by default, and without the coarse space (coarse = "none")', columns)
     for task, most in _tasks(bench):
         # One failure must not cost the rows of all the others.
-        ours = bench.measure("ours", task, 2, bench.repeats)
+        ours = bench.peer("ours", task, repeats=bench.repeats)
         plain = bench.peer("ours", problems.changed(task, solver={"coarse": "none"}))
-        solved, report = "failure" not in ours, ours["report"]
+        solved, report = "failure" not in ours, ours.get("report", {})
         agreement(ours, plain, 1e-2 if task["example"] == "torus" else 1e-4)
+        no_slower = solved and ours["seconds"] <= NOISE * plain.get("seconds", inf)
         table.add(
             task["name"],
-            f"{report['slabs']:g}",
+            f"{report['slabs']:g}" if report else "",
             _iterations(ours),
             most,
             verdict(solved and report["iterations"] <= most),
-            figure(ours["seconds"], "s"),
+            _time(ours),
             _iterations(plain),
-            figure(plain["seconds"], "s") if "seconds" in plain else "",
-            verdict(solved and ours["seconds"] <= NOISE * plain["seconds"])
-            if "failure" not in plain
-            else "peer failed",
+            _time(plain),
+            verdict(no_slower) if "seconds" in plain else "",
         )
         if solved and task.get("order") == 18:
             error = np.abs(np.divide(report["probes"], WAVEGUIDE_PROBES) - 1).max()
@@ -65,3 +65,7 @@ def _iterations(result: Result) -> str:
     if "report" not in result:
         return result["failure"]
     return f"{result['report']['iterations']:g}{', failed' * ('failure' in result)}"
+
+
+def _time(result: Result) -> str:
+    return figure(result["seconds"], "s") if "seconds" in result else ""

@@ -1,6 +1,8 @@
 """slabmpi with its default settings against other solvers, on two cores."""
 
+from collections.abc import Iterable
 from itertools import pairwise
+from math import inf
 
 from benchmarks import problems
 from benchmarks.bench import Bench, Result, Task, agreement
@@ -48,7 +50,9 @@ def _helmholtz_pair(bench: Bench, table: Comparison, cells: int) -> tuple[Result
 def waveguide(bench: Bench) -> Table:
     """The waveguide against the warm time of jaxhps."""
     table, task = Comparison("Waveguide against jaxhps"), problems.waveguide()
-    ours, jaxhps = bench.ours(task), bench.peer("jax_hps", task)
+    ours = bench.ours(task)
+    # JAX has threads of its own, which those of BLAS may help or hinder.
+    jaxhps = _fastest(bench.peer("jax_hps", task | {"threads": n}, 1) for n in (1, 2))
     table.faster(task["name"], ours, jaxhps, ("≥", 3))
     table.leaner(task["name"], ours, jaxhps, ("≤", 0.25))
     # The two discretizations differ, so the answers agree only to their errors.
@@ -64,12 +68,11 @@ def large_waveguide(bench: Bench) -> Table:
     """The waveguide at 4 times the wavenumber against a global LU of the condensed system."""
     task = problems.waveguide(bench.size(4, 0.25))
     table, ours = Comparison(f"{task['name']}, against a global sparse LU"), bench.ours(task)
-    options = settings.mumps_on_cells(task["order"] - 2)
     peers = {
-        "MUMPS, two ranks": bench.peer("condensed", task | {"options": options}),
+        "MUMPS, two ranks": bench.peer("condensed", task | {"options": settings.MUMPS_LU}),
         "SuperLU, one rank": bench.peer("condensed", task | {"superlu": settings.SUPERLU}, 1),
     }
-    better = min(peers.values(), key=lambda peer: peer.get("seconds", float("inf")))
+    better = _fastest(peers.values())
     table.profile("slabmpi", ours)
     for name, peer in peers.items():
         table.faster(name, ours, peer, ("≥", 1.5) if peer is better else None)
@@ -81,7 +84,7 @@ def large_waveguide(bench: Bench) -> Table:
 
 def smooth_task() -> Task:
     """The cheapest grid found that reaches SMOOTH_ERROR."""
-    return problems.smooth([4, 4, 4], method="hps", order=10)
+    return problems.smooth([2, 2, 2], method="hps", order=10)
 
 
 def diffusion(bench: Bench) -> Table:
@@ -103,6 +106,10 @@ def diffusion(bench: Bench) -> Table:
     table.profile("slabmpi", ours)
     table.profile(f"BoomerAMG, {amg.get('iterations')} iterations", amg)
     return table
+
+
+def _fastest(peers: Iterable[Result]) -> Result:
+    return min(peers, key=lambda peer: peer.get("seconds", inf))
 
 
 def _seven_point(bench: Bench, task: Task, **details: object) -> Result:

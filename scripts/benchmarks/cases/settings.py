@@ -1,6 +1,8 @@
 """The peers' settings: the fastest of those tried on smaller versions of the same problems."""
 
-SCOTCH, PORD = 3, 4  # orderings
+# The only nested-dissection ordering in Debian's MUMPS, which takes it when asked for METIS or
+# SCOTCH too.
+PORD = 4
 
 
 def _mumps(kind: str, **controls: int) -> dict[str, object]:
@@ -8,16 +10,13 @@ def _mumps(kind: str, **controls: int) -> dict[str, object]:
     return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps", **options}
 
 
-MUMPS_LDLT = _mumps("cholesky", icntl_7=SCOTCH)
+MUMPS_LDLT = _mumps("cholesky", icntl_7=PORD)
+MUMPS_LU = _mumps("lu", icntl_7=PORD)
 
 
 def mumps_on_slab(columns: int) -> dict[str, object]:
-    return _mumps("lu", icntl_7=SCOTCH, icntl_27=columns)
-
-
-def mumps_on_cells(block: int) -> dict[str, object]:
-    """It orders whole faces of `block` unknowns, which shortens its analysis."""
-    return _mumps("lu", icntl_7=SCOTCH, icntl_15=-block)
+    """It sweeps over all columns at once."""
+    return _mumps("lu", icntl_7=PORD, icntl_27=columns)
 
 
 # The matrix comes in geometric nested-dissection order, which little pivoting preserves.
@@ -32,4 +31,7 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_agg_nl": 1,
     "pc_hypre_boomeramg_P_max": 4,
+    # One sweep each way keeps the cycle symmetric, at half the default's work.
+    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
 }

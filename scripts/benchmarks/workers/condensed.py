@@ -42,7 +42,7 @@ def solve(task: Task) -> Result:
     block = lattice.stencil.block
     if options:
         rows, right = _pass_on_last_plane(rows, right, block * np.prod(grid.cells[1:]))
-        rows = petsc.matrix_of(rows, block)
+        rows = petsc.matrix_of(rows)
         clock.lap("assemble")
         solver = petsc.solver_for(rows, options)
         clock.lap("factor")

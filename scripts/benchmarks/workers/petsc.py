@@ -11,13 +11,13 @@ from slabmpi.arrays import Array
 WORLD = MPI.COMM_WORLD
 
 
-def matrix_of(rows: sparse.csr_array, block: int = 1) -> Any:
+def matrix_of(rows: sparse.csr_array) -> Any:
     """A square PETSc matrix from each rank's rows."""
     size = rows.shape
     starts, columns = (
         part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)
     )
-    matrix = PETSc.Mat().createAIJ((size, size), block, csr=(starts, columns, rows.data))
+    matrix = PETSc.Mat().createAIJ((size, size), csr=(starts, columns, rows.data))
     matrix.assemble()
     return matrix
 
