@@ -11,11 +11,15 @@ export SLABMPI_JOBS
 # The modules that were loaded when scripts/setup ran.
 # module load python openmpi petsc
 
-# How srun starts MPI (see `srun --mpi=list`): pmix for Open MPI, pmi2 for MPICH and its kin.
-export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
-
 export SLABMPI_VENV=${SLABMPI_VENV:-$SLABMPI_JOBS/../.venv}
 export SLABMPI_IMAGE=${SLABMPI_IMAGE:-$SLABMPI_JOBS/../slabmpi.sif}
+
+# How srun starts MPI (see `srun --mpi=list`): pmix for Open MPI, pmi2 for MPICH and its kin.
+if [[ -e $SLABMPI_VENV/bin/mpiexec.hydra ]]; then # the MPICH of the source route
+    export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}
+else
+    export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
+fi
 
 # How often a solve may go back into the queue at its time limit.
 export SLABMPI_MAX_REQUEUES=${SLABMPI_MAX_REQUEUES:-20}
