@@ -13,6 +13,7 @@ from scipy import linalg
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.plane import Plane
 from slabmpi.errors import InputError, SolveError
 from slabmpi.interface.slabs import Resonance, Slabs
 from slabmpi.interface.system import System
@@ -117,24 +118,26 @@ class WeightedSystem:
             slabs.singles[0].pinned = None  # a solve's spring is no part of S
         elif slabs.singular and not self.coupled:
             run.warn("the problem is singular, but two slabs hide that: their S is the identity")
+        self._roots = np.ones((self.size, 1))
+        if single := next(iter(slabs.singles.values()), None):  # an idle rank has none
+            numbers, box = single.scheme.unknown_at[0], needs.strategy.box
+            plane = Plane.of(single.grid, numbers, box, needs.outline.lengths)
+            self._roots = np.sqrt(plane.weights)[:, None]
         self._factorize()
 
     def _factorize(self) -> None:
-        rows, resonant, self._roots = [], False, np.ones((self.size, 1))
+        rows, resonant = [], False
         with self.team.together():
             try:
                 for double in self.chain.owned if self.coupled else ():
                     with self.slabs.factors(double) as slab:
                         rows.append(slab.solver)
-                if rows:
-                    weights = _weights(Grid.of(self.slabs.problem), slab.interface_points())
-                    self._roots = np.sqrt(weights)[:, None]
             except Resonance:
                 resonant = True
         if self.team.any(resonant):
             raise SolveError(
-                "the wavenumber is at a resonance of a cell or of a double slab, where S does not "
-                "exist: change it, discretization.slabs or discretization.cells"
+                "the wavenumber is too near a resonance of a cell or of a double slab, where S has "
+                "a pole: change it, discretization.slabs or discretization.cells"
             )
         self._system = System(self.chain, rows)
 
@@ -186,17 +189,6 @@ class WeightedSystem:
 
     def _by_interface(self, vectors: Array) -> Array:
         return vectors.reshape(len(self.chain.owned), self.size, vectors.shape[1])
-
-
-def _weights(grid: Grid, points: Array) -> Array:
-    """The quadrature weights of nodes (count, d - 1) of an interface."""
-    product = np.ones(len(points))
-    for axis, coordinates in zip(grid.axes[1:], points.T, strict=True):
-        weights = axis.weights / axis.width
-        if axis.periodic:
-            weights[[0, -1]] = weights[0] + weights[-1]
-        product *= np.interp(coordinates, axis.nodes, weights)
-    return product
 
 
 class _Found(NamedTuple):

@@ -34,10 +34,14 @@ def error_against_rank(toy: bool) -> Lines:
         yield row(cells, slabs, rank, distance(with_s, exact), distance(with_t, exact))
 
 
+def _tree(shape: tuple[int, ...]) -> ClusterTree:
+    return ClusterTree(np.indices(shape).reshape(len(shape), -1).T)
+
+
 def _compressed_t(system: Separable, rank: int) -> Callable[[Array], Array]:
     """For Laplace on equal slabs, whose T repeats two symmetric blocks."""
     shape = system.t.shape[:2]
-    tree, count = ClusterTree(np.indices(shape).reshape(2, -1).T), hbs.samples_for(rank)
+    tree, count = _tree(shape), hbs.samples_for(rank)
     random = np.random.default_rng(0)
 
     def compress(column: int) -> hbs.HBSMatrix:
@@ -66,7 +70,7 @@ def against_matrix_free(toy: bool) -> Lines:
         slabs = Slabs(problem, Partition.even(problem, count), 0.0, Team(), nullcontext)
         random = np.random.default_rng(0)
         with slabs.factors(1) as slab:
-            tree = ClusterTree(slab.interface_points())
+            tree = _tree((cells - 1, cells - 1))
             blocks = hbs_blocks(slab.solver, slab.sides, tree, rank, np.inf, random, nullcontext)
             traces = random.standard_normal((2 * tree.size, 1))
             free, stored = (

@@ -42,7 +42,7 @@ def channel(toy: bool) -> Lines:
 
 def waveguide(toy: bool) -> Lines:
     """Example 2 to a tolerance of 1e-10, against order 26 by the direct solver."""
-    *orders, finest = (6, 8) if toy else (10, 14, 18, 22, 26)
+    *orders, finest = (6, 8) if toy else (12, 14, 16, 22, 26)
     grid: dict[str, Any] = {"cells": [4, 8], "slabs": 4} if toy else {}
     parameters = {"kappa": 5} if toy else {}
 
@@ -53,15 +53,19 @@ def waveguide(toy: bool) -> Lines:
         )
 
     reference = run(finest, **DIRECT)[0]
-    yield header("Order", "Error, rank 25", "Error, direct", "Iterations")
+    blocks = ("rank 25", "exact blocks")
+    yield header(
+        "Order", *(f"{what}, {kind}" for what in ("Error", "Iterations") for kind in blocks)
+    )
     for order in orders:
-        (compressed, count), (exact, _) = run(order, rank=25, tolerance=1e-10), run(order, **DIRECT)
+        compressed, count = run(order, rank=25, tolerance=1e-10)
+        exact, exact_count = run(order, operator="dense", tolerance=1e-10)
         errors = distance(compressed, reference), distance(exact, reference)
-        yield row(order, *errors, beside(count, None if toy else "198 ± 1"))
+        yield row(order, *errors, beside(count, None if toy else "198 ± 1"), exact_count)
 
 
 def torus(toy: bool) -> Lines:
-    """Example 3 on coarse grids: at a low wavenumber against order 12, and at the paper's."""
+    """Example 3 on a coarse grid and at a low wavenumber, against order 12 by the direct solver."""
     *orders, finest = (4, 5) if toy else (4, 6, 8, 10, 12)
     cells = [4, 1, 1] if toy else [16, 2, 2]
     wavenumber = 1 if toy else 3
@@ -77,8 +81,3 @@ def torus(toy: bool) -> Lines:
     for order in orders:
         values, count = _sampled(problem(order, rank=150))
         yield row(wavenumber, "×".join(map(str, cells)), order, distance(values, reference), count)
-    if not toy:
-        sizes = {"cells": [32, 4, 4], "order": 8, "slabs": 16}
-        solver = {"operator": "dense", "max_iterations": 4000}
-        count = solve(example("torus", discretization=sizes, solver=solver))[1]
-        yield row(17.66, "32×4×4", 8, "not measured", beside(count, 1476))
