@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import inf
 
 import numpy as np
 
 from slabmpi.discretization.double_slab import DoubleSlab
+from slabmpi.discretization.plane import Plane
 from slabmpi.errors import SolveError
-from slabmpi.interface.iteration import InterfaceSolver, TooRough
+from slabmpi.interface.iteration import InterfaceSolver
+from slabmpi.interface.operators import Operators, TooRough
 from slabmpi.interface.slabs import MOST_SLAB_GAIN, Resonance, Slabs
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
@@ -125,7 +126,7 @@ class Assembler:
                 with run.timer("sample"):
                     blocks = dense_blocks(slab.solver, slab.sides, strategy.size)
             else:
-                self._tree = self._tree or ClusterTree(slab.interface_points())
+                self._tree = self._tree or ClusterTree(self._plane(slabs).points)
                 random = np.random.default_rng([slabs.problem.solver.seed, double])
                 blocks = hbs_blocks(
                     slab.solver,
@@ -150,7 +151,7 @@ class Assembler:
             return False
         if strategy.operator == "dense" or not worth_compressing(strategy.size, strategy.rank):
             return blocks.rank == 0
-        if strategy.block_error == inf:
+        if isinstance(slabs.problem.solver.rank, int):
             return blocks.rank == strategy.rank
         return blocks.error <= max(strategy.block_error, 1e-11)
 
@@ -189,32 +190,35 @@ class Assembler:
             f"moved, giving {self.plan.strategy.partition.slabs} slabs"
         )
 
+    def _plane(self, slabs: Slabs) -> Plane:
+        lengths = self.plan.outline.lengths
+        for single in slabs.singles.values():
+            return Plane.of(
+                single.grid, single.scheme.unknown_at[0], self.plan.strategy.box, lengths
+            )
+        return Plane(np.empty((0, len(lengths))), np.empty(0), lengths, ())  # an idle rank's
+
     def _interface_solver(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
         run, team, chain = self._run, self._run.team, slabs.chain
         solvers = [slab.solver for slab in slabs.factorized.values()]
-        rough = team.any(any(map(_is_single, solvers)))
-        local_error = team.max(slabs.error) if rough else 0.0
+        local_error = team.max(slabs.error) if team.any(any(map(_is_single, solvers))) else 0.0
         errors = [row.error for row in rows if isinstance(row, Blocks)]
-        stored = System(chain, rows, max(team.max(max(errors, default=0.0)), local_error))
+        stored = System(chain, rows, team.max(max([local_error, *errors])))
         exact = System(chain, solvers, local_error) if slabs.keep else None
-        settings, survey = slabs.problem.solver, slabs.survey
-        like = np.empty((len(chain.owned), self.plan.strategy.size, 1), slabs.dtype)
-        with run.timer("solve"):
-            solver = InterfaceSolver(
-                stored,
-                exact,
-                like,
-                self.plan.strategy.modes,
-                rough,
-                settings,
-                run.engine,
-                run.timer,
-                run.pause,
-            )
-            if survey.indefinite or slabs.floating:
-                solver.measure_amplification(waves=bool(survey.indefinite))
-        if not slabs.partition.sides(0):
+        settings, strategy, waves = (
+            slabs.problem.solver,
+            self.plan.strategy,
+            bool(slabs.survey.indefinite),
+        )
+        operators = Operators(
+            stored, exact, self._plane(slabs), strategy.selection, settings, run.timer
+        )
+        solver = InterfaceSolver(operators, settings, run.engine, run.pause)
+        if not operators.coupled:
             solver.amplification = max(1.0, team.max(slabs.gain))
+        elif waves or slabs.floating:
+            with run.timer("solve"):
+                solver.measure_amplification(strategy.size, slabs.dtype, waves)
         return solver
 
 

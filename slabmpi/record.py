@@ -215,9 +215,9 @@ class Record:
         if self._assembly is None:
             return {"bytes": {"operator": 0, "factors": 0, "coarse": 0}}
         slabs, interfaces = self._assembly.slabs, self._assembly.interfaces
-        blocks = [row for row in interfaces.stored.rows if isinstance(row, Blocks)]
+        blocks = [row for row in interfaces.operators.stored.rows if isinstance(row, Blocks)]
         rank = team.max(max((row.rank for row in blocks), default=0))
-        coarse = interfaces.preconditioner
+        coarse = interfaces.operators.preconditioner
         return {
             "amplification": interfaces.amplification,
             "messages_per_product": team.max(slabs.chain.most_messages),
@@ -227,10 +227,10 @@ class Record:
                 if strategy.operator == "hbs" and not rank
                 else strategy.operator,
                 "rank": rank,
-                "block_error": interfaces.stored.error,
+                "block_error": interfaces.operators.stored.error,
                 "coarse": coarse.modes if coarse else "none",
                 "factors": "keep" if slabs.keep else "drop",
-                "precision": "mixed" if slabs.single_precision else "double",
+                "precision": "mixed" if interfaces.operators.single_precision else "double",
                 "threads": self._run.threads,
             },
             "bytes": {

@@ -14,7 +14,7 @@ from slabmpi.arrays import Array
 from slabmpi.assembly import Assembler, Assembly
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SlabError, SolveError
-from slabmpi.interface.iteration import TooRough
+from slabmpi.interface.operators import TooRough
 from slabmpi.interface.right_hand_sides import RightHandSides
 from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.sweep import Volume

@@ -61,17 +61,6 @@ class DoubleSlab:
         self.solver.complete(values, self._join(loads) * self._scale, accuracy)
         return values[self._layout.centre.sites].reshape(-1, values.shape[-1])
 
-    def interface_points(self) -> Array:
-        """The reference coordinates (unknowns, d - 1) of the central interface's unknowns."""
-        right = self.singles[-1]
-        unknown_at, block = right.scheme.unknown_at[0], self._layout.lattice.stencil.block
-        nodes = np.stack(np.broadcast_arrays(*right.grid.mesh[1:]), axis=-1)[0]
-        points = np.empty((unknown_at.max() + 1, nodes.shape[-1]))
-        points[unknown_at[unknown_at >= 0]] = nodes[unknown_at >= 0]
-        return points.reshape(-1, block, nodes.shape[-1])[self._layout.faces[0]].reshape(
-            -1, nodes.shape[-1]
-        )
-
     def release(self) -> None:
         """Free the factors now, whoever still holds this object."""
         del self.solver
@@ -86,11 +75,11 @@ class DoubleSlab:
         """
         sites, block = self.solver.matrix.values.shape[:2]
         masses = self._join([single.masses() for single in self.singles]) * self._scale
-        load = masses * np.random.default_rng(0).standard_normal((sites, block, 2))
+        load = masses * np.random.default_rng(0).standard_normal((sites, block, 4))
         values = np.zeros(load.shape, self.solver.matrix.values.dtype)
         with np.errstate(all="ignore"):
             self.solver.complete(values, load, 0.1)
-            return float(np.nan_to_num(np.linalg.norm(values) / 2**0.5, nan=np.inf))
+            return float(np.nan_to_num(np.linalg.norm(values) / 2, nan=np.inf))
 
     def _join(self, rows: list[Array]) -> Array:
         joined = np.zeros((self._layout.lattice.size, *rows[0].shape[1:]), rows[0].dtype)

@@ -7,38 +7,29 @@ from math import ceil, log
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.interface.coarse import CoarseSpace, DirectSolver, Selection
-from slabmpi.interface.system import System
-from slabmpi.interface.transfer import Timer
+from slabmpi.interface.operators import Operators, TooRough
 from slabmpi.linalg.dense import gaussian
 from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, Engine, Task
 from slabmpi.problem import SolverSettings
 
 # From traces and the relative accuracy wanted of the local solves, to the residual.
 Residual = Callable[[Array, float], Array]
+# From the norms of the traces' columns, to the residual norms that are good enough.
+Goal = Callable[[Array], Array]
 
-# Blocks less accurate than this serve only in the preconditioner, if there is one.
-COMPRESSED_ENOUGH = 1e-6
 STALL_ITERATIONS = 25
-MOST_ENLARGEMENTS = 3
-LONGEST_PASS = 4000  # the Hessenberg matrix of GMRES is allocated in advance
+LONGEST_PASS = 4000  # PETSc allocates the Hessenberg matrix of GMRES in advance
+POOR_CONTRACTION = 0.03
 ROUNDING = "the residual stopped falling"
-
-
-class TooRough(Exception):
-    """Single precision is not enough for this problem. Raised on all ranks."""
-
-    def __init__(self, iterations: int = 0) -> None:
-        self.iterations = iterations
 
 
 @dataclass
 class Result:
     traces: Array
+    history: list[float] = field(default_factory=lambda: [1.0])
     residual: float = 1.0  # relative, of the worst column
     true_residual: float = 1.0  # the same, unless only the compressed system was solved
     error_bound: float = 0.0  # of the traces, relative
-    history: list[float] = field(default_factory=lambda: [1.0])
     failure: str | None = None
 
     @property
@@ -47,230 +38,155 @@ class Result:
 
 
 class InterfaceSolver:
-    """`exact` is the matrix-free system, if the factors are kept. Methods are collective.
-
-    `rough` says that some factors are in single precision. `pause` is called at safe points.
-    """
+    """Methods are collective. `pause` is called at safe points."""
 
     def __init__(
         self,
-        stored: System,
-        exact: System | None,
-        like: Array,
-        modes: int,
-        rough: bool,
+        operators: Operators,
         settings: SolverSettings,
         engine: Engine,
-        timer: Timer,
         pause: Callable[[], None],
     ) -> None:
-        self.stored, self._like, self._rough = stored, like, rough
-        self._exact = exact if settings.refine else None
-        self._settings, self._engine, self._timer, self._pause = settings, engine, timer, pause
+        self.operators = operators
+        self._settings, self._engine, self._pause = settings, engine, pause
+        self._norms = operators.stored.norms
         self.amplification = 1.0  # about the norm of S⁻¹, once measured
-        self._allowance = 1e3  # by which the error may exceed the tolerance
-        self._enlargements = MOST_ENLARGEMENTS if settings.coarse == "auto" else 0
-        self._selection = (
-            Selection(settings.coarse, None)
-            if isinstance(settings.coarse, int)
-            else Selection(modes)
-        )
-        self._coupled = stored.chain.count > 1 or stored.chain.cyclic
-        self._operator = stored
-        self.preconditioner: CoarseSpace | DirectSolver | None = None
-        if self._coupled and settings.method == "direct":
-            with timer("coarse"):
-                self.preconditioner = DirectSolver(stored, like.shape[1])
-        elif self._coupled and settings.coarse != "none":
-            if self._exact is not None and stored.error > COMPRESSED_ENOUGH:
-                self._operator = self._exact
-            self._build_coarse_space()
+        self._allowance = 1e3  # the factor by which the error may exceed the tolerance
 
-    def measure_amplification(self, waves: bool) -> None:
-        """Estimate the norm of S⁻¹ by solving for a random load, which no resonance can hide from."""
-        if not self._coupled:
-            return
-        # Near a resonance the data themselves are amplified, so more digits would mean nothing.
+    def measure_amplification(self, size: int, dtype: np.dtype, waves: bool) -> None:
+        """Estimate the norm of S⁻¹ from a random load, from which no resonance can hide."""
+        operators = self.operators
+        # Near a resonance the data's own errors are amplified, so more digits would mean nothing.
         self._allowance = 1e3 if waves else 30.0
-        chain, (_, size, _) = self.stored.chain, self._like.shape
-        noise = np.empty((len(chain.owned), size, 2), self._like.dtype)
-        for row, interface in zip(noise, chain.owned):
-            row[:] = gaussian(
-                np.random.default_rng([self._settings.seed, interface, 2]), row.shape, row.dtype
-            )
+        noise = np.empty((len(operators.stored.rows), size, 2), dtype)
+        for row, interface in zip(noise, operators.stored.chain.owned):
+            random = np.random.default_rng([self._settings.seed, interface, 2])
+            row[:] = gaussian(random, row.shape, dtype)
         while True:
             # K leaves the noise's weight, about one, on any mode that S nearly annihilates.
-            load = noise - self._operator.apply(noise)
+            load = noise - operators.system.apply(noise)
             result = self._refine(
-                load,
-                None,
-                lambda traces, _: load - self._operator.apply(traces),
-                lambda _: np.full(2, 0.03),
+                load, None, self._own_residual(load), lambda _: np.full(2, 0.03), 0.0
             )
-            self.amplification = max(1.0, float(self.stored.norms(result.traces).max()))
+            self.amplification = max(1.0, float(self._norms(result.traces).max()))
             if result.failure == ROUNDING:
                 self.amplification = np.inf
-            if self.amplification * self._operator.error < 0.1 or not self._sharpen():
+            if self.amplification * operators.system.error < 0.5 or not operators.sharpen():
                 return
 
     def solve(self, load: Array, guess: Array | None, residual_of: Residual) -> Result:
         """Solve S u = load. The last call of `residual_of` is for the traces returned."""
-        tolerance, norms = self._settings.tolerance, self.stored.norms
-        sizes = norms(load)
+        tolerance, refine = self._settings.tolerance, self._settings.refine
+        sizes, error = self._norms(load), self.operators.system.error
+        # Tighter than the tolerance, where that would let a large error pass.
+        allowed = min(10 * tolerance, min(self._allowance * tolerance, 1e-3) / self.amplification)
 
-        def goal(traces: Array) -> Array:
-            """Tighter than the tolerance where that would let a large error pass."""
-            if not self._settings.refine:
-                return tolerance * sizes
-            allowed = min(
-                10 * tolerance, min(self._allowance * tolerance, 1e-3) / self.amplification
+        def goal(found: Array) -> Array:
+            return np.minimum(
+                tolerance * sizes, np.where(refine & (found > 0), allowed * found, np.inf)
             )
-            found = norms(traces)
-            return np.minimum(tolerance * sizes, np.where(found > 0, allowed * found, np.inf))
 
-        if guess is not None and guess.shape != load.shape:
-            guess = None
-        if self._settings.refine or not self.stored.error:
-            result = self._refine(load, guess, residual_of, goal)
+        if guess is not None:
+            guess = guess * (sizes > 0) if guess.shape == load.shape else None
+        if refine or not error:
+            result = self._refine(load, guess, residual_of, goal, error)
             result.true_residual = result.residual
         else:
-            result = self._refine(
-                load, guess, lambda traces, _: load - self.stored.apply(traces), goal
-            )
-            result.true_residual = _worst(norms(residual_of(result.traces, tolerance / 100)), sizes)
+            result = self._refine(load, guess, self._own_residual(load), goal, 0.0)
+            true_residual = residual_of(result.traces, tolerance / 100)
+            result.true_residual = _worst(self._norms(true_residual), sizes)
         if result.residual <= tolerance:
             result.failure = None
         return result
 
+    def _own_residual(self, load: Array) -> Residual:
+        return lambda traces, _: load - self.operators.system.apply(traces)
+
     def _refine(
-        self,
-        load: Array,
-        guess: Array | None,
-        residual_of: Residual,
-        goal: Callable[[Array], Array],
+        self, load: Array, guess: Array | None, residual_of: Residual, goal: Goal, floor: float
     ) -> Result:
-        norms = self.stored.norms
-        sizes = norms(load)
-        result = Result(np.zeros_like(load) if guess is None else guess * (sizes > 0))
-        residual = load if guess is None else load - self._operator.apply(result.traces)
-        left, goals = norms(residual), goal(result.traces)
-        result.history = [_worst(left, sizes)]
-        floor, direct = self._operator.error, isinstance(self.preconditioner, DirectSolver)
+        """Passes until the goal is met. A pass can gain no more than the factor `floor`."""
+        operators, norms = self.operators, self._norms
+        result = Result(np.zeros_like(load) if guess is None else guess)
+        residual = load if guess is None else load - operators.system.apply(guess)
+        sizes, left, goals = norms(load), norms(residual), goal(norms(result.traces))
+        result.residual = result.history[0] = _worst(left, sizes)
+        direct = self._settings.method == "direct" or not operators.coupled
         while True:
-            before, estimate, stalled = _worst(left, goals), 0.0, False
-            if before > 1 and (direct or not self._coupled):
-                result.traces += (
-                    self.preconditioner.apply(residual) if self.preconditioner else residual
-                )
-            elif before > 1:
-                # Weighted so that one stacked solve brings every column to its own goal.
-                weights = np.where(left > goals, 1 / np.where(goals > 0, goals, 1), 0)
-                reduction = self._reduction(float(np.linalg.norm(weights * left)), floor)
-                correction, estimate, stalled = self._pass(residual * weights, reduction, result)
-                result.traces += correction / np.where(weights > 0, weights, 1)
-            found, goals = norms(result.traces), goal(result.traces)
+            claimed, stalled = 0.0, False
+            needed = (left > goals).any()
+            if needed and direct:
+                inverse = operators.preconditioner
+                result.traces += inverse.apply(residual) if inverse else residual
+            elif needed:
+                claimed, stalled = self._pass(result, residual, left, goals, floor)
+
+            found, previous = norms(result.traces), left
+            goals = goal(found)
             residual = residual_of(result.traces, 0.02 / max(_worst(found, goals), 1))
-            left, previous = norms(residual), left
+            left = norms(residual)
             result.residual = _worst(left, sizes)
             result.error_bound = self.amplification * _worst(left, found)
             if not np.isfinite(result.residual):
                 result.failure = "it met a value that is not finite"
-            if result.failure or _worst(left, goals) <= 1:
+            if result.failure or (left <= goals).all():
                 break
+
             contraction = _worst(left * (left > goals), previous)
             if stalled:
-                self._enlarge()
-            elif (
-                before > 1
-                and contraction > max(0.03, 10 * estimate)
-                or contraction > 0.9
-                and before > 1
-            ):
-                if direct:
-                    direct = False
-                elif self._sharpen(result.iterations):
-                    floor = self._operator.error
-                elif contraction > 0.5:
-                    result.failure = ROUNDING
-                    break
-            elif contraction > 3 * estimate:
-                floor = max(floor, min(contraction, 0.03) / 3)
-        if result.failure and self._rough and result.iterations < self._settings.max_iterations:
+                if operators.may_enlarge:
+                    operators.enlarge()
+            elif not needed or contraction <= min(max(POOR_CONTRACTION, 10 * claimed), 0.9):
+                if needed and contraction > 3 * claimed:
+                    floor = max(floor, contraction / 3)
+            elif direct and operators.coupled:
+                direct = False
+            elif operators.sharpen(result.iterations):
+                floor = operators.system.error
+            elif contraction > 0.5:
+                result.failure = ROUNDING
+                break
+        if result.failure not in (None, OUT_OF_ITERATIONS) and operators.single_precision:
             raise TooRough(result.iterations)
         return result
 
-    def _reduction(self, excess: float, floor: float) -> float:
-        """For the next pass: no more than the operator can deliver, and an even share of the rest."""
-        margin = 1.0 if self.preconditioner is None and floor == 0 else 2.0
-        wanted = 1 / (margin * excess)
-        floor = min(max(floor, 1e-14), 0.01)
-        return float(wanted ** (1 / ceil(log(wanted) / log(floor))))
-
-    def _pass(self, residual: Array, reduction: float, result: Result) -> tuple[Array, float, bool]:
-        """One Krylov solve: the correction, the reduction that it claims, and whether it stalled."""
-        settings = self._settings
+    def _pass(
+        self, result: Result, residual: Array, left: Array, goals: Array, floor: float
+    ) -> tuple[float, bool]:
+        """One Krylov solve, added to the result: the reduction it claims, and whether it stalled."""
+        settings, operators = self._settings, self.operators
         remaining = settings.max_iterations - result.iterations
         if remaining <= 0:
             result.failure = OUT_OF_ITERATIONS
-            return np.zeros_like(residual), 1.0, False
-        may_enlarge = self._enlargements and isinstance(self.preconditioner, CoarseSpace)
-        limit = min(remaining, STALL_ITERATIONS if may_enlarge else LONGEST_PASS)
+            return 1.0, False
+        limit = min(remaining, STALL_ITERATIONS if operators.may_enlarge else LONGEST_PASS)
+        preconditioner = operators.preconditioner.apply if operators.preconditioner else None
+
+        # Weighted, so that one solve for all columns brings each to its own goal.
+        weights = np.where(left > goals, 1 / np.where(goals > 0, goals, 1), 0)
+        margin = 2 if preconditioner or floor else 1
+        wanted = 1 / (margin * float(np.linalg.norm(weights * left)))
+        passes = ceil(log(wanted) / log(min(max(floor, 1e-14), 0.01)))
 
         def operator(traces: Array) -> Array:
             self._pause()
-            return self._operator.apply(traces)
+            return operators.system.apply(traces)
 
-        preconditioner = self.preconditioner.apply if self.preconditioner else None
         method = "bicgstab" if settings.method == "bicgstab" else "gmres"
-        outcome = self._engine.solve(
-            Task(operator, preconditioner, residual, reduction, limit, method)
+        task = Task(
+            operator, preconditioner, residual * weights, wanted ** (1 / passes), limit, method
         )
-        start = result.residual if result.iterations else result.history[0]
-        result.history += [start * estimate for estimate in outcome.residuals]
-        stalled = (
-            outcome.failure == OUT_OF_ITERATIONS and len(outcome.residuals) == limit < remaining
-        )
-        estimate = outcome.residuals[-1] if outcome.residuals else 1.0
+        outcome = self._engine.solve(task)
+        result.traces += outcome.solution / np.where(weights > 0, weights, 1)
+        result.history += [result.residual * estimate for estimate in outcome.residuals]
+
+        claimed = outcome.residuals[-1] if outcome.residuals else 1.0
+        exhausted = outcome.failure == OUT_OF_ITERATIONS
+        stalled = exhausted and len(outcome.residuals) == limit < remaining
         # After a breakdown that gained something, a new pass may well go on.
-        if (
-            outcome.failure
-            and not stalled
-            and (outcome.failure == OUT_OF_ITERATIONS or not estimate < 0.5)
-        ):
+        if not stalled and (exhausted or not claimed < 0.5):
             result.failure = outcome.failure
-        return outcome.solution, estimate, stalled
-
-    def _sharpen(self, iterations: int = 0) -> bool:
-        """Go over to a more accurate operator, if there is one."""
-        if (
-            self._exact is not None
-            and self._operator is not self._exact
-            and self._operator.error > self._exact.error
-        ):
-            self._operator = self._exact
-            return True
-        if self._rough:
-            raise TooRough(iterations)
-        return False
-
-    def _enlarge(self) -> None:
-        if self._enlargements and isinstance(self.preconditioner, CoarseSpace):
-            self._enlargements -= 1
-            self._selection = self._selection.enlarged()
-            self._build_coarse_space()
-
-    def _build_coarse_space(self) -> None:
-        self.preconditioner = None
-        # If a first enlargement did not help, the stored blocks themselves are the obstacle.
-        stored = (
-            self._operator
-            if self._selection.threshold and self._enlargements < MOST_ENLARGEMENTS - 1
-            else self.stored
-        )
-        with self._timer("coarse"):
-            self.preconditioner = CoarseSpace(
-                stored, self._operator, self._like.shape[1], self._selection, self._settings.seed
-            )
+        return claimed, stalled
 
 
 def _worst(numerators: Array, denominators: Array) -> float:

@@ -21,7 +21,7 @@ from slabmpi.problem import Problem
 
 # Growth costs its logarithm in digits. Beyond these limits a piece counts as resonant.
 MOST_CELL_GROWTH = 1e6
-MOST_SLAB_GAIN = 1e5
+MOST_SLAB_GAIN = 5e5
 # From here on a good conductor may float in a poor one, which makes S ill conditioned.
 HIGH_CONTRAST = 1e3
 
@@ -185,6 +185,7 @@ class Slabs:
             self.error = max(self.error, slab.solver.error)
             if slab.solver.dtype == self.dtype:
                 self.rounding = max(self.rounding, slab.solver.error)
+                self.single_precision = False  # it would fail the next slab too
             if self.survey.indefinite and double not in self._checked:
                 gain = slab.gain()
                 if gain > MOST_SLAB_GAIN and slab.sides:

@@ -71,7 +71,7 @@ class Costs:
         samples = (12 * hbs.samples_for(strategy.rank) if self._compressed else 2 * size) * size
         iterations = (
             15
-            if strategy.modes
+            if strategy.selection.modes
             else min(problem.solver.max_iterations, 12 * strategy.partition.slabs)
         )
         return {
@@ -82,8 +82,8 @@ class Costs:
             "coarse": self._coupled
             * doubles
             * (
-                5 * strategy.modes**2 * self._double_bytes
-                + (not direct) * 3 * size * strategy.modes * self._word
+                5 * strategy.selection.modes**2 * self._double_bytes
+                + (not direct) * 3 * size * strategy.selection.modes * self._word
             ),
             "vectors": nodes
             * (8 * (grid.dimension + 4) + self._double_bytes * (7 * columns + 2 * problem.count))
@@ -91,13 +91,18 @@ class Costs:
             "workspace": max(
                 self._elimination.workspace * self._word + 2 * matrix,
                 bool(self._block_entries) * samples * self._word,
-                self._coupled * 10 * size * strategy.modes * self._word,
+                self._coupled * 10 * size * strategy.selection.modes * self._word,
             ),
         }
 
     def _time(self) -> dict[str, float]:
         problem, strategy, elimination = self._problem, self._strategy, self._elimination
-        size, rank, modes, doubles = strategy.size, strategy.rank, strategy.modes, self._doubles
+        size, rank, modes, doubles = (
+            strategy.size,
+            strategy.rank,
+            strategy.selection.modes,
+            self._doubles,
+        )
         inner, faces = self._cell_sizes
         double_flops = self._flops / (1 + strategy.single_precision)
         entries = elimination.entries * (1.5 if self._outline.symmetric else 1)  # read by a solve

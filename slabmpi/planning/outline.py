@@ -1,7 +1,7 @@
 """A coarse look at the coefficients, enough to foresee ranks and the size of the coarse space."""
 
 from dataclasses import dataclass
-from math import acosh, ceil, pi, prod
+from math import acosh, ceil, pi
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium, is_symmetric
 from slabmpi.discretization.single_slab import SCHEMES
-from slabmpi.interface.coarse import THRESHOLD
 from slabmpi.linalg.stencil import Stencil
 from slabmpi.problem import Problem
 
@@ -22,6 +21,7 @@ class Outline:
     stencil: Stencil
     complex: bool
     symmetric: bool
+    continuous: bool
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
 
@@ -61,6 +61,7 @@ class Outline:
             stencil,
             found_complex,
             symmetric and not stencil.staggered,
+            not medium.may_jump,
             np.array(diagonal),
             reaction,
         )
@@ -70,6 +71,23 @@ class Outline:
         """Whether all cells seem alike, so that one is condensed for all."""
         return not np.ptp([*self.conductivity, self.reaction], axis=1).any()
 
+    @property
+    def waves(self) -> bool:
+        return bool((self.reaction < 0).any())
+
+    @property
+    def gentle(self) -> bool:
+        """Whether the medium varies so little that plain waves nearly are its modes."""
+        rates = np.abs(self.reaction) / self.conductivity[0]
+        spreads = [*(self.conductivity.max(axis=1) / self.conductivity.min(axis=1))]
+        return self.continuous and max(spreads) <= 4 and rates.max() <= 4 * rates.min()
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        """Of the axes after the first, stretched to make the diffusion about isotropic."""
+        stretches = np.sqrt(self.conductivity[0] / self.conductivity[1:]).mean(axis=1)
+        return tuple((axis.high - axis.low) * s for axis, s in zip(self.grid.axes[1:], stretches))
+
     def _half_waves(self, cells: float, decay: float) -> Array:
         """Across each of the other axes, (d - 1, samples): how many half waves a mode may have
         if it is to fall by no more than exp(-decay) over this many cells."""
@@ -78,22 +96,22 @@ class Outline:
         lengths = np.array([axis.high - axis.low for axis in self.grid.axes[1:]])
         return np.sqrt(budget / self.conductivity[1:]) * lengths[:, None] / pi
 
-    def modes(self, cells: float) -> int:
+    def modes(self, cells: float, threshold: float) -> int:
         """The size of the coarse space on one interface, by Weyl's law, for slabs this wide."""
-        waves = self._half_waves(cells, acosh(2**-0.5 / THRESHOLD))
-        return ceil((pi / 4) ** (len(waves) - 1) * float(prod(waves).mean()))
+        waves = self._half_waves(cells, acosh(2**-0.5 / threshold))
+        return ceil((pi / 4) ** (len(waves) - 1) * float(waves.prod(axis=0).mean()))
+
+    def radians(self, cells: float) -> Array:
+        """Of the wave across so many cells of the first axis, at each sample."""
+        rates = np.sqrt(np.maximum(-self.reaction / self.conductivity[0], 0))
+        return rates * cells * self.grid.axes[0].width
 
     def rank(self, cells: float, digits: float) -> int:
         """The HBS rank for blocks of so many digits, fitted to measured ranks."""
-        width = cells * self.grid.axes[0].width
-        radians = width * float(
-            np.sqrt(np.maximum(-self.reaction / self.conductivity[0], 0)).mean()
-        )
-        depth = (
-            1.5 * digits + 0.65 * radians
-        )  # of the strip along a cluster's edge that it must carry
+        # How many numbers for each half wave a cluster's edge must carry.
+        depth = 1.5 * digits + 0.65 * float(self.radians(cells).mean())
         if self.grid.dimension == 2:
-            return ceil(depth + 2)
+            return ceil(1.4 * depth)
         along = float(self._half_waves(cells, digits * 2.3).max(axis=0).mean())
         nodes = max(axis.size for axis in self.grid.axes[1:])
         return ceil(0.4 * min(depth, 2.0 * cells * (self.grid.order - 1)) * min(along, nodes))

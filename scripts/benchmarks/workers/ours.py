@@ -55,7 +55,7 @@ def solve(task: Task) -> Result:
 
 def _time_product(solver: Solver, count: int) -> float:
     """The median time of a product of S with one vector."""
-    system = solver._assembly.interfaces.stored
+    system = solver._assembly.interfaces.operators.stored
     shape = (len(system.rows), solver._assembler.plan.strategy.size, 1)
     traces = np.random.default_rng(0).standard_normal(shape)
     times = []
