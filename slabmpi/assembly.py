@@ -10,7 +10,7 @@ from slabmpi.discretization.plane import Plane
 from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import InterfaceSolver
 from slabmpi.interface.operators import Operators, TooRough
-from slabmpi.interface.slabs import MOST_SLAB_GAIN, Resonance, Slabs
+from slabmpi.interface.slabs import Resonance, Slabs
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
 from slabmpi.io.checkpoint import Checkpoint
@@ -25,15 +25,11 @@ MOST_REPAIRS = 8
 
 @dataclass(frozen=True)
 class Assembly:
-    """All that a solve needs."""
+    """All that a solve needs. `ill_conditioned` is said of the problem, not of the slabs."""
 
     slabs: Slabs
     interfaces: InterfaceSolver
-
-    @property
-    def ill_conditioned(self) -> bool:
-        # Even a harmless S has a condition number that grows with the square of the slabs.
-        return self.interfaces.amplification > max(3e4, 100 * self.slabs.partition.slabs**2)
+    ill_conditioned: bool
 
 
 class Assembler:
@@ -63,11 +59,9 @@ class Assembler:
     ) -> Assembly:
         for _ in range(MOST_REPAIRS):
             try:
-                if (rows := self._rows(slabs, visit)) is not None:
-                    assembly = Assembly(slabs, self._interface_solver(slabs, rows))
-                    if not self._repair_single_slab(assembly):
-                        return assembly
-                    del assembly
+                rows = self._rows(slabs, visit)
+                if rows is not None and (assembly := self._judge(slabs, self._couple(slabs, rows))):
+                    return assembly
             except TooRough:
                 self._double_precision = True
             rows = visit = None
@@ -162,16 +156,19 @@ class Assembler:
             "and correcting for the difference, which takes a few more solves"
         )
 
-    def _repair_single_slab(self, assembly: Assembly) -> bool:
-        """If S is nearly singular, see whether a single slab is to blame, and if so avoid it."""
-        slabs, amplification = assembly.slabs, assembly.interfaces.amplification
-        if not (slabs.survey.indefinite and assembly.ill_conditioned):
-            return False
-        with self._run.team.together():
-            width = slabs.resonant_single(min(amplification / 30, MOST_SLAB_GAIN))
-        if width := self._run.team.max(width):
-            self._move_interfaces(slabs, width)
-        return bool(width)
+    def _judge(self, slabs: Slabs, interfaces: InterfaceSolver) -> Assembly | None:
+        """If S is nearly singular, see whether a single slab is to blame; None if it was repaired."""
+        # Even a harmless S has a condition number that grows with the square of the slabs.
+        ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
+        if ill_conditioned and slabs.survey.indefinite:
+            with self._run.team.together():
+                own = slabs.worst_single()
+            gain, width = max(self._run.team.gather(own))
+            if gain > slabs.most_gain:
+                self._move_interfaces(slabs, width)
+                return None
+            ill_conditioned = interfaces.amplification > 30 * gain
+        return Assembly(slabs, interfaces, ill_conditioned)
 
     def _move_interfaces(self, slabs: Slabs, width: int) -> None:
         if not slabs.partition.sides(0):
@@ -198,7 +195,7 @@ class Assembler:
             )
         return Plane(np.empty((0, len(lengths))), np.empty(0), lengths, ())  # an idle rank's
 
-    def _interface_solver(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
+    def _couple(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
         run, team, chain = self._run, self._run.team, slabs.chain
         solvers = [slab.solver for slab in slabs.factorized.values()]
         local_error = team.max(slabs.error) if team.any(any(map(_is_single, solvers))) else 0.0

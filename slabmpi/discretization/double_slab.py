@@ -28,14 +28,15 @@ class DoubleSlab:
         self.singles, self.sides = singles, sides
         self._layout = layout = layout_of(box)
         size = layout.lattice.size
-        self._parts = [slice(len(matrices[0])), slice(size - len(matrices[-1]), size)][
+        self._parts = [slice(0, len(matrices[0])), slice(size - len(matrices[-1]), size)][
             : len(singles)
         ]
         values = self._join(matrices)
-        # Entries near one keep single precision in range, whatever the units.
-        typical = np.median(np.abs(values[:: 1 + size // 1000, 0, 0, :]).max(axis=1))
-        self._scale = 2.0 ** -np.frexp(typical)[1]
-        values *= self._scale
+        self._scale = 1.0
+        if single_precision:  # entries near one keep it in range, whatever the units
+            typical = np.median(np.abs(values[:: 1 + size // 1000, 0, 0, :]).max(axis=1))
+            self._scale = 2.0 ** -np.frexp(typical)[1]
+            values *= self._scale
         symmetric = all(single.symmetric for single in singles)
         sums = None
         if floating:
@@ -82,7 +83,9 @@ class DoubleSlab:
             return float(np.nan_to_num(np.linalg.norm(values) / 2, nan=np.inf))
 
     def _join(self, rows: list[Array]) -> Array:
-        joined = np.zeros((self._layout.lattice.size, *rows[0].shape[1:]), rows[0].dtype)
-        for part, addend in zip(self._parts, rows):
-            joined[part] += addend
+        left, right = rows[0], rows[-1]
+        shared = len(left) - self._parts[-1].start  # the interface; or all, for one single slab
+        joined = np.concatenate([left, right[shared:]])
+        if len(rows) > 1:
+            joined[len(left) - shared : len(left)] += right[:shared]
         return joined

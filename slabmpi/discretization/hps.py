@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from math import prod
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
@@ -16,7 +15,7 @@ from slabmpi.discretization.hps_cell import cell_of
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import Function, Load, Samples, lattice_of
 from slabmpi.errors import InputError
-from slabmpi.linalg.dense import transpose
+from slabmpi.linalg.dense import LU
 from slabmpi.linalg.stencil import Stencil
 
 BATCH_ENTRIES = 2**17  # a batch of cells stays in the cache
@@ -72,13 +71,13 @@ class HPS:
         return Stencil(grid.dimension, (grid.order - 2) ** (grid.dimension - 1), staggered=True)
 
     def release(self) -> None:
-        self._response = np.empty(0)  # (cells, face nodes, inner nodes), of the wrong sign
-        self._factors: list[tuple[Array, Array]] = []
+        self._response = np.empty(0)  # (cells, inner nodes, face nodes), of the wrong sign
+        self._factors: list[LU] = []
         self._flux_terms = np.empty(0)
 
     @property
     def nbytes(self) -> int:
-        factors = sum(factors.nbytes for factors, _ in self._factors)
+        factors = sum(lu.nbytes for lu in self._factors)
         return self._response.nbytes + self._flux_terms.nbytes + factors
 
     def matrix(self, dtype: np.dtype, sources: bool) -> Array:
@@ -86,19 +85,19 @@ class HPS:
         coefficients = self._coefficients(dtype)
         size = cell.faces.stop - cell.faces.start
         self.release()
-        self._response = np.empty((len(coefficients), size, cell.inner.stop), dtype)
+        self._response = np.empty((len(coefficients), cell.inner.stop, size), dtype)
         fluxes = np.empty((len(coefficients), size, size), dtype)
-        solve = get_lapack_funcs("getrs", dtype=dtype)
         for batch, factors in self._factorize(coefficients, keep=sources):
-            response = cell.inner_from_faces(coefficients[batch])
-            for (triangles, pivots), columns in zip(factors, response):
-                solve(triangles, pivots, columns.T, overwrite_b=True)
-            self._response[batch] = response
+            response = self._response[batch]
+            for lu, given, solved in zip(
+                factors, cell.inner_from_faces(coefficients[batch]), response
+            ):
+                lu.solve(given, out=solved)
             largest = np.nan_to_num(np.abs(response).max(), nan=np.inf)
             self.growth = max(self.growth, float(largest))
             fluxes[batch] = cell.flux_from_faces(coefficients[batch])
             with np.errstate(all="ignore"):
-                fluxes[batch] -= cell.flux_from_inner(coefficients[batch]) @ transpose(response)
+                fluxes[batch] -= cell.flux_from_inner(coefficients[batch]) @ response
 
         by_face = fluxes.reshape(len(fluxes), *[len(self._to_faces), cell.block] * 2)
         values = np.zeros((self.lattice.size, cell.block, stencil.slots, cell.block), dtype)
@@ -134,13 +133,13 @@ class HPS:
         if not self._factors:
             for _ in self._factorize(self._coefficients(source.dtype), keep=True):
                 pass
-        # The particular solution, zero on the faces; as (cells, columns, nodes) for LAPACK.
-        inner = transpose(source.reshape(-1, columns)[self._active[:, cell.inner]]).copy()
-        grouped = inner.reshape(len(self._factors), -1, inner.shape[-1])
-        solve = get_lapack_funcs("getrs", dtype=source.dtype)
-        for (triangles, pivots), group in zip(self._factors, grouped):
-            solve(triangles, pivots, group.T, overwrite_b=True)
-        inner = transpose(inner)
+        # The particular solution, which is zero on the faces.
+        given = source.reshape(-1, columns)[self._active[:, cell.inner]]
+        if len(self._factors) < len(given):
+            stacked = self._factors[0].solve(np.concatenate(given, axis=1))
+            inner = np.stack(np.split(stacked, len(given), axis=1))
+        else:
+            inner = np.stack([lu.solve(part) for lu, part in zip(self._factors, given)])
         fluxes = cell.flux_of_inner(self._flux_terms, inner)
         for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
             rows[self._sites[:, face]] -= flux
@@ -149,7 +148,7 @@ class HPS:
     def on_nodes(self, unknowns: Array, load: Load) -> Array:
         columns = unknowns.shape[-1]
         faces = unknowns[self._sites].reshape(len(self._sites), -1, columns)
-        inner = (0 if load.inner is None else load.inner) - transpose(self._response) @ faces
+        inner = (0 if load.inner is None else load.inner) - self._response @ faces
         active = np.concatenate([inner, faces], axis=1)
         values = np.empty((self._grid.size, columns), unknowns.dtype)
         values[self._active] = active
@@ -200,16 +199,13 @@ class HPS:
             coefficients[:, cell.terms.index((j,)), faces] = outward * spread[:, cell.active[faces]]
         return coefficients
 
-    def _factorize(
-        self, coefficients: Array, keep: bool
-    ) -> Iterator[tuple[slice, list[tuple[Array, Array]]]]:
+    def _factorize(self, coefficients: Array, keep: bool) -> Iterator[tuple[slice, list[LU]]]:
         """The LU factors of the cells' inner blocks, a batch at a time."""
         cell = self._cell
-        factorize = get_lapack_funcs("getrf", (coefficients,))
         step = max(1, BATCH_ENTRIES // cell.inner.stop**2)
         for batch in (slice(start, start + step) for start in range(0, len(coefficients), step)):
             blocks = cell.inner_from_inner(coefficients[batch])
-            factors = [factorize(block.T, overwrite_a=True)[:2] for block in blocks]
+            factors = [LU(block) for block in blocks]
             if keep:
                 self._factors += factors
             yield batch, factors

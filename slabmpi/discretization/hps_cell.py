@@ -7,7 +7,7 @@ every polynomial of total degree below `order`, so mixed derivatives and values 
 have full accuracy.
 """
 
-from functools import lru_cache, reduce
+from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -22,17 +22,15 @@ Term = tuple[int, ...]  # a derivative, as the axes along which it is taken
 class Pattern:
     """Assembles one block of Σ diag(coefficient of a term) · (the term's matrix), cell by cell."""
 
-    def __init__(
-        self, terms: list[sparse.csr_array], rows: slice, columns: slice, transposed: bool
-    ) -> None:
+    def __init__(self, terms: list[sparse.csr_array], rows: slice, columns: slice) -> None:
         parts = [term[rows, columns].tocoo() for term in terms]
         row, column, weight = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("row", "col", "data")
         )
         first = np.repeat(np.arange(len(terms)) * terms[0].shape[0], [part.nnz for part in parts])
-        self._shape = parts[0].shape[::-1] if transposed else parts[0].shape
-        places = np.ravel_multi_index((column, row) if transposed else (row, column), self._shape)
+        self._shape = parts[0].shape
+        places = np.ravel_multi_index((row, column), self._shape)
         self._places, entry = np.unique(places, return_inverse=True)
         shape = (len(self._places), len(terms) * terms[0].shape[0])
         self._weights = sparse.csr_array((weight, (entry, first + rows.start + row)), shape)
@@ -73,10 +71,10 @@ class Cell:
             """The derivative at all nodes, from the values at the active ones."""
             lines = [np.linalg.matrix_power(self.derivative, term.count(axis)) for axis in axes]
             extended = [line @ extrapolate for line in lines]
-            total = (1 - dimension) * _kronecker(extended)
-            for axis in axes:
-                total += _kronecker([*extended[:axis], lines[axis], *extended[axis + 1 :]])
-            total = total[:, self.active]
+            parts = [_kronecker(extended, 1 - dimension)]
+            parts += [_kronecker([*extended[:i], lines[i], *extended[i + 1 :]], 1) for i in axes]
+            rows, columns, values = map(np.concatenate, zip(*parts))
+            total = sparse.csr_array((values, (rows, columns)), (numbers.size,) * 2)[:, self.active]
             total.data[np.abs(total.data) < 1e-14 * np.abs(total.data).max()] = 0
             return total
 
@@ -94,11 +92,10 @@ class Cell:
             matrix = sparse.csr_array(sparse.diags(used) @ operator(term)[self.active])
             matrix.eliminate_zeros()
             matrices.append(matrix)
-        # The first two are transposed: LAPACK then reads them in place.
-        self.inner_from_inner = Pattern(matrices, self.inner, self.inner, transposed=True)
-        self.inner_from_faces = Pattern(matrices, self.inner, self.faces, transposed=True)
-        self.flux_from_inner = Pattern(matrices, self.faces, self.inner, transposed=False)
-        self.flux_from_faces = Pattern(matrices, self.faces, self.faces, transposed=False)
+        self.inner_from_inner = Pattern(matrices, self.inner, self.inner)
+        self.inner_from_faces = Pattern(matrices, self.inner, self.faces)
+        self.flux_from_inner = Pattern(matrices, self.faces, self.inner)
+        self.flux_from_faces = Pattern(matrices, self.faces, self.faces)
         self._face_gradient = sparse.vstack(
             [matrices[1 + axis][self.faces, self.inner] for axis in axes], format="csr"
         )
@@ -122,6 +119,13 @@ class Cell:
 cell_of = lru_cache(maxsize=4)(Cell)
 
 
-def _kronecker(factors: list[Array]) -> sparse.csr_array:
-    matrices = map(sparse.csr_array, factors)
-    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), matrices))
+def _kronecker(factors: list[Array], scale: float) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the product's nonzero entries."""
+    rows, columns, values = np.zeros(1, int), np.zeros(1, int), np.full(1, float(scale))
+    for factor in factors:
+        i, j = np.nonzero(factor)
+        rows, columns = (
+            np.add.outer(old * len(factor), new).ravel() for old, new in ((rows, i), (columns, j))
+        )
+        values = np.outer(values, factor[i, j]).ravel()
+    return rows, columns, values

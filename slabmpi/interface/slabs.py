@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from slabmpi.parallel.chain import Chain
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem
 
-# Growth costs its logarithm in digits. Beyond these limits a piece counts as resonant.
-MOST_CELL_GROWTH = 1e6
-MOST_SLAB_GAIN = 5e5
+# Growth costs its logarithm in digits. Beyond these limits a piece counts as resonant. A problem
+# with many cells or modes has some that close by chance alone, so there the limits rise.
+CELL_GROWTH, SLAB_GAIN = 1e6, 5e5
+RISE_PER_PIECE, HIGHEST_LIMIT = 300, 1e8
 # From here on a good conductor may float in a poor one, which makes S ill conditioned.
 HIGH_CONTRAST = 1e3
 
@@ -59,6 +61,10 @@ class Slabs:
             steady and not (self.survey.held or self.survey.indefinite)
         )
         self.kept = partition.kept(self.chain.owned)
+        grid = Grid.of(problem)
+        modes = grid.size * (self.survey.phase / np.pi) ** grid.dimension
+        self.most_gain = float(np.clip(RISE_PER_PIECE * modes, SLAB_GAIN, HIGHEST_LIMIT))
+        self._most_growth = np.clip(RISE_PER_PIECE * prod(grid.cells), CELL_GROWTH, HIGHEST_LIMIT)
         self.keep = True
         self.single_precision = False
         self.factorized: dict[int, DoubleSlab] = {}
@@ -84,11 +90,12 @@ class Slabs:
                 if index not in self._matrices:
                     self.singles[index].scheme.release()
 
-    def resonant_single(self, least_gain: float) -> int:
-        """The width of one of this rank's single slabs that is resonant, or 0.
+    def worst_single(self) -> tuple[float, int]:
+        """The gain and the width of this rank's single slab that is nearest to a resonance.
 
-        Such a slab makes S singular: two double slabs can then agree on its faces, yet not inside.
+        A resonant one makes S singular: two double slabs can agree on its faces, yet not inside.
         """
+        worst = (0.0, 0)
         for index in filter(self.partition.inner, self.kept):
             single = self.singles[index]
             box = self.partition.box(
@@ -105,9 +112,8 @@ class Slabs:
                 gain = np.inf
             if not self.keep:
                 single.scheme.release()
-            if gain > least_gain:
-                return len(single.cells)
-        return 0
+            worst = max(worst, (gain, len(single.cells)))
+        return worst
 
     def release(self) -> None:
         """Free all factors now, whoever still holds this object."""
@@ -165,7 +171,7 @@ class Slabs:
         later = {i for j in range(double + 1, self.chain.owned.stop) for i in partition.singles(j)}
         self._matrices = {i: matrix for i, matrix in self._matrices.items() if i in later}
         if self.survey.indefinite and any(
-            single.scheme.growth > MOST_CELL_GROWTH for single in singles
+            single.scheme.growth > self._most_growth for single in singles
         ):
             raise Resonance(in_cell=True)
 
@@ -188,7 +194,7 @@ class Slabs:
                 self.single_precision = False  # it would fail the next slab too
             if self.survey.indefinite and double not in self._checked:
                 gain = slab.gain()
-                if gain > MOST_SLAB_GAIN and slab.sides:
+                if gain > self.most_gain and slab.sides:
                     raise Resonance(in_cell=False)
                 self.gain = max(self.gain, gain)
                 self._checked.add(double)

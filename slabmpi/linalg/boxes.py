@@ -118,6 +118,7 @@ class Cost(NamedTuple):
 
     flops: float
     entries: float  # kept in the factors
+    swept: float  # of those, read by one product with a transfer block
     moved: float  # of Schur complements, each written once and added once
     workspace: float  # alive at once, at most
 
@@ -129,16 +130,20 @@ def elimination_cost(box: Box, symmetric: bool) -> Cost:
     own = box.count() if cut is None else box.count(cut[0])
     shared = _surface(box)
     copies = 1 if symmetric else 2
-    update = 1.25 if symmetric and own >= HALF_PRODUCT_FROM else 2
+    update = 1.15 if symmetric and own >= HALF_PRODUCT_FROM else 2
     children = [child for child, _ in box.children()]
     below = [elimination_cost(child, symmetric) for child in children]
     waiting = sum(_surface(child) ** 2 for child in children)
+    swept = own * shared * (box.sides[0][0] is Side.KNOWN)
+    if box.centre is not None:
+        swept = own**2 + 2 * own * shared
     return Cost(
-        2 * own**3
+        (4 / 3 if symmetric else 2) * own**3
         + 2 * copies * own**2 * shared
         + update * own * shared**2
         + sum(cost.flops for cost in below),
         own**2 + copies * own * shared + sum(cost.entries for cost in below),
+        swept + sum(cost.swept for cost in below),
         shared**2 + sum(cost.moved for cost in below),
         max([waiting + (own + shared) ** 2, *(waiting / 2 + cost.workspace for cost in below)]),
     )

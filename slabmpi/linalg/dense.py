@@ -1,10 +1,12 @@
 """Small kernels on stacks of dense matrices."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from slabmpi.arrays import Array
 
@@ -40,13 +42,30 @@ def invert(stack: Array) -> Array:
     return inverses
 
 
+def invert_symmetric(stack: Array) -> Array:
+    """Twice as fast as `invert`, by halves; it pivots only within small diagonal blocks."""
+    half = stack.shape[-1] // 2
+    if half <= 16:
+        return invert(stack)
+    low, high = slice(half), slice(half, None)
+    first = invert_symmetric(stack[:, low, low])
+    solved = first @ stack[:, low, high]
+    second = invert_symmetric(stack[:, high, high] - stack[:, high, low] @ solved)
+    inverses = np.empty_like(stack)
+    inverses[:, high, high] = second
+    inverses[:, low, high] = corner = solved @ -second
+    inverses[:, high, low] = transpose(corner)
+    inverses[:, low, low] = first - corner @ transpose(solved)
+    return inverses
+
+
 def symmetric_product(left: Array, right: Array) -> Array:
     """`left @ right`, (count, n, k) by (count, k, n), where the result is known to be symmetric."""
     count, size, inner = left.shape
     if inner < HALF_PRODUCT_FROM or size < 256:
         return left @ right
     result = np.empty((count, size, size), left.dtype)
-    step = max(128, size // 12)
+    step = max(128, size // 8)
     for start in range(0, size, step):
         stop = start + step
         np.matmul(left[:, start:stop], right[:, :, :stop], out=result[:, start:stop, :stop])
@@ -56,15 +75,46 @@ def symmetric_product(left: Array, right: Array) -> Array:
 
 def orthonormalize(stack: Array) -> Array:
     """The Q of the thin QR factorizations of (count, m, k), with m >= k."""
-    count, rows, columns = stack.shape
+    _, rows, columns = stack.shape
+    bases = np.array(transpose(stack), order="C")
+    if columns < 60:
+        factorize, expand = get_lapack_funcs(("geqrf", "orgqr"), (stack,))
+        for basis in bases:
+            expand(*factorize(basis.T, overwrite_a=True)[:2], overwrite_a=True)
+        return transpose(bases)
+    # The recursive QR runs on BLAS-3 already at these sizes.
     factorize, multiply = get_lapack_funcs(("geqrt", "gemqrt"), (stack,))
-    # The recursive QR runs on BLAS-3 even at these sizes; numpy.linalg.qr does not.
-    bases = np.zeros((count, columns, rows), stack.dtype)
-    bases[:, np.arange(columns), np.arange(columns)] = 1
-    for matrix, basis in zip(stack, bases):
-        reflectors, triangles, _ = factorize(min(columns, 32), matrix)
+    for basis in bases:
+        reflectors, triangles, _ = factorize(32, basis.T)
+        basis[:] = np.eye(columns, rows)
         multiply(reflectors, triangles, basis.T, overwrite_c=True)
     return transpose(bases)
+
+
+class LU:
+    """The factors of one matrix, which they overwrite. A singular one gives infinite solutions.
+
+    They are those of its transpose: solving from the right is the faster way in OpenBLAS.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        factorize, swap, self._solve = _lu_routines(matrix.dtype)
+        self._triangles, pivots, _ = factorize(matrix.T, overwrite_a=True)
+        rows = np.arange(len(matrix), dtype=float)[:, None]
+        self._rows = swap(rows, pivots, inc=-1, overwrite_a=True)[:, 0].astype(np.intp)
+        self.nbytes = self._triangles.nbytes
+
+    def solve(self, loads: Array, out: Array | None = None) -> Array:
+        """For loads (n, columns), which it may overwrite."""
+        work = self._solve(1, self._triangles, loads.T, side=1, overwrite_b=True)
+        work = self._solve(1, self._triangles, work, side=1, lower=1, diag=1, overwrite_b=True)
+        return work.T.take(self._rows, 0, out, "clip")
+
+
+@cache
+def _lu_routines(dtype: np.dtype) -> tuple[Any, Any, Any]:
+    swap = get_lapack_funcs("laswp", dtype=float)
+    return get_lapack_funcs("getrf", dtype=dtype), swap, get_blas_funcs("trsm", dtype=dtype)
 
 
 def gaussian(random: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype) -> Array:

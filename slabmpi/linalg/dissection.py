@@ -71,28 +71,17 @@ class Dissection:
         for index in source.batches:
             batch, pivot = self.schedule.batches[index], self.pivots[index]
             lower = transpose(pivot.upper if transposed else pivot.lower)
-            count, border, separator = lower.shape
+            count, _, separator = lower.shape
             below = [
-                (link, passed[child][boxes])
-                for link, (child, boxes) in zip(batch.front.links, batch.children)
+                (link, passed[child][part])
+                for link, (child, part) in zip(batch.front.links, batch.children)
                 if child in passed
             ]
-            narrow = columns < SLICES_FROM_COLUMNS and all(link.one_to_one for link, _ in below)
-            front = np.zeros((count, separator + narrow * border, columns), load.dtype)
+            front = np.zeros((count, separator, columns), load.dtype)
             if index in source.places:
                 rows, boxes, positions = source.places[index]
                 front.reshape(count, -1, block, columns)[boxes, positions] = load[rows]
-            if narrow:
-                for link, values in below:
-                    front[:, link.positions] += values
-                passed[index] = front[:, separator:] + lower @ front[:, :separator]
-                front = front[:, :separator].copy()
-            else:
-                for link, values in below:
-                    _add_rows(front, link.to_separator, values)
-                passed[index] = lower @ front
-                for link, values in below:
-                    _add_rows(passed[index], link.to_border, values)
+            passed[index] = _pass_up(front, lower, below)
             if index in wanted:
                 reduced[index] = front
             for child, _ in batch.children:
@@ -118,12 +107,12 @@ class Dissection:
             if index in target.places:
                 rows, boxes, positions = target.places[index]
                 result[rows] = separator.reshape(count, -1, block, columns)[boxes, positions]
-            for link, (child, boxes) in zip(batch.front.links, batch.children):
+            for link, (child, part) in zip(batch.front.links, batch.children):
                 if child in wanted:
                     if child not in borders:
                         shape = (len(self.pivots[child].upper), len(link.positions), columns)
                         borders[child] = np.empty(shape, result.dtype)
-                    _hand_down(borders[child][boxes], link, separator, border)
+                    _hand_down(borders[child][part], link, separator, border)
 
 
 def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple[Pivot, Array]:
@@ -135,7 +124,7 @@ def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple
     for link, update in zip(front.links, below):
         _add_blocks(own, link.to_separator, link.to_separator, update)
         _add_blocks(right, link.to_separator, link.to_border, update)
-    inverse = dense.invert(own)
+    inverse = (dense.invert_symmetric if matrix.symmetric else dense.invert)(own)
     negated = np.negative(inverse, out=own)
     upper = lower = negated @ right
     if matrix.symmetric:
@@ -180,6 +169,26 @@ def _add_rows(parent: Array, runs: list[Run], child: Array) -> None:
     for child_rows, parent_rows in runs:
         target = parent[:, parent_rows]
         target += child[:, child_rows]
+
+
+def _pass_up(front: Array, lower: Array, below: list[tuple[Link, Array]]) -> Array:
+    """Add the children's loads to `front`, and give the load on the border, with a zero row after it."""
+    count, border, separator = lower.shape
+    passed = np.empty((count, border + 1, front.shape[-1]), front.dtype)
+    passed[:, border] = 0
+    gathered = []
+    for link, values in below:
+        if front.shape[-1] < SLICES_FROM_COLUMNS and link.sources is not None:
+            gathered.append(values.take(link.sources, axis=1))
+            front += gathered[-1][:, :separator]
+        else:
+            _add_rows(front, link.to_separator, values)
+    on_border = np.matmul(lower, front, out=passed[:, :border])
+    for values in gathered:
+        on_border += values[:, separator:]
+    for link, values in () if gathered else below:
+        _add_rows(on_border, link.to_border, values)
+    return passed
 
 
 def _hand_down(child: Array, link: Link, separator: Array, border: Array) -> None:

@@ -7,12 +7,12 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.boxes import Box, Side, dissection_order
+from slabmpi.linalg.boxes import Box, Side, dissection_order, elimination_cost
 from slabmpi.linalg.stencil import Lattice
 
-# Boxes up to this size are eliminated level by level, in batches; larger ones depth first, which
-# bounds the workspace.
-BATCH_UNKNOWNS = 30_000
+# A box whose Schur complements have up to this many entries in all is eliminated level by level,
+# in batches; a larger one depth first, which bounds the workspace.
+BATCH_ENTRIES = 12e6
 
 Run = tuple[slice, slice]  # rows of a child's border, and the same rows in its parent
 
@@ -24,7 +24,9 @@ class Link:
     to_separator: list[Run]
     to_border: list[Run]
     positions: Array  # the same, unknown by unknown, with the border after the separator
-    one_to_one: bool  # false across a periodic seam
+    # For each unknown of the front, its row in the child's border, or the one after the last.
+    # None across a periodic seam, where two rows meet in one.
+    sources: Array | None
 
 
 class Front:
@@ -33,6 +35,8 @@ class Front:
     Coordinates count from the box's low corner. `entries` holds the (row, slot, column) of the
     matrix entries that enter here, rows and columns counting through separator and border.
     """
+
+    border: Array
 
     def __init__(self, box: Box, children: list[tuple["Front", Array]]) -> None:
         self.box = box
@@ -107,7 +111,10 @@ class Front:
             target = slice(first * block, (first + stop - start) * block)
             runs.append((slice(start * block, stop * block), target))
         unknowns = (positions[:, None] * block + np.arange(block)).ravel()
-        return Link(to_separator, to_border, unknowns, len(np.unique(positions)) == len(positions))
+        sources = np.full(len(self.sites) * block, len(unknowns))
+        sources[unknowns] = np.arange(len(unknowns))
+        one_to_one = len(np.unique(positions)) == len(positions)
+        return Link(to_separator, to_border, unknowns, sources if one_to_one else None)
 
 
 @dataclass(frozen=True)
@@ -172,7 +179,7 @@ class Schedule:
         return self._fronts[box]
 
     def _depth_first(self, box: Box, corner: Array) -> int:
-        if box.count() <= BATCH_UNKNOWNS:
+        if elimination_cost(box, True).moved <= BATCH_ENTRIES:
             self._level_by_level(box, corner)
         else:
             below = [self._depth_first(child, corner + shift) for child, shift in box.children()]

@@ -13,7 +13,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.linalg.cluster_tree import ClusterTree
-from slabmpi.linalg.dense import adjoint, invert, orthonormalize, transpose
+from slabmpi.linalg.dense import adjoint, invert, invert_symmetric, orthonormalize, transpose
 
 OVERSAMPLING = 10
 
@@ -126,13 +126,17 @@ def compress(
 def _fit(samples: Array, tests: Array) -> Array:
     """YΩ⁺. A wide Gaussian Ω is so well conditioned that the normal equations are safe."""
     tests_adjoint = adjoint(tests)
-    return (samples @ tests_adjoint) @ invert(tests @ tests_adjoint)
+    return (samples @ tests_adjoint) @ _invert_gram(tests @ tests_adjoint)
+
+
+def _invert_gram(stack: Array) -> Array:
+    return invert(stack) if np.iscomplexobj(stack) else invert_symmetric(stack)
 
 
 def _basis_and_fit(samples: Array, tests: Array, rank: int) -> tuple[Array, Array]:
     """For each node, a basis of the off-diagonal block's range, and YΩ⁺."""
     fit = _fit(samples, tests)
-    outside = samples - fit @ tests  # Y on the null space of Ω
+    outside: Array = samples - fit @ tests  # Y on the null space of Ω
     # Normalized, so that the square of a tiny block does not underflow.
     outside /= np.maximum(np.abs(outside[:, :, :4]).max(axis=(1, 2), keepdims=True), 1e-30)
     # One step of subspace iteration comes close to an SVD, at a fraction of its cost.

@@ -1,7 +1,6 @@
 """The slab solver of last resort: SciPy's SuperLU, which pivots across the whole matrix."""
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from slabmpi.arrays import Array
 from slabmpi.linalg.fronts import Port, Schedule
@@ -12,6 +11,8 @@ class PivotingFactors:
     """Serves as a `Dissection` does. Raises LinAlgError if the matrix is exactly singular."""
 
     def __init__(self, matrix: StencilMatrix, schedule: Schedule) -> None:
+        from scipy.sparse.linalg import splu  # rarely needed, and slow to import
+
         self._sites = schedule.unknowns.sites
         self.dtype = matrix.values.dtype
         block = matrix.lattice.stencil.block

@@ -21,7 +21,7 @@ Sides = tuple[int, ...]  # some of the faces across the first axis: 0 the left, 
 BACKWARD_ERROR = {32: 1e-3, 64: 1e-8}
 SINGLE_ERROR = 1e-3
 MOST_CORRECTIONS = 8
-CHUNK_BYTES = 1024  # of one row of right-hand sides; wider blocks gain nothing and cost memory
+CHUNK_BYTES = 2048  # of one row of right-hand sides; wider blocks gain nothing and cost memory
 
 
 class Coupling(NamedTuple):

@@ -1,6 +1,6 @@
 """A model of the memory and the time of a run, for the busiest rank."""
 
-from math import ceil, log2, prod
+from math import ceil, inf, log2, prod
 
 from slabmpi.interface.transfer import worth_compressing
 from slabmpi.linalg import hbs
@@ -34,6 +34,7 @@ class Costs:
         )
         cells = strategy.partition.cuts[-1] / strategy.partition.slabs
         self._cells = cells * prod(outline.grid.cells[1:])  # of a single slab
+        self._nodes = self._cells * (outline.grid.order - 1) ** outline.grid.dimension
         self._singles = min(self._doubles + 1, strategy.partition.slabs)
         self._unknowns = strategy.box.count()
         self.bytes = self._memory()
@@ -65,7 +66,7 @@ class Costs:
         if self._outline.uniform:
             cells /= self._cells
         matrix = self._unknowns * stencil.slots * stencil.block * self._double_bytes
-        nodes = self._singles * self._cells * (grid.order - 1) ** grid.dimension
+        nodes = self._singles * self._nodes
         columns = min(problem.count, COLUMNS_AT_ONCE)
         direct = problem.solver.method == "direct"
         samples = (12 * hbs.samples_for(strategy.rank) if self._compressed else 2 * size) * size
@@ -96,54 +97,61 @@ class Costs:
         }
 
     def _time(self) -> dict[str, float]:
+        """The constants are fitted to the benchmark's problems."""
         problem, strategy, elimination = self._problem, self._strategy, self._elimination
-        size, rank, modes, doubles = (
-            strategy.size,
-            strategy.rank,
-            strategy.selection.modes,
-            self._doubles,
-        )
+        size, rank, modes = strategy.size, strategy.rank, strategy.selection.modes
+        doubles, partition, flops = self._doubles, strategy.partition, self._flops
+        double_flops = flops / (1 + strategy.single_precision)
+        per_entry = self._word / BYTES_PER_SECOND
+
         inner, faces = self._cell_sizes
-        double_flops = self._flops / (1 + strategy.single_precision)
-        entries = elimination.entries * (1.5 if self._outline.symmetric else 1)  # read by a solve
-        nodes = self._cells * (self._outline.grid.order - 1) ** self._outline.grid.dimension
-        condense = (2 / 3 * inner**3 + 2 * inner**2 * faces + 2 * inner * faces**2) / (
-            0.4 * double_flops
+        condense = (2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)) / (0.35 * double_flops)
+        single = self._nodes * 3e-7 + (not self._outline.uniform) * self._cells * condense + 3e-3
+        factor = elimination.flops / (0.7 * flops) + 4 * per_entry * (
+            elimination.moved + elimination.entries
         )
-        factor = (
-            elimination.flops / (0.7 * self._flops)
-            + 3 * elimination.moved * self._word / BYTES_PER_SECOND
+        whole_solve = 1.5 * elimination.entries * per_entry + 2e-3
+        shapes = 1 if partition.cuts[-1] % partition.slabs == 0 else min(3, doubles)
+
+        # Products with a block row: for one vector, and for each further one in a block.
+        exact, exact_column = elimination.swept * per_entry + 2e-3, 2.8 * elimination.swept / flops
+        exact_column += (
+            8 * per_entry * self._unknowns * elimination.swept / max(elimination.entries, 1)
         )
-        per_column = 2 * entries / self._flops + 12 * self._unknowns * self._word / BYTES_PER_SECOND
-        local_solve = entries * self._word / BYTES_PER_SECOND + 1e-3
-        product = 2 * self._block_entries * self._word / BYTES_PER_SECOND + 2e-4
-        stored_column = 5 * self._block_entries / self._flops or per_column
+        stored, stored_column = exact, exact_column
+        if self._block_entries:
+            stored, stored_column = (
+                2 * self._block_entries * per_entry + 3e-4,
+                8 * self._block_entries / flops,
+            )
+        rough = strategy.keep and strategy.block_error == inf and problem.solver.refine
+        product, column = (exact, exact_column) if rough else (stored, stored_column)
+
         samples = (
             3 * hbs.samples_for(rank) if self._compressed else size * bool(self._block_entries)
         )
-        nodes_of_tree = 2 ** (hbs.depth_for(size, rank) + 1) if self._compressed else 0
-        compress = 2 * nodes_of_tree * (1e-4 + 700 * rank**3 / self._flops)
-        coarse = modes * (4 * stored_column + per_column) + (45 * size * modes**2) / self._flops
-        if problem.solver.method == "direct":
-            coarse = 0
-        elimination_of_coarse = 16 * modes**3 / double_flops * (doubles + log2(self._ranks))
-        iterations = 8 if modes else 5 * strategy.partition.slabs
-        exact = strategy.keep and (strategy.block_error > 1e-6 and modes or not self._block_entries)
-        solves = (
-            1 if problem.time is None else problem.time.end / problem.time.step
-        ) * problem.count
-        one = local_solve + per_column * min(problem.count, COLUMNS_AT_ONCE)
-        passes = 1 if strategy.keep else 2
+        tree = self._compressed * 2 ** (hbs.depth_for(size, rank) + 1)
+        coarse = 16 * modes**3 / double_flops * (1 + log2(self._ranks) / doubles)
+        if not strategy.selection.is_whole(size):
+            coarse += strategy.selection.trial.value * modes * (column + 20 * size * modes / flops)
+        columns = min(problem.count, COLUMNS_AT_ONCE)
+        blocks = problem.time.steps if problem.time else problem.count / columns
+        iterations = (1 + self._outline.waves * (1 + partition.slabs / 10)) * (
+            (8 if rough else 3) if modes else 5 * partition.slabs
+        )
+        iteration = (
+            product + stored + columns * (column + stored_column) + 5 * size * modes * per_entry
+        )
+        sweeps = (5 if strategy.single_precision else 2) * (
+            whole_solve + columns * 2 * exact_column
+        )
+        passes = 1 if strategy.keep else 1 + blocks
         return {
-            "discretize": passes
-            * self._singles
-            * (nodes * 4e-7 + self._cells * condense * (not self._outline.uniform)),
-            "factor": passes * doubles * (factor + 3 * local_solve) + 0.05,
-            "sample": self._coupled * doubles * samples * per_column,
-            "compress": self._coupled * doubles * compress,
-            "coarse": self._coupled * (doubles * coarse + elimination_of_coarse),
-            "solve": doubles
-            * solves
-            / min(problem.count, COLUMNS_AT_ONCE)
-            * (5 * one + self._coupled * iterations * (2 * product + (one if exact else 0))),
+            "discretize": passes * self._singles * single,
+            "factor": passes * doubles * (factor + 3 * whole_solve)
+            + shapes * (0.02 + 1e-6 * self._unknowns),
+            "sample": self._coupled * doubles * samples * exact_column,
+            "compress": self._coupled * doubles * 2 * tree * (5e-5 + 650 * rank**3 / flops),
+            "coarse": self._coupled * doubles * coarse,
+            "solve": doubles * blocks * (sweeps + self._coupled * iterations * iteration),
         }

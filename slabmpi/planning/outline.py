@@ -109,9 +109,9 @@ class Outline:
     def rank(self, cells: float, digits: float) -> int:
         """The HBS rank for blocks of so many digits, fitted to measured ranks."""
         # How many numbers for each half wave a cluster's edge must carry.
-        depth = 1.5 * digits + 0.65 * float(self.radians(cells).mean())
+        depth = 1.5 * digits + 0.65 * float(self.radians(cells).max())
         if self.grid.dimension == 2:
-            return ceil(1.4 * depth)
+            return ceil(1.3 * depth)
         along = float(self._half_waves(cells, digits * 2.3).max(axis=0).mean())
         nodes = max(axis.size for axis in self.grid.axes[1:])
         return ceil(0.4 * min(depth, 2.0 * cells * (self.grid.order - 1)) * min(along, nodes))

@@ -18,7 +18,7 @@ FEWEST_SLABS = 4
 # only when there is no doubt.
 COMFORTABLE, HOPELESS = 0.8, 1.25
 # A run may take this much longer than the fastest if that saves memory.
-PATIENCE = 1.05
+PATIENCE = 1.03
 
 
 @dataclass(frozen=True)
@@ -156,8 +156,8 @@ def _slab_counts(problem: Problem, ranks: int) -> list[int]:
     cells, extra = problem.discretization.cells[0], not problem.domain.periodic[0]
     shares = {ceil(1.2**power) for power in range(40)} | set(range(1, 9))
     counts = [share * ranks + extra for share in sorted(shares)]
-    # Finite differences need a node inside each slab for the blocks to be smooth.
-    most = cells if problem.discretization.order > 2 else max(cells // 2, min(cells, ranks + extra))
+    # Finite differences need nodes inside each slab for the blocks to be smooth.
+    most = cells if problem.discretization.order > 2 else max(cells // 3, min(cells, ranks + extra))
     return [count for count in counts if FEWEST_SLABS <= count <= most] or [most]
 
 

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from math import inf, log10
 
+import numpy as np
+
 from slabmpi.discretization.partition import Partition
 from slabmpi.interface.modes import Selection, Trial
+from slabmpi.interface.operators import COMPRESSED_ENOUGH
 from slabmpi.linalg import hbs
 from slabmpi.linalg.boxes import Box, elimination_cost
 from slabmpi.planning.outline import Outline
@@ -14,11 +17,10 @@ from slabmpi.problem import Problem
 # residual corrects them: sampling may take about this share of the factorization's flops.
 SAMPLING_SHARE = 1.0
 LEAST_RANK = 14
-ERROR_WITHOUT_COARSE_SPACE = 3e-3
 # A shorter factorization, in flops, does not repay the corrections that single precision needs.
 SINGLE_PRECISION_FROM = 3e8
-# In a slab that is thicker, in radians of the shortest wave, parts resonate and need more digits.
-SINGLE_PRECISION_UP_TO = 1.9
+# A double slab thicker than half a wave (in radians) has parts that resonate, and need more digits.
+SINGLE_PRECISION_UP_TO = 3.3
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Strategy:
         box = partition.box(widest, problem, outline.stencil)
         size = box.count(0) if partition.interfaces else 0
         cells = partition.cuts[-1] / partition.slabs
+        # The number of modes goes with the inverse square of the width, so thin slabs dominate.
+        thin = float(np.mean(np.diff(partition.cuts) ** -2.0) ** -0.5)
 
         operator = settings.operator
         if settings.method == "direct" and (operator != "hbs" or settings.rank == "auto"):
@@ -50,22 +54,23 @@ class Strategy:
             corrected
             and (settings.coarse, settings.method, problem.time) == ("auto", "gmres", None)
             and cost.flops > SINGLE_PRECISION_FROM
-            and outline.radians(cells).max() < SINGLE_PRECISION_UP_TO
+            and outline.radians(box.cells[0]).max() < SINGLE_PRECISION_UP_TO
         )
         block_error = settings.tolerance / 10
         if isinstance(settings.rank, int):
             rank, block_error = settings.rank, inf
         elif not corrected:
             rank = outline.rank(cells, -log10(block_error))
-        elif settings.coarse == "none":
-            block_error = max(block_error, ERROR_WITHOUT_COARSE_SPACE)
-            rank = outline.rank(cells, -log10(block_error))
+            if keep and settings.refine and settings.coarse != "none":
+                # If the guess falls a little short, one more pass is cheaper than new samples.
+                block_error = max(block_error, min(settings.tolerance, COMPRESSED_ENOUGH))
         else:
-            # A rank takes 9 solves, each of about 3 flops for an entry of the factors.
-            affordable = SAMPLING_SHARE * cost.flops / (27 * max(cost.entries, 1))
-            rank, block_error = int(min(affordable, outline.rank(cells, 2))), inf
-            rank = hbs.rank_that_fills_leaves(max(size, 1), max(rank, LEAST_RANK))
-        selection = _selection(problem, outline, cells, size)
+            # A rank takes 9 solves, each of 2 flops for every entry that it reads.
+            affordable = SAMPLING_SHARE * cost.flops / (18 * max(cost.swept, 1))
+            rank = max(int(min(affordable, outline.rank(cells, 2))), LEAST_RANK)
+            rank *= 2 if settings.coarse == "none" else 1  # then they carry the iteration alone
+            rank, block_error = hbs.rank_that_fills_leaves(max(size, 1), rank), inf
+        selection = _selection(problem, outline, thin, size)
         return cls(
             partition, box, size, keep, single_precision, operator, rank, block_error, selection
         )
@@ -78,8 +83,8 @@ def _selection(problem: Problem, outline: Outline, cells: float, size: int) -> S
     if settings.coarse != "auto":
         return Selection(0 if settings.coarse == "none" else min(settings.coarse, size))
     # A mode that crosses a slab undamped has a singular value of 0.7 or more.
-    if problem.dimension == 2:  # a tenth of the threshold costs only a few modes more
-        threshold, trial = 0.01, Trial.POWER_STEP
+    if problem.dimension == 2:  # a much lower threshold costs only a few modes more
+        threshold, trial = 0.002 if outline.waves else 0.01, Trial.POWER_STEP
     elif outline.gentle:
         threshold, trial = 0.35 if outline.waves else 0.42, Trial.PLAIN
     elif outline.waves:  # a near resonance amplifies whatever the modes miss
