@@ -157,7 +157,7 @@ class Assembler:
         )
 
     def _judge(self, slabs: Slabs, interfaces: InterfaceSolver) -> Assembly | None:
-        """If S is nearly singular, see whether a single slab is to blame; None if it was repaired."""
+        """See whether a single slab makes S nearly singular; None if that had to be repaired."""
         # Even a harmless S has a condition number that grows with the square of the slabs.
         ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
         if ill_conditioned and slabs.survey.indefinite:

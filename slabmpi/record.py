@@ -14,7 +14,7 @@ from slabmpi.interface.iteration import ROUNDING, Result
 from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.transfer import Blocks
 from slabmpi.io import Solution
-from slabmpi.io.report import Report, count_unknowns, plain, versions
+from slabmpi.io.report import Report, count_unknowns, counted, plain, versions
 from slabmpi.parallel.resources import peak_memory
 from slabmpi.parallel.stopwatch import LOCAL_SET_UP
 from slabmpi.problem import Problem
@@ -68,8 +68,9 @@ class Record:
         self.check_checkpoint()
         if (idle := run.team.size - slabs.chain.busy) > 0:
             run.warn(
-                f"{idle} of the {run.team.size} ranks {'is' if idle == 1 else 'are'} idle: {slabs.partition.slabs} slabs "
-                f"make work for {slabs.chain.busy}. Raise discretization.slabs, or use fewer ranks"
+                f"{idle} of the {run.team.size} ranks {'is' if idle == 1 else 'are'} idle: "
+                f"{counted(slabs.partition.slabs, 'slab')} can occupy only {slabs.chain.busy}. "
+                "Raise discretization.slabs, or use fewer ranks"
             )
         amplification, rounding = assembly.interfaces.amplification, run.team.max(slabs.rounding)
         if amplification > SINGULAR or not rounding < 1e-2:
@@ -78,7 +79,8 @@ class Record:
             digits = log10(max(amplification, rounding / np.finfo(float).eps))
             cause = "close to a resonance" if slabs.survey.indefinite else "ill conditioned"
             run.warn(
-                f"the problem is {cause}: about {digits:.0f} digits of its data and of the discretization's accuracy may be lost"
+                f"the problem is {cause}: about {digits:.0f} digits of its data and "
+                "of the discretization's accuracy may be lost"
             )
 
     def check_checkpoint(self) -> None:
@@ -97,8 +99,9 @@ class Record:
         self._true_residual = max(self._true_residual, result.true_residual)
         if result.failure:
             raise SolveError(
-                f"the solve did not converge: {result.failure}, at a residual of {result.residual:.1e} after "
-                f"{self._iterations} iterations (solver.tolerance = {settings.tolerance:g}). {self._remedy(result)}"
+                f"the solve did not converge: {result.failure}, at a residual of "
+                f"{result.residual:.1e} after {counted(self._iterations, 'iteration')} "
+                f"(solver.tolerance = {settings.tolerance:g}). {self._remedy(result)}"
             )
         if settings.refine and result.error_bound > 0.1:
             assert self._assembly is not None
@@ -108,7 +111,7 @@ class Record:
         settings, assembly = self._problem.solver, self._assembly
         assert assembly is not None
         if assembly.ill_conditioned and assembly.slabs.survey.indefinite:
-            return "The wavenumber is close to a resonance: change it, add damping, or raise solver.tolerance"
+            return "The wavenumber is near a resonance: change it, or raise solver.tolerance"
         if result.failure == ROUNDING:
             if not assembly.slabs.keep and isinstance(settings.rank, int):
                 return 'The blocks are too inexact: raise solver.rank, or set it to "auto"'
@@ -180,8 +183,8 @@ class Record:
             found["discretization_error"] = self._estimate_error(solution)
         if self._true_residual > 2 * problem.solver.tolerance:
             run.warn(
-                f"with solver.refine = false, the answer to the compressed system leaves a residual "
-                f"of {self._true_residual:.1e} in the true one"
+                f"with solver.refine = false, the answer to the compressed system leaves a "
+                f"residual of {self._true_residual:.1e} in the true one"
             )
         for option in run.team.broadcast(run.engine.unused_options()):
             run.warn(f"nothing used the PETSc option {option}; check its spelling")
@@ -199,14 +202,14 @@ class Record:
                     cell = np.unravel_index(tails.argmax(), tails.shape)
                     worst, centre = (
                         float(tails.max()),
-                        [axis.cell_nodes[i].mean() for axis, i in zip(grid.axes, cell)],
+                        [round(axis.cell_nodes[i].mean(), 12) for axis, i in zip(grid.axes, cell)],
                     )
         worst, centre = max(run.team.gather((worst, centre)))
         if worst > UNRESOLVED:
             place = self._problem.domain.points([np.array([x]) for x in centre]).describe(0)
             run.warn(
-                f"the solution is unresolved near {place}, where the relative error may be {worst:.0e}: "
-                "raise discretization.order or discretization.cells"
+                f"the solution is unresolved near {place}, where the relative error may be "
+                f"{worst:.0e}: raise discretization.order or discretization.cells"
             )
         return worst
 

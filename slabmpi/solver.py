@@ -144,7 +144,7 @@ class Solver:
 
         slabs = self._assembly.slabs
         stepper = Stepper(problem, slabs, solve)
-        saved = self._checkpoint and SavedSteps(self._checkpoint, problem, slabs)
+        saved = SavedSteps(self._checkpoint, problem, slabs) if self._checkpoint else None
         for state in march(stepper, saved, self._run):
             self._record.check_checkpoint()
             yield [state.current], stepper.time(state.step)
@@ -167,7 +167,7 @@ class Solver:
             return sides.volume(self._run.warn), result.traces
 
     def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """If a resonant cell made us add a shift σ to the operator A, iterate (A + σ) u' = f + σu."""
+        """If a resonant cell made us shift the operator A by σ, iterate (A + σ) u' = f + σu."""
         volume, traces = self._solve(sides, guess)
         previous, data, count = 1.0, sides.data, sides.count
         while (slabs := self._assembly.slabs).shift:

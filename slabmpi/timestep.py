@@ -67,14 +67,10 @@ class Stepper:
             self._data = {i: single.data(problem) for i, single in slabs.singles.items()}
             self._drifts = {i: single.drift(0.0) for i, single in slabs.singles.items()}
             # The type of the snapshots must be known before the first is written.
-            times = (
-                np.linspace(0, problem.time.end, 7)[1:]
-                if self._data_varies or self._drift_varies
-                else []
-            )
+            varies = self._data_varies or self._drift_varies
             found = any(
                 np.iscomplexobj(array)
-                for time in (0.0, *times)
+                for time in np.linspace(0, problem.time.end, 7 if varies else 1)
                 for single in slabs.singles.values()
                 for data in [single.data(problem, time)]
                 for array in (data.source, *data.faces, *single.drift(time))
@@ -150,7 +146,8 @@ class Stepper:
         slack = inf if survey.indefinite else BLOW_UP**3 if survey.complex else BLOW_UP
         if not (largest <= 1e150 and (largest == 0 or largest <= slack * bound)):
             raise SolveError(
-                f"the solution blew up at t = {self.time(state.step + 1):.6g}, reaching {largest:.1e}. {self._advice()}"
+                f"the solution blew up at t = {self.time(state.step + 1):.6g}, "
+                f"reaching {largest:.1e}. {self._advice()}"
             )
         return bound
 
@@ -162,9 +159,12 @@ class Stepper:
         ]
         rate = self._team.max(max(rates, default=0.0))
         if rate == 0:
-            return "Check the signs of equation.reaction and of the Robin conditions, and lower time.step"
+            return "Check the signs of the reaction and the Robin conditions, and lower time.step"
         shorter = min(0.3 / rate, self.time(1) / 2)
-        return f"Convection is explicit, which limits the step: lower time.step from {self._settings.step:g} to {shorter:.2g} or less"
+        return (
+            "Convection is explicit, which limits the step: lower time.step from "
+            f"{self._settings.step:g} to {shorter:.2g} or less"
+        )
 
 
 def march(stepper: Stepper, saved: SavedSteps | None, run: Run) -> Iterator[State]:

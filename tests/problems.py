@@ -108,8 +108,8 @@ def grid(cells, order=2, slabs="auto"):
     return method | {"cells": list(cells), "slabs": slabs}
 
 
-def order_of_convergence(sections_for, cells):
+def order_of_convergence(sections_for, cells, norm="max"):
     """Of finite differences, from these cells to twice as many."""
     solutions = (solve(**sections_for([n * k for n in cells])) for k in (1, 2))
-    coarse, fine = (solution.report["error"]["max"] for solution in solutions)
+    coarse, fine = (solution.report["error"][norm] for solution in solutions)
     return np.log2(coarse / fine)

@@ -88,7 +88,7 @@ import os, signal, sys, warnings
 import numpy, scipy.linalg, scipy.sparse.linalg, threadpoolctl
 
 def state():
-    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]
+    handlers = list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)))
     pools = threadpoolctl.threadpool_info()
     return dict(os.environ), sys.excepthook, handlers, list(warnings.filters), numpy.geterr(), pools
 

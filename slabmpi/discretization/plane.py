@@ -23,8 +23,8 @@ class Plane:
     def of(cls, grid: Grid, unknown_at: Array, box: Box, lengths: tuple[float, ...]) -> "Plane":
         """`unknown_at` numbers the nodes of one plane, as a scheme does."""
         chosen, axes = unknown_at >= 0, grid.axes[1:]
-        for axis, (low, high) in enumerate(box.sides[1:]):
-            along = np.moveaxis(chosen, axis, 0)
+        for index, (low, high) in enumerate(box.sides[1:]):
+            along = np.moveaxis(chosen, index, 0)
             along[0] &= low is not Side.KNOWN
             along[-1] &= high is Side.OWN
         nodes = np.argwhere(chosen)[np.argsort(unknown_at[chosen])].T

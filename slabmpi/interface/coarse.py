@@ -41,7 +41,8 @@ class CoarseSpace:
         self._solver = BlockTridiagonal(chain, rows)
         self.modes = chain.team.max(max((basis.shape[1] for basis in self._bases), default=0))
         bases = {id(basis): basis for basis in self._bases}.values()  # plain waves are shared
-        self.nbytes = sum(part.nbytes for part in (self._solver, *bases, *projected))
+        self.nbytes = self._solver.nbytes + sum(basis.nbytes for basis in bases)
+        self.nbytes += sum(blocks.nbytes for blocks in projected)
 
     def apply(self, traces: Array) -> Array:
         """The preconditioner: the coarse solve, and one smoothing step on the other modes."""

@@ -153,7 +153,7 @@ class InterfaceSolver:
     def _pass(
         self, result: Result, residual: Array, left: Array, goals: Array, floor: float
     ) -> tuple[float, bool]:
-        """One Krylov solve, added to the result: the reduction it claims, and whether it stalled."""
+        """One Krylov solve, added to the result: the reduction it claims, and if it stalled."""
         settings, operators = self._settings, self.operators
         remaining = settings.max_iterations - result.iterations
         if remaining <= 0:
@@ -165,7 +165,9 @@ class InterfaceSolver:
         # Weighted, so that one solve for all columns brings each to its own goal.
         weights = np.where(left > goals, 1 / np.where(goals > 0, goals, 1), 0)
         margin = 2 if preconditioner or floor else 1
-        wanted = 1 / (margin * float(np.linalg.norm(weights * left)))
+        excess = float(np.linalg.norm(weights * left))
+        wanted = 1 / (margin * excess)
+        weights *= result.residual / excess  # so that -ksp_monitor shows relative residuals
         passes = ceil(log(wanted) / log(min(max(floor, 1e-14), 0.01)))
 
         def operator(traces: Array) -> Array:

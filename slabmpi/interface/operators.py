@@ -54,7 +54,7 @@ class Operators:
         self._precondition()
 
     def sharpen(self, iterations: int = 0) -> bool:
-        """Go over to a more accurate operator, if there is one. Raises TooRough if it takes new factors."""
+        """Go over to a more accurate operator, if any; TooRough if that takes new factors."""
         if self._exact and self._exact.error < self.system.error:
             self.system = self._exact
             return True

@@ -80,9 +80,9 @@ class Slabs:
         """The factorized double slab; unless `keep`, it is freed afterwards. Ask in order."""
         if double not in self.factorized:
             self.factorized[double] = self._factorize(double)
-            alive = [slab.solver for slab in self.factorized.values()]
-            alive += [single.scheme for single in self.singles.values()]
-            self.most_bytes = max(self.most_bytes, sum(part.nbytes for part in alive))
+            alive = sum(slab.solver.nbytes for slab in self.factorized.values())
+            alive += sum(single.scheme.nbytes for single in self.singles.values())
+            self.most_bytes = max(self.most_bytes, alive)
         yield self.factorized[double]
         if not self.keep:
             self.factorized.pop(double).release()

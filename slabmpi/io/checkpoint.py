@@ -61,7 +61,7 @@ class Checkpoint:
                 stored = self.read("operator.h5", lambda file: json.loads(file.attrs["layout"]))
         self._stored = team.broadcast(stored)
         if self._stored is not None:
-            self._compare_grids(self._stored["grid"])
+            self._compare_grids(self._stored["grid"], len(self._stored["cuts"]) - 1)
 
     def _grid(self) -> dict[str, Any]:
         resolved = self._problem.resolved()
@@ -75,12 +75,10 @@ class Checkpoint:
             )
         )
 
-    def _compare_grids(self, stored: dict[str, Any]) -> None:
+    def _compare_grids(self, stored: dict[str, Any], slabs: int) -> None:
         for key, value in self._grid().items():
-            if value not in ("auto", stored[key]) and (key, value) != (
-                "discretization.slabs",
-                len(self._stored["cuts"]) - 1,
-            ):
+            fitting = ("auto", slabs) if key == "discretization.slabs" else ()
+            if value not in (stored[key], *fitting):
                 raise self._refusal(f"its {key} is {stored[key]}, not {value}")
 
     def _refusal(self, reason: str) -> InputError:

@@ -73,57 +73,79 @@ def readable_seconds(seconds: float) -> str:
 
 def summary(report: Report) -> str:
     """The closing lines of a successful run."""
-    used, sizes = report["resolved"], report["bytes"]
-    ranks = f"{report['ranks']} rank" + "s" * (report["ranks"] > 1)
-    engine = {"petsc": "PETSc", "scipy": "SciPy (PETSc does not import)"}[report["engine"]]
-    blocks = {"hbs": f"HBS blocks of rank {used['rank']}", "dense": "dense blocks"}.get(
-        used["operator"], used["operator"]
-    )
-    coarse = f", {used['coarse']} coarse modes an interface" if used["coarse"] != "none" else ""
-    iterations = f"{report['iterations']} iterations" + (
-        f" in the worst of {report['steps']} steps" if "steps" in report else ""
-    )
-    residual = f"true residual {report['true_residual']:.1e}"
-    if report["residual_kind"] == "compressed":
-        residual = f"compressed residual {report['residual']:.1e}, {residual}"
-    phases = [
-        f"{name} {readable_seconds(time)}"
-        for name, time in report["seconds"].items()
-        if name != "total" and time >= 0.005
-    ]
-    grid = [
-        text.format(report[key])
-        for key, text in (
-            ("points_per_wavelength", "{:.1f} points per wavelength"),
-            ("peclet", "cell Péclet number {:.2g}"),
-            ("discretization_error", "estimated error {:.0e}"),
-        )
-        if report.get(key)
-    ]
-    rows = [
-        (
-            "size",
-            f"{report['unknowns']:,} unknowns, {report['interface_unknowns']:,} on the interfaces of {report['slabs']} slabs",
-        ),
-        ("solver", f"{engine} on {ranks}, {blocks}{coarse}"),
-        ("solve", f"{iterations}, {residual}"),
-        ("grid", ", ".join(grid)),
-        ("time", f"{readable_seconds(report['seconds']['total'])}: {', '.join(phases)}"),
-        (
-            "memory",
-            f"{readable_bytes(sizes['peak_sum'])} at peak ({readable_bytes(sizes['peak_max'])} on one rank); "
-            f"blocks {readable_bytes(sizes['operator'])}, factors {readable_bytes(sizes['factors'])}",
-        ),
-    ]
-    if error := report.get("error"):
-        rows.append(
-            ("error", f"{error['relative_l2']:.2e} relative (l2), {error['max']:.2e} at most")
-        )
-    for point, value in zip(
-        report["settings"].get("output", {}).get("probes", ()), report["probes"]
-    ):
+    rows = [(name, describe(report)) for name, describe in _SUMMARY.items()]
+    for point, value in zip(report["settings"]["output"]["probes"], report["probes"]):
         number = complex(*value) if isinstance(value, list) else value
         rows.append(("probe", f"u({', '.join(f'{x:g}' for x in point)}) = {number:.10g}"))
-    return "\n".join(
-        [f"solved {report['name']}", *(f"  {name:<7} {text}" for name, text in rows if text)]
+    lines = (f"  {name:<7} {text}" for name, text in rows if text)
+    return "\n".join([f"solved {report['name']}", *lines])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def _size(report: Report) -> str:
+    return (
+        f"{counted(report['unknowns'], 'unknown')}, {report['interface_unknowns']:,} on the "
+        f"interfaces of {counted(report['slabs'], 'slab')}"
     )
+
+
+def _solver(report: Report) -> str:
+    used = report["resolved"]
+    engine = {"petsc": "PETSc", "scipy": "SciPy"}[report["engine"]]
+    blocks = {"hbs": f"HBS blocks of rank {used['rank']}", "dense": "dense blocks"}
+    parts = [f"{engine} on {counted(report['ranks'], 'rank')}"]
+    parts.append(blocks.get(used["operator"], used["operator"]))
+    if used["coarse"] != "none":
+        parts.append(f"up to {counted(used['coarse'], 'coarse mode')} an interface")
+    return ", ".join(parts)
+
+
+def _solve(report: Report) -> str:
+    text = counted(report["iterations"], "iteration")
+    if "steps" in report:
+        text += f" in the worst of {counted(report['steps'], 'step')}"
+    if report["residual_kind"] == "compressed":
+        text += f", compressed residual {report['residual']:.1e}"
+    return f"{text}, true residual {report['true_residual']:.1e}"
+
+
+def _grid(report: Report) -> str:
+    texts = {
+        "points_per_wavelength": "{:.1f} points per wavelength",
+        "peclet": "cell Péclet number {:.2g}",
+        "discretization_error": "estimated error {:.0e}",
+    }
+    return ", ".join(text.format(report[key]) for key, text in texts.items() if report.get(key))
+
+
+def _time(report: Report) -> str:
+    phases = dict(report["seconds"])
+    total = readable_seconds(phases.pop("total"))
+    shown = [f"{name} {readable_seconds(time)}" for name, time in phases.items() if time >= 0.005]
+    return f"{total}: {', '.join(shown)}" if shown else total
+
+
+def _memory(report: Report) -> str:
+    sizes = {name: readable_bytes(size) for name, size in report["bytes"].items()}
+    return (
+        "{peak_sum} at peak ({peak_max} on one rank); blocks {operator}, factors {factors}"
+    ).format_map(sizes)
+
+
+def _error(report: Report) -> str:
+    error = report.get("error")
+    return "{relative_l2:.2e} relative (l2), {max:.2e} at most".format_map(error) if error else ""
+
+
+_SUMMARY = {
+    "size": _size,
+    "solver": _solver,
+    "solve": _solve,
+    "grid": _grid,
+    "time": _time,
+    "memory": _memory,
+    "error": _error,
+}

@@ -1,4 +1,7 @@
-"""Small kernels on stacks of dense matrices."""
+"""Small kernels on stacks of dense matrices.
+
+SciPy may copy an array that it is allowed to overwrite, so results are always assigned.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -38,7 +41,7 @@ def invert(stack: Array) -> Array:
         factors, pivots, info = factorize(matrix.T, overwrite_a=True)
         if info:
             raise np.linalg.LinAlgError("singular matrix")
-        finish(factors, pivots, lwork=64 * size, overwrite_lu=True)
+        matrix.T[:] = finish(factors, pivots, lwork=64 * size, overwrite_lu=True)[0]
     return inverses
 
 
@@ -80,14 +83,14 @@ def orthonormalize(stack: Array) -> Array:
     if columns < 60:
         factorize, expand = get_lapack_funcs(("geqrf", "orgqr"), (stack,))
         for basis in bases:
-            expand(*factorize(basis.T, overwrite_a=True)[:2], overwrite_a=True)
+            basis.T[:] = expand(*factorize(basis.T, overwrite_a=True)[:2], overwrite_a=True)[0]
         return transpose(bases)
     # The recursive QR runs on BLAS-3 already at these sizes.
     factorize, multiply = get_lapack_funcs(("geqrt", "gemqrt"), (stack,))
     for basis in bases:
         reflectors, triangles, _ = factorize(32, basis.T)
         basis[:] = np.eye(columns, rows)
-        multiply(reflectors, triangles, basis.T, overwrite_c=True)
+        basis.T[:] = multiply(reflectors, triangles, basis.T, overwrite_c=True)[0]
     return transpose(bases)
 
 

@@ -172,7 +172,7 @@ def _add_rows(parent: Array, runs: list[Run], child: Array) -> None:
 
 
 def _pass_up(front: Array, lower: Array, below: list[tuple[Link, Array]]) -> Array:
-    """Add the children's loads to `front`, and give the load on the border, with a zero row after it."""
+    """Add the children's loads to `front`; give the load on the border, and then a zero row."""
     count, border, separator = lower.shape
     passed = np.empty((count, border + 1, front.shape[-1]), front.dtype)
     passed[:, border] = 0

@@ -67,7 +67,7 @@ def depth_for(size: int, rank: int) -> int:
 
 
 def rank_that_fills_leaves(size: int, rank: int) -> int:
-    """A rank near `rank` whose leaves have just twice as many points: the cheapest for its error."""
+    """A rank near `rank` whose leaves have just twice as many points, which wastes nothing."""
     return -(-size // 2 ** (depth_for(size, ceil(1.4 * rank)) + 1))
 
 

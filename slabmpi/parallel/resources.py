@@ -25,6 +25,7 @@ THREAD_VARIABLES = (
 )
 # Launchers tell of the ranks on the node that are outside our communicator too.
 LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def memory_per_rank(ranks_on_node: int) -> int:
         limits.append(
             _kilobytes("/proc/meminfo", "MemAvailable") + ranks_on_node * resident_memory()
         )
-    own = []
+    own: list[int] = []
     for folder, text in _cgroup_files("memory", "memory.max", "memory.limit_in_bytes"):
         if text.isdigit():
             # SLURM may give each task a cgroup of its own, which it does not share.
@@ -120,13 +121,12 @@ def _core_quotas() -> Iterator[float]:
 
 def _cgroup_files(controller: str, *names: str) -> Iterator[tuple[Path, str]]:
     """The contents of these files in our cgroup and those above it, version 1 or 2."""
-    root = Path("/sys/fs/cgroup")
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 inner = Path(path.lstrip("/"))
-                for folder in (root / controllers / part for part in (inner, *inner.parents)):
+                for folder in (CGROUPS / controllers / part for part in (inner, *inner.parents)):
                     for name in names:
                         with suppress(OSError):
                             yield folder, (folder / name).read_text().strip()

@@ -6,7 +6,7 @@ from typing import Any
 
 from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
-from slabmpi.io.report import count_unknowns, readable_bytes, readable_seconds
+from slabmpi.io.report import count_unknowns, counted, readable_bytes, readable_seconds
 from slabmpi.parallel.resources import memory_per_rank
 from slabmpi.planning.costs import Costs
 from slabmpi.planning.outline import Outline
@@ -112,6 +112,7 @@ class Plan:
         times = (
             f"{name} {readable_seconds(time)}" for name, time in self.costs.seconds.items() if time
         )
+        share = counted(facts["double_slabs_per_rank"], "double slab")
         rows = [
             (
                 "unknowns",
@@ -119,7 +120,7 @@ class Plan:
             ),
             (
                 "slabs",
-                f"{facts['slabs']}, up to {facts['double_slabs_per_rank']} double slabs on each of {self.ranks} ranks",
+                f"{facts['slabs']}, up to {share} a rank on {counted(self.ranks, 'rank')}",
             ),
             ("factors", facts["factors"]),
             ("memory", f"about {readable_bytes(self.bytes)} a rank: {', '.join(memory)}"),

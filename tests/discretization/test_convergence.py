@@ -42,7 +42,9 @@ def test_flux_conditions_that_meet_at_corners_with_mixed_derivatives(dimension):
     wave = Wave(dimension, tensor=True, reaction=3 + 2j)
     kinds = dict(zip(FACES, ["neumann", "robin"] * 3, strict=True))
     assert error(solve(**wave.sections([3, 2, 2][:dimension], 10, 3, kinds))) < 1e-7
-    found = order_of_convergence(lambda n: wave.sections(n, 2, 4, kinds), CELLS[dimension])
+    # Right at such a corner the error has a factor log h.
+    cells = [12, 10, 8][:dimension]
+    found = order_of_convergence(lambda n: wave.sections(n, 2, 4, kinds), cells, "relative_l2")
     assert found == pytest.approx(2, abs=0.25)
 
 

@@ -36,7 +36,7 @@ with slabmpi.Solver(slabmpi.load("poisson", settings)) as solver:
     ("victim", "failure", "command_line", "shown"),
     [
         ("SlabSolver.__init__", "raise MemoryError('no room')", True, "no room"),
-        ("coarse.orthonormalize", "raise RuntimeError('a bug')", False, "a bug"),
+        ("coarse.BlockTridiagonal", "raise RuntimeError('a bug')", False, "a bug"),
         ("system.System.apply", "interrupt()", True, "KeyboardInterrupt"),
         ("SingleSlab.on_nodes", "raise RuntimeError('a bug')", True, "a bug"),
         ("between_calls", "raise ValueError('mine')", False, "mine"),

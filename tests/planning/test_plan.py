@@ -1,0 +1,78 @@
+import tracemalloc
+
+import pytest
+
+import slabmpi
+from slabmpi.parallel import resources
+from slabmpi.planning import plan
+from tests.problems import solve_example
+
+GIB = 2**30
+
+
+def cube(cells, *settings):
+    return slabmpi.load("poisson", [f"discretization.cells={[cells] * 3}", *settings])
+
+
+def test_the_papers_largest_problems_are_planned_without_allocating():
+    torus = slabmpi.load("torus", ["discretization.cells=[64,16,16]", "discretization.order=12"])
+    tracemalloc.start()
+    plans = [
+        plan(problem, 16).as_dict() for problem in (cube(512, "discretization.slabs=16"), torus)
+    ]
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2**24
+    assert (plans[0]["unknowns"], plans[0]["interface_unknowns"]) == (511**3, 15 * 511**2)
+    assert plans[1]["interface_unknowns"] == 16 * 160**2
+    assert all(found["bytes_per_rank"]["peak"] > 20 * GIB for found in plans)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5, 16])
+def test_auto_gives_every_rank_the_same_work(ranks):
+    slabs = plan(cube(96, "discretization.slabs=auto"), ranks).as_dict()["slabs"]
+    assert (slabs - 1) % ranks == 0
+
+
+def test_factors_are_kept_only_if_they_fit():
+    problem = cube(256, "discretization.slabs=16", "solver.rank=64")
+    roomy = plan(problem, 1, memory=1000 * GIB)
+    tight = plan(problem, 1, memory=roomy.bytes)
+    assert (roomy.strategy.keep, tight.strategy.keep) == (True, False)
+    assert tight.bytes < roomy.bytes / 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (
+            ["discretization.cells=[128,128,128]", "solver.factors=keep"],
+            'factors = "drop".*slabs.*ranks',
+        ),
+        (
+            ["discretization.cells=[128,128,128]", "solver.method=direct"],
+            "too large for the direct",
+        ),
+        (["solver.factors=drop", "solver.operator=matrix-free"], "nothing .* to apply"),
+    ],
+)
+def test_a_run_that_cannot_work_is_refused(settings, message, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
+    with pytest.raises(slabmpi.InputError, match=message):
+        solve_example("poisson", *settings)
+
+
+def test_the_limits_of_slurm_and_cgroups_count(monkeypatch, tmp_path):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "8")
+    assert resources.memory_per_rank(4) == 200 * 2**20
+
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "cgroup")
+    (tmp_path / "cgroup").write_text("0::/job/task_0\n")
+    (tmp_path / "job/task_0").mkdir(parents=True)
+    (tmp_path / "job/task_0/memory.max").write_text("max\n")
+    (tmp_path / "job/memory.max").write_text("400000000\n")
+    assert resources.memory_per_rank(4) == 100_000_000
+    (tmp_path / "job/task_0/memory.max").write_text("90000000\n")
+    assert resources.memory_per_rank(4) == 90_000_000
