@@ -4,7 +4,7 @@
 ARG DEBIAN=13
 FROM debian:${DEBIAN}
 
-COPY pyproject.toml /opt/slabmpi/
+COPY pyproject.toml README.md /opt/slabmpi/
 COPY scripts /opt/slabmpi/scripts
 COPY slabmpi /opt/slabmpi/slabmpi
 RUN PIP_NO_CACHE_DIR=1 /opt/slabmpi/scripts/setup --route debian \
