@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.launch import ROOT, python, require_mpi
+from tests.launch import ROOT, mpirun, python, require_mpi
 
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -80,7 +80,7 @@ def test_the_tutorial(folder):
 
 def test_the_python_page(tmp_path):
     ((_, code),) = BLOCK.findall((ROOT / "docs/python.md").read_text())
-    result = python("-c", code, cwd=tmp_path)
+    result = mpirun(2, "-c", code, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
 
 
