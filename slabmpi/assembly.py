@@ -11,16 +11,19 @@ from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import InterfaceSolver
 from slabmpi.interface.operators import Operators, TooRough
 from slabmpi.interface.slabs import Resonance, Slabs
+from slabmpi.interface.sweep import Sweep
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.linalg.cluster_tree import ClusterTree
+from slabmpi.linalg.dense import is_single
 from slabmpi.planning import Plan
 from slabmpi.run import Run
 
 # Of k²: moves a resonant cell far enough off, yet leaves the solution quick to correct.
 CELL_SHIFT = 3e-5
 MOST_REPAIRS = 8
+NEGLIGIBLE_ERROR = 1e-9  # of the local solves
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,14 @@ class Assembler:
         self.plan = plan
         self.shift = checkpoint.shift if checkpoint else 0.0
         self._resonant_widths: set[int] = set()
-        self._double_precision = False
+        self._double_precision = self._floating = False
 
     def discretize(self) -> Slabs:
         """The quick part, which finds bad input."""
         run, problem, strategy = self._run, self.plan.problem, self.plan.strategy
         slabs = Slabs(problem, strategy.partition, self.shift, run.team, run.timer)
         slabs.keep = strategy.keep
+        slabs.floating |= self._floating
         slabs.single_precision = strategy.single_precision and not (
             slabs.floating or self._double_precision
         )
@@ -131,7 +135,7 @@ class Assembler:
                     random,
                     run.timer,
                 )
-            if _is_single(blocks):
+            if slab.solver.error > NEGLIGIBLE_ERROR:
                 blocks = replace(blocks, error=max(blocks.error, slab.solver.error))
         if checkpoint:
             with run.timer("write"):
@@ -141,7 +145,7 @@ class Assembler:
     def _suits(self, blocks: Blocks, slabs: Slabs) -> bool:
         """Whether stored blocks are what the present settings would build, or better."""
         strategy = self.plan.strategy
-        if _is_single(blocks) and not slabs.single_precision:
+        if is_single(blocks.dtype) and not slabs.single_precision:
             return False
         if strategy.operator == "dense" or not worth_compressing(strategy.size, strategy.rank):
             return blocks.rank == 0
@@ -157,7 +161,7 @@ class Assembler:
         )
 
     def _judge(self, slabs: Slabs, interfaces: InterfaceSolver) -> Assembly | None:
-        """See whether a single slab makes S nearly singular; None if that had to be repaired."""
+        """If S is nearly singular, see what can be done; None if it takes a new assembly."""
         # Even a harmless S has a condition number that grows with the square of the slabs.
         ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
         if ill_conditioned and slabs.survey.indefinite:
@@ -168,6 +172,9 @@ class Assembler:
                 self._move_interfaces(slabs, width)
                 return None
             ill_conditioned = interfaces.amplification > 30 * gain
+        elif ill_conditioned and not slabs.floating:
+            self._floating = True  # convection can set a part of the solution afloat too
+            return None
         return Assembly(slabs, interfaces, ill_conditioned)
 
     def _move_interfaces(self, slabs: Slabs, width: int) -> None:
@@ -198,7 +205,7 @@ class Assembler:
     def _couple(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
         run, team, chain = self._run, self._run.team, slabs.chain
         solvers = [slab.solver for slab in slabs.factorized.values()]
-        local_error = team.max(slabs.error) if team.any(any(map(_is_single, solvers))) else 0.0
+        local_error = team.max(slabs.error if slabs.error > NEGLIGIBLE_ERROR else 0.0)
         errors = [row.error for row in rows if isinstance(row, Blocks)]
         stored = System(chain, rows, team.max(max([local_error, *errors])))
         exact = System(chain, solvers, local_error) if slabs.keep else None
@@ -213,9 +220,13 @@ class Assembler:
         solver = InterfaceSolver(operators, settings, run.engine, run.pause)
         if not operators.coupled:
             solver.amplification = max(1.0, team.max(slabs.gain))
-        elif waves or slabs.floating:
+        elif waves or slabs.floating or (settings.refine and slabs.problem.time is None):
             with run.timer("solve"):
-                solver.measure_amplification(strategy.size, slabs.dtype, waves)
+                # Two columns: that both miss a mode is too unlikely to matter.
+                like = np.empty((len(chain.owned), strategy.size, 2), slabs.dtype)
+                zeros = {i: single.zero_data(2, slabs.dtype) for i, single in slabs.singles.items()}
+                sweep = Sweep(slabs, zeros, like, run.pause)
+                solver.measure_amplification(like, sweep.residual, slabs.floating and not waves)
         return solver
 
 
@@ -227,9 +238,6 @@ def singular_problem(slabs: Slabs) -> SolveError:
         )
     return SolveError(
         "the problem is singular to working accuracy: almost nothing ties some part of the "
-        "solution down. Lower the contrast of equation.diffusion, or add a Dirichlet face"
+        "solution down. Add a Dirichlet face (upstream, if there is convection), or lower the "
+        "contrast of equation.diffusion"
     )
-
-
-def _is_single(row: Transfer) -> bool:
-    return np.finfo(row.dtype).bits == 32

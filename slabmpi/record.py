@@ -1,11 +1,12 @@
 """Judging a run as it goes, and its report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import log10
 from typing import Any
 
 import numpy as np
 
+from slabmpi.arrays import Array
 from slabmpi.assembly import Assembler, Assembly, singular_problem
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.survey import Survey, trailing_coefficients
@@ -22,6 +23,7 @@ from slabmpi.run import Run
 
 SINGULAR = 1e12  # a norm of S⁻¹ that leaves no digit to be trusted
 UNRESOLVED = 1e-3  # trailing coefficients, relative to the solution
+ROUGH = 1e-2  # the same, of the diffusion in a cell
 
 
 class Record:
@@ -31,7 +33,7 @@ class Record:
 
     def __init__(self, run: Run, problem: Problem) -> None:
         self._run = run
-        self._survey = Survey()
+        self._survey, self._roughness = Survey(), 0.0
         self._assembly: Assembly | None = None
         self._rewind: Callable[[], None] | None = None
         self._start(problem)
@@ -41,7 +43,7 @@ class Record:
         self.spent = 0  # iterations of earlier attempts at the present right-hand sides
         self.last_iterations = 0
         self._iterations = 0
-        self._worst: Result | None = None
+        self._residual: float | None = None
         self._history = [1.0]
         self._true_residual = 0.0
 
@@ -50,6 +52,16 @@ class Record:
         self._rewind = self._rewind or self._run.mark()
         self._rewind()
         self._start(problem)
+
+    @property
+    def tally(self) -> Array:
+        """The worst figures so far, which a checkpoint carries over to the run that resumes."""
+        return np.array([self._iterations, self._residual or 0.0, self._true_residual])
+
+    @tally.setter
+    def tally(self, figures: Array) -> None:
+        iterations, self._residual, self._true_residual = figures.tolist()
+        self._iterations = int(iterations)
 
     def check_input(self, slabs: Slabs) -> None:
         run, problem = self._run, self._problem
@@ -60,6 +72,16 @@ class Record:
                     slabs.singles[index].nodal(field, problem.time.end if problem.time else 0.0)
         for warning in slabs.survey.warnings(Grid.of(problem)):
             run.warn(warning)
+        singles = slabs.singles.values()
+        self._roughness, place = self._worst_cell(
+            (one.grid, one.scheme.roughness) for one in singles
+        )
+        if self._roughness > ROUGH:
+            run.warn(
+                f"the diffusion (or the map) jumps or varies too fast inside the cell at {place}, "
+                "which can make the whole solution wrong: put jumps on cell edges, refine the "
+                'grid, or use discretization.method = "fd"'
+            )
         if run.engine.name == "scipy":
             run.progress.say("PETSc does not import: solving on one process with SciPy")
 
@@ -94,8 +116,7 @@ class Record:
         self.last_iterations = result.iterations
         if self.spent + result.iterations >= self._iterations:
             self._iterations, self._history = self.spent + result.iterations, result.history
-        if self._worst is None or not result.residual <= self._worst.residual:
-            self._worst = result
+        self._residual = float(np.maximum(self._residual or 0.0, result.residual))
         self._true_residual = max(self._true_residual, result.true_residual)
         if result.failure:
             raise SolveError(
@@ -128,18 +149,16 @@ class Record:
         run, problem, team = self._run, self._problem, self._run.team
         strategy = self.assembler.plan.strategy
         seconds = team.max([run.seconds, *run.timer.seconds.values()])
-        compressed = not problem.solver.refine and strategy.operator == "hbs"
+        compressed = self._assembly and self._assembly.interfaces.operators.compressed
         report: dict[str, Any] = {
             "name": problem.name,
             "converged": solution is not None,
             "iterations": self._iterations,
-            "residual": self._worst.residual
-            if self._worst
-            else self._true_residual
-            if solution
-            else None,
-            "residual_kind": "compressed" if compressed else "uncompressed",
-            "true_residual": self._true_residual if self._worst or solution else None,
+            "residual": self._residual,
+            "residual_kind": "compressed"
+            if compressed and not problem.solver.refine
+            else "uncompressed",
+            "true_residual": self._true_residual if self._residual is not None else None,
             "unknowns": count_unknowns(problem),
             "interface_unknowns": strategy.partition.interfaces * strategy.size,
             "ranks": team.size,
@@ -192,26 +211,30 @@ class Record:
 
     def _estimate_error(self, solution: Solution) -> float:
         """The largest trailing Chebyshev coefficient, relative to the solution's largest value."""
-        run, grid = self._run, Grid.of(self._problem).part(solution.cells)
-        sizes = run.team.max([np.abs(values).max() for values in solution.values])
-        worst, centre = 0.0, [0.0] * grid.dimension
-        for values, size in zip(solution.values, sizes):
-            if solution.cells and size:
-                tails = trailing_coefficients(grid, values) / size
-                if tails.max() > worst:
-                    cell = np.unravel_index(tails.argmax(), tails.shape)
-                    worst, centre = (
-                        float(tails.max()),
-                        [round(axis.cell_nodes[i].mean(), 12) for axis, i in zip(grid.axes, cell)],
-                    )
-        worst, centre = max(run.team.gather((worst, centre)))
+        grid = Grid.of(self._problem).part(solution.cells)
+        sizes = self._run.team.max([np.abs(values).max() for values in solution.values])
+        worst, place = self._worst_cell(
+            (grid, trailing_coefficients(grid, values) / size)
+            for values, size in zip(solution.values, sizes)
+            if solution.cells and size
+        )
         if worst > UNRESOLVED:
-            place = self._problem.domain.points([np.array([x]) for x in centre]).describe(0)
-            run.warn(
+            self._run.warn(
                 f"the solution is unresolved near {place}, where the relative error may be "
                 f"{worst:.0e}: raise discretization.order or discretization.cells"
             )
-        return worst
+        return max(worst, self._roughness if self._roughness > ROUGH else 0)
+
+    def _worst_cell(self, parts: Iterable[tuple[Grid, Array]]) -> tuple[float, str]:
+        """The largest of any rank's values by cell, and the place of that cell."""
+        worst, centre = 0.0, [low for low, _ in self._problem.domain.bounds]
+        for grid, values in parts:
+            if values.max() > worst:
+                cell = np.unravel_index(np.broadcast_to(values, grid.cells).argmax(), grid.cells)
+                worst = float(values.max())
+                centre = [axis.cell_nodes[i].mean() for axis, i in zip(grid.axes, cell)]
+        worst, centre = max(self._run.team.gather((worst, centre)))
+        return worst, self._problem.domain.points([np.array([x]) for x in centre]).describe(0)
 
     def _sizes(self) -> Report:
         team, strategy = self._run.team, self.assembler.plan.strategy

@@ -14,6 +14,7 @@ from slabmpi.arrays import Array
 from slabmpi.assembly import Assembler, Assembly
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SlabError, SolveError
+from slabmpi.interface import shift
 from slabmpi.interface.operators import TooRough
 from slabmpi.interface.right_hand_sides import RightHandSides
 from slabmpi.interface.slabs import Slabs
@@ -123,6 +124,8 @@ class Solver:
         self._prepared = None if problem.time else self._right_hand_sides(slabs, problem, 0)
         visit = self._prepared.sweep.reduce if self._prepared and not slabs.keep else None
         self._adopt(self._assembler.assemble(slabs, visit))
+        if self._assembly.slabs.shift:
+            shift.check_contraction(self._assembly.slabs, self._solve_data)
 
     def _adopt(self, assembly: Assembly) -> None:
         self._assembly = assembly
@@ -145,7 +148,7 @@ class Solver:
         slabs = self._assembly.slabs
         stepper = Stepper(problem, slabs, solve)
         saved = SavedSteps(self._checkpoint, problem, slabs) if self._checkpoint else None
-        for state in march(stepper, saved, self._run):
+        for state in march(stepper, saved, self._run, self._record):
             self._record.check_checkpoint()
             yield [state.current], stepper.time(state.step)
 
@@ -155,7 +158,9 @@ class Solver:
         try:
             with timer("solve"):
                 load = sides.sweep.reduced_load()
-                result = self._assembly.interfaces.solve(load, guess, sides.sweep.residual)
+                result = self._assembly.interfaces.solve(
+                    load, guess, sides.sweep.residual, sides.sweep.scales()
+                )
         except TooRough as failure:
             record.spent += failure.iterations
             sides.slabs.release()
@@ -166,31 +171,19 @@ class Solver:
         with timer("reconstruct"):
             return sides.volume(self._run.warn), result.traces
 
+    def _solve_data(
+        self, data: dict[int, Data], count: int, guess: Array | None
+    ) -> tuple[Volume, Array]:
+        self._record.spent += self._record.last_iterations
+        return self._solve(self._columns(self._assembly.slabs, data, count), guess)
+
     def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """If a resonant cell made us shift the operator A by σ, iterate (A + σ) u' = f + σu."""
-        volume, traces = self._solve(sides, guess)
-        previous, data, count = 1.0, sides.data, sides.count
-        while (slabs := self._assembly.slabs).shift:
-            self._record.spent += self._record.last_iterations
-            corrected = {
-                i: Data(source + slabs.shift * slabs.singles[i].volume * volume[i], faces)
-                for i, (source, faces) in data.items()
-            }
-            old, (volume, traces) = (
-                volume,
-                self._solve(self._columns(slabs, corrected, count), traces),
-            )
-            change = slabs.distance(old, volume, count)
-            if change * min(change / previous, 1) <= self.problem.solver.tolerance:
-                break
-            if change > 0.7 * previous:
-                raise SolveError(
-                    "the wavenumber is at a resonance of a cell and near one of the whole domain: "
-                    "change discretization.cells"
-                )
-            previous = change
+        """The same for the problem itself, if a resonant cell made us shift the operator."""
         self._record.spent = 0
-        return volume, traces
+        found = self._solve(sides, guess)
+        if sides.slabs.shift:
+            return shift.correct(sides.slabs, sides.data, sides.count, found, self._solve_data)
+        return found
 
     def _right_hand_sides(self, slabs: Slabs, problem: Problem, first: int) -> RightHandSides:
         columns = slice(first, min(first + COLUMNS_AT_ONCE, problem.count))

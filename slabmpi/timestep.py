@@ -10,7 +10,6 @@ BDF2 starts from the mean of two Euler steps of 2Δt/3, which have the same m an
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from math import inf
 from time import monotonic
 
 import numpy as np
@@ -22,6 +21,7 @@ from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.sweep import Volume
 from slabmpi.io.saved_steps import SavedSteps
 from slabmpi.problem import Problem
+from slabmpi.record import Record
 from slabmpi.run import Run
 
 # From data by single slab and a guess of the traces, to the solution and its traces.
@@ -57,24 +57,14 @@ class Stepper:
         self._team = slabs.chain.team
         self.steps = problem.time.steps
         self._mass = problem.time.mass
-        fields = [
-            *problem.equation.source,
-            *(f for face in problem.boundary.values() for f in face.value),
-        ]
-        self._data_varies = any(field.uses_time for field in fields)
-        self._drift_varies = any(field.uses_time for field in problem.equation.convection or ())
-        with self._team.together(local=True):
-            self._data = {i: single.data(problem) for i, single in slabs.singles.items()}
-            self._drifts = {i: single.drift(0.0) for i, single in slabs.singles.items()}
-            # The type of the snapshots must be known before the first is written.
-            varies = self._data_varies or self._drift_varies
-            found = any(
-                np.iscomplexobj(array)
-                for time in np.linspace(0, problem.time.end, 7 if varies else 1)
-                for single in slabs.singles.values()
-                for data in [single.data(problem, time)]
-                for array in (data.source, *data.faces, *single.drift(time))
-            )
+        self._data: dict[int, Data] = {}
+        self._drifts: dict[int, list[Array]] = {}
+        # The type of the snapshots must be known before the first is written.
+        found = False
+        for step in np.linspace(1, self.steps, 7 if problem.varies_in_time else 1):
+            self._sample(self.time(round(step)))
+            for index, (source, faces) in self._data.items():
+                found |= any(map(np.iscomplexobj, (source, *faces, *self._drifts[index])))
         self._dtype = np.dtype(complex) if self._team.any(found) else slabs.dtype
         self._growth = self._team.max(
             max((single.growth_rate() for single in slabs.singles.values()), default=0.0)
@@ -114,19 +104,22 @@ class Stepper:
     def _implicit(
         self, history: Volume, convected: Volume, step: float, guess: Array | None
     ) -> tuple[Volume, Array]:
-        time, data = self.time(step), {}
-        with self._team.together(local=True):
-            for i, single in self._slabs.singles.items():
-                if self._data_varies:
-                    self._data[i] = single.data(self._problem, time)
-                if self._drift_varies:
-                    self._drifts[i] = single.drift(time)
-                source = self._data[i].source + self._mass * single.volume * history[i]
-                if self._drifts[i]:
-                    for drift, slope in zip(self._drifts[i], single.scheme.gradient(convected[i])):
-                        source = source - drift * slope
-                data[i] = Data(source, self._data[i].faces)
+        if self._problem.varies_in_time:
+            self._sample(self.time(step))
+        data = {}
+        for i, single in self._slabs.singles.items():
+            source = self._data[i].source + self._mass * single.volume * history[i]
+            if self._drifts[i]:
+                for drift, slope in zip(self._drifts[i], single.scheme.gradient(convected[i])):
+                    source = source - drift * slope
+            data[i] = Data(source, self._data[i].faces)
         return self._solve(data, guess)
+
+    def _sample(self, time: float) -> None:
+        with self._team.together(local=True):
+            for index, single in self._slabs.singles.items():
+                self._data[index] = single.data(self._problem, time)
+                self._drifts[index] = single.drift(time)
 
     def _largest(self, volume: Volume) -> float:
         return self._team.max(
@@ -142,8 +135,8 @@ class Stepper:
             1 - max(self._growth, 0) * length, 1e-3
         )
         largest = self._largest(new)
-        # The maximum principle holds for neither complex coefficients nor boundaries that feed u.
-        slack = inf if survey.indefinite else BLOW_UP**3 if survey.complex else BLOW_UP
+        # The maximum principle does not hold for complex coefficients.
+        slack = BLOW_UP**3 if survey.complex else BLOW_UP
         if not (largest <= 1e150 and (largest == 0 or largest <= slack * bound)):
             raise SolveError(
                 f"the solution blew up at t = {self.time(state.step + 1):.6g}, "
@@ -167,7 +160,7 @@ class Stepper:
         )
 
 
-def march(stepper: Stepper, saved: SavedSteps | None, run: Run) -> Iterator[State]:
+def march(stepper: Stepper, saved: SavedSteps | None, run: Run, record: Record) -> Iterator[State]:
     """The states to be written, the last one included; those of an earlier run come first."""
     state = stepper.start()
     yield state
@@ -178,7 +171,9 @@ def march(stepper: Stepper, saved: SavedSteps | None, run: Run) -> Iterator[Stat
         # A step is of use only if every snapshot before it survived too.
         for step in sorted({*steps, *filter(stepper.is_written, range(1, max(steps, default=0)))}):
             if found := saved.load(step):
-                state, last_saved = State(step, *found), step
+                current, previous, figures = found
+                state, last_saved = State(step, current, previous, float(figures[0])), step
+                record.tally = figures[1:]
                 if stepper.is_written(step):
                     yield state
             elif stepper.is_written(step):
@@ -190,7 +185,9 @@ def march(stepper: Stepper, saved: SavedSteps | None, run: Run) -> Iterator[Stat
         nonlocal last_saved, saved_at
         if saved and state.step > last_saved:
             with run.timer("write"):
-                saved.save(state.step, state.current, state.previous, state.bound)
+                saved.save(
+                    state.step, state.current, state.previous, np.append(state.bound, record.tally)
+                )
                 if not stepper.is_written(last_saved):
                     saved.forget(last_saved)
             last_saved, saved_at = state.step, monotonic()

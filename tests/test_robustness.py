@@ -250,5 +250,82 @@ def test_a_grid_too_coarse_draws_a_warning(equation, order, expected):
     assert expected in warnings(solution)
 
 
+@pytest.mark.parametrize("slabs", [2, 4])
+@pytest.mark.parametrize("size", [1, 1e-170, 1e170])
+def test_a_solution_that_vanishes_on_every_interface(slabs, size):
+    u = f"{size}*sin(4*pi*x)*sin(pi*y)"
+    solution = solve(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"source": f"17*pi^2*{u}", "exact": u},
+        discretization=grid([8, 4], 12, slabs),
+    )
+    assert error(solution) < 1e-9
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+def test_data_whose_squares_are_out_of_range(size):
+    solution = solve(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"exact": f"{size}*x*y"},
+        boundary={"default": {"dirichlet": f"{size}*x*y"}},
+        discretization=grid([8, 8], 2, 4),
+    )
+    assert error(solution) < 1e-7
+
+
+def test_convection_from_an_insulated_inlet():
+    def held_downstream(speed):
+        return solve(
+            domain={"bounds": [[0, 1], [0, 1]]},
+            equation={"convection": [speed, 0], "exact": 1},
+            boundary={"default": {"neumann": 0}, "xmax": {"dirichlet": 1}},
+            discretization=grid([16, 8], 10, 8),
+        )
+
+    assert error(held_downstream(22)) < 1e-5
+    for speed in (40, 80):
+        with pytest.raises(slabmpi.SolveError, match="singular.*upstream"):
+            held_downstream(speed)
+
+
+def test_strong_anisotropy():
+    solution = solve(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"diffusion": [[1, 0], [0, 1e-8]], "exact": "y"},
+        boundary={"default": {"dirichlet": "y"}, "xmin": {"neumann": 0}, "xmax": {"neumann": 0}},
+        discretization=grid([16, 16], 2, 8),
+    )
+    assert error(solution) < 1e-6
+
+
+@pytest.mark.parametrize("cells", [32, 256])
+def test_a_jump_inside_a_cell_draws_a_warning_however_small_the_cell(cells):
+    solution = solve(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"diffusion": "where(x < 0.3, 1, 2)"},
+        boundary={"default": {"neumann": 0}, "xmin": {"dirichlet": 0}, "xmax": {"dirichlet": 1}},
+        discretization=grid([cells, 1], 10, 4),
+    )
+    assert "put jumps on cell edges" in warnings(solution)
+    assert solution.report["discretization_error"] > 1e-2
+
+
+def test_a_resonant_cell_does_not_hide_a_resonance_of_the_whole():
+    with pytest.raises(slabmpi.SolveError, match="resonance.*whole domain"):
+        plane_wave(np.pi * np.hypot(4 / 0.875, 3 / 0.7), [4, 3], 16, 4)
+
+
+@pytest.mark.parametrize("solver", [{"factors": "drop"}, {"method": "direct"}])
+def test_a_reaction_that_lets_nothing_cross_a_slab(solver):
+    solution = solve(
+        domain={"bounds": [[0, 1]] * 3},
+        equation={"reaction": 1e6, "source": "1e6*x", "exact": "x"},
+        boundary={"default": {"dirichlet": "x"}},
+        discretization=grid([4, 2, 2], 6, 4),
+        solver=solver,
+    )
+    assert error(solution) < 1e-8
+
+
 def test_all_of_this_on_three_ranks():
     on_three_ranks(__file__)

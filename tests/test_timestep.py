@@ -70,10 +70,12 @@ def test_snapshots_on_one_rank_land_on_the_end(tmp_path):
     np.testing.assert_allclose(u, np.sin(2 * np.pi * x[:, None] - 3 * t) * np.exp(y - t), atol=2e-2)
 
 
-def test_a_blow_up_stops_with_advice_that_works():
+@pytest.mark.parametrize("alpha", [0, -1e-4])
+def test_a_blow_up_stops_with_advice_that_works(alpha):
     def advect(step):
         return solve(
-            domain={"bounds": [[0, 1], [0, 1]], "periodic": ["x", "y"]},
+            domain={"bounds": [[0, 1], [0, 1]], "periodic": ["x"]},
+            boundary={"default": {"robin": {"alpha": alpha}}},
             equation={"diffusion": 1e-2, "convection": [3, 0]},
             discretization=grid([32, 4], 2, 4),
             time={"initial": "exp(sin(2*pi*x))", "end": 0.8, "step": step},
@@ -92,6 +94,22 @@ def test_growth_that_the_equation_asks_for_is_no_blow_up():
         boundary={"default": {"neumann": 0}},
         discretization=grid([4, 4], 2, 4),
         time={"initial": 1, "end": 0.7, "step": 0.01},
+    )
+    assert error(solution) < 0.03
+
+
+def test_growth_fed_through_a_robin_face_is_no_blow_up():
+    u = "exp(3*x + 9*t)"
+    solution = solve(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"exact": u},
+        boundary={
+            "default": {"neumann": 0},
+            "xmin": {"robin": {"alpha": 3}},
+            "xmax": {"robin": {"alpha": -3}},
+        },
+        discretization=grid([4, 1], 8, 4),
+        time={"initial": "exp(3*x)", "end": 0.5, "step": 0.0125},
     )
     assert error(solution) < 0.03
 

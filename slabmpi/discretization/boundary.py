@@ -57,6 +57,14 @@ class Face:
         """Whether the condition involves u itself, and so rules out adding a constant."""
         return bool(self.alpha.any())
 
+    def gain(self) -> float:
+        """The largest inflow for each unit of u, on a unit of reference area."""
+        ratios = self.alpha / np.where(self._fixed, np.inf, self.beta)
+        if ratios.real.min() >= 0:
+            return 0.0
+        area = self._medium.geometry.frame(self._reference).area(self._axis)
+        return float(np.max(-(ratios * area).real))
+
     def values(self, fields: tuple[Field, ...], time: float) -> Array:
         """The data (*face, fields): u at fixed nodes, and the term of the load at the others."""
         factor = np.where(self._fixed, 1 / np.where(self._fixed, self.alpha, 1), self._per_value)

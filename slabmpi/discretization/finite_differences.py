@@ -24,6 +24,7 @@ Value = TypeVar("Value")
 
 class FiniteDifferences:
     growth = 1.0
+    roughness = np.zeros(())
     nbytes = 0
 
     def __init__(self, medium: Medium, grid: Grid) -> None:

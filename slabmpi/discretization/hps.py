@@ -10,6 +10,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.discretization import chebyshev
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.hps_cell import cell_of
 from slabmpi.discretization.medium import Medium
@@ -59,6 +60,7 @@ class HPS:
         self._drift = medium.drift(frame)
         inner = medium.geometry.frame(_by_cell([line[:, 1:-1] for line in lines]))
         self._reaction = medium.reaction(inner)
+        self.roughness = self._roughness(in_layers=bool(medium.geometry.layers))
         self.samples = Samples(
             [self._inside(self._conductivity[i, i]) for i in range(grid.dimension)],
             [self._inside(drift) for drift in self._drift],
@@ -154,6 +156,20 @@ class HPS:
         values[self._active] = active
         values[self._inactive] = self._cell.to_inactive @ active
         return values.reshape(*self._grid.shape, columns)
+
+    def _roughness(self, in_layers: bool) -> Array:
+        """The trailing coefficients of Gᵢᵢ along axis i. A jump inside a cell does not show in
+        the solution's, yet its error stays as the cells shrink."""
+        dimension, last = self._grid.dimension, chebyshev.trailing(self._grid.order)
+        worst, nodes = np.zeros(()), tuple(range(dimension, 2 * dimension))
+        for i in range(dimension):
+            values = self._conductivity[i, i]
+            if np.ndim(values) and values.shape[dimension + i] > 1:
+                tails = np.abs(np.moveaxis(values, dimension + i, -1) @ last.T).max(axis=nodes)
+                # An absorbing layer's own stretching is steep only where the wave has decayed.
+                ignored = in_layers & np.imag(values).any(axis=nodes)
+                worst = np.maximum(worst, ~ignored * tails / np.abs(values).max(axis=nodes))
+        return worst
 
     def _inside(self, values: Array) -> Array:
         """At the inner nodes only, from an array that broadcasts to (*cells, *nodes)."""

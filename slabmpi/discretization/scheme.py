@@ -45,6 +45,8 @@ class Scheme(Protocol):
     unknown_at: Array  # for each node, its index among the sites' unknowns, or -1
     # How much eliminating inner nodes amplifies; huge for a resonant cell. Set by `matrix`.
     growth: float
+    # For each cell, the part of the diffusion that the scheme cannot follow; broadcastable.
+    roughness: Array
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
         """Samples the coefficients, which finds bad input; the heavy work waits for `matrix`."""

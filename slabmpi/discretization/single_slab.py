@@ -129,6 +129,10 @@ class SingleSlab:
         ]
         return Data(np.stack(np.broadcast_arrays(*sources), axis=-1), faces)
 
+    def zero_data(self, columns: int, dtype: np.dtype) -> Data:
+        faces = [np.zeros((*face.alpha.shape, columns), dtype) for face in self._faces.values()]
+        return Data(np.zeros(columns, dtype), faces)
+
     def density(self, field: Field, time: float = 0.0) -> Array:
         """|J| times a field; broadcasts to grid.shape."""
         if field.constant == 0:
@@ -193,12 +197,23 @@ class SingleSlab:
         )
 
     def growth_rate(self) -> float:
-        """The largest k² - c: how fast the solution may grow in time by itself."""
+        """How fast k² - c, and Robin faces that feed u, may let the solution grow in time."""
         equation = self._medium.equation
         wavenumber, reaction = (
             self._sample(f, 0.0) for f in (equation.wavenumber, equation.reaction)
         )
-        return float(np.max((wavenumber**2 - reaction).real))
+        rate = max(float(np.max((wavenumber**2 - reaction).real)), 0)
+        for (axis, _), face in self._faces.items():
+            # Twice the rates for a thick and for a thin body, in reference coordinates.
+            volume, along = np.abs(self.volume[self.volume != 0]).min(), self.grid.axes[axis]
+            gain = face.gain()
+            rate += (
+                2
+                * gain
+                * (gain * self.survey.softest_inverse + 1 / (along.high - along.low))
+                / volume
+            )
+        return float(rate)
 
     def extremes(self, data: Data) -> tuple[float, float]:
         """The largest fixed value, and a bound on the rate at which the other data change u."""

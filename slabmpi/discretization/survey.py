@@ -17,7 +17,7 @@ class Survey(NamedTuple):
 
     peclet: float = 0.0  # |b| h / 2a, with h the mean spacing of the nodes
     phase: float = 0.0  # radians of a wave from one node to the next
-    stiffest: float = 0.0  # the largest diffusion
+    stiffest: float = 0.0  # the largest diffusion, along any axis
     softest_inverse: float = 0.0
     oscillation: float = 0.0  # the largest k² - c
     indefinite: float = 0.0  # the rest are 0 or 1
@@ -42,7 +42,7 @@ class Survey(NamedTuple):
                 peclet = max(
                     peclet, np.abs(samples.drift[index] / conductivity).max() * spacing / 2
                 )
-        sizes = np.abs(samples.conductivity[0])
+        sizes = [np.abs(conductivity) for conductivity in samples.conductivity]
         arrays = [
             *(array for group in samples for array in group),
             *(face.exchange for face in faces),
@@ -51,8 +51,8 @@ class Survey(NamedTuple):
         return cls(
             float(peclet),
             float(phase),
-            float(sizes.max()),
-            float(1 / sizes.min()),
+            float(max(map(np.max, sizes))),
+            float(1 / min(map(np.min, sizes))),
             float(oscillation),
             float(oscillation > 0 or any((face.exchange.real < 0).any() for face in faces)),
             float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),
@@ -96,7 +96,7 @@ def trailing_coefficients(grid: Grid, values: Array) -> Array:
 
     `values` has grid.shape. This is about the size of the discretization error.
     """
-    last = chebyshev.to_coefficients(grid.order)[max(grid.order - 2, 2) :]
+    last = chebyshev.trailing(grid.order)
     worst = np.zeros(grid.cells)
     for index, axis in enumerate(grid.axes):
         lines = np.moveaxis(values, index, 0)

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import ceil, log
+from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.interface.operators import Operators, TooRough
 from slabmpi.linalg.dense import gaussian
-from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, Engine, Task
+from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, PROBE, Engine, Task
 from slabmpi.problem import SolverSettings
 
 # From traces and the relative accuracy wanted of the local solves, to the residual.
@@ -20,12 +21,22 @@ Goal = Callable[[Array], Array]
 STALL_ITERATIONS = 25
 LONGEST_PASS = 4000  # PETSc allocates the Hessenberg matrix of GMRES in advance
 POOR_CONTRACTION = 0.03
+LOCAL_ACCURACY = 1e-11  # what local solves can be trusted to, relative to their solutions
 ROUNDING = "the residual stopped falling"
+
+
+class Aim(NamedTuple):
+    residual_of: Residual
+    sizes: Array  # what each column's residual is relative to
+    goal: Goal
+    floor: float  # the reduction beyond which a pass is wasted, because the operator is inexact
+    method: str
 
 
 @dataclass
 class Result:
     traces: Array
+    left: Array  # the norms of the residual's columns
     history: list[float] = field(default_factory=lambda: [1.0])
     residual: float = 1.0  # relative, of the worst column
     true_residual: float = 1.0  # the same, unless only the compressed system was solved
@@ -53,48 +64,70 @@ class InterfaceSolver:
         self.amplification = 1.0  # about the norm of S⁻¹, once measured
         self._allowance = 1e3  # the factor by which the error may exceed the tolerance
 
-    def measure_amplification(self, size: int, dtype: np.dtype, waves: bool) -> None:
-        """Estimate the norm of S⁻¹ from a random load, from which no resonance can hide."""
+    def measure_amplification(self, like: Array, homogeneous: Residual, strict: bool) -> None:
+        """Estimate the norm of S⁻¹ from a random load, from which no resonance can hide.
+
+        `homogeneous` gives the true residual without data, for traces `like` these. If `strict`,
+        solves then allow less error: S is ill conditioned although the problem is benign.
+        """
         operators = self.operators
-        # Near a resonance the data's own errors are amplified, so more digits would mean nothing.
-        self._allowance = 1e3 if waves else 30.0
-        noise = np.empty((len(operators.stored.rows), size, 2), dtype)
+        self._allowance = 30.0 if strict else 1e3
+        noise = np.empty_like(like)
         for row, interface in zip(noise, operators.stored.chain.owned):
             random = np.random.default_rng([self._settings.seed, interface, 2])
-            row[:] = gaussian(random, row.shape, dtype)
-        while True:
-            # K leaves the noise's weight, about one, on any mode that S nearly annihilates.
-            load = noise - operators.system.apply(noise)
-            result = self._refine(
-                load, None, self._own_residual(load), lambda _: np.full(2, 0.03), 0.0
-            )
+            row[:] = gaussian(random, row.shape, row.dtype)
+        # K leaves the noise's weight, about one, on any mode that S nearly annihilates.
+        load = noise - operators.system.apply(noise)
+
+        def is_measured(residual_of: Residual) -> bool:
+            """Whether the operator's own error cannot have set the limit."""
+            aim = Aim(residual_of, self._norms(load), lambda found: 0 * found + 0.03, 0.0, PROBE)
+            result = self._refine(load, None, aim)
             self.amplification = max(1.0, float(self._norms(result.traces).max()))
-            if result.failure == ROUNDING:
+            if result.failure not in (None, OUT_OF_ITERATIONS):
                 self.amplification = np.inf
-            if self.amplification * operators.system.error < 0.5 or not operators.sharpen():
+            return not self.amplification * operators.system.error >= 0.5
+
+        while not is_measured(self._own_residual(load)):
+            if not operators.sharpen():
+                if self._settings.refine:
+                    is_measured(lambda traces, accuracy: load + homogeneous(traces, accuracy))
                 return
 
-    def solve(self, load: Array, guess: Array | None, residual_of: Residual) -> Result:
-        """Solve S u = load. The last call of `residual_of` is for the traces returned."""
-        tolerance, refine = self._settings.tolerance, self._settings.refine
-        sizes, error = self._norms(load), self.operators.system.error
+    def solve(
+        self, load: Array, guess: Array | None, residual_of: Residual, scales: Array
+    ) -> Result:
+        """Solve S u = load. The last call of `residual_of` is for the traces returned.
+
+        `scales` are the norms that the columns would have if they were as large on the interfaces
+        as they are in the volume. A load far below that may be nothing but rounding errors.
+        """
+        settings, operators = self._settings, self.operators
+        tolerance = settings.tolerance
+        least = min(0.1, LOCAL_ACCURACY / tolerance) * scales
+        sizes = np.maximum(self._norms(load), least)
         # Tighter than the tolerance, where that would let a large error pass.
         allowed = min(10 * tolerance, min(self._allowance * tolerance, 1e-3) / self.amplification)
 
         def goal(found: Array) -> Array:
-            return np.minimum(
-                tolerance * sizes, np.where(refine & (found > 0), allowed * found, np.inf)
-            )
+            tighter = np.where(found > 0, allowed * np.maximum(found, least), np.inf)
+            return np.minimum(tolerance * sizes, tighter if settings.refine else np.inf)
 
         if guess is not None:
             guess = guess * (sizes > 0) if guess.shape == load.shape else None
-        if refine or not error:
-            result = self._refine(load, guess, residual_of, goal, error)
+        method = "gmres" if settings.method == "direct" else settings.method
+        aim = Aim(residual_of, sizes, goal, operators.system.error, method)
+        if settings.refine or not operators.compressed:
+            result = self._refine(load, guess, aim)
             result.true_residual = result.residual
         else:
-            result = self._refine(load, guess, self._own_residual(load), goal, 0.0)
+            result = self._refine(
+                load, guess, aim._replace(residual_of=self._own_residual(load), floor=0.0)
+            )
             true_residual = residual_of(result.traces, tolerance / 100)
             result.true_residual = _worst(self._norms(true_residual), sizes)
+        found = np.maximum(self._norms(result.traces), scales)
+        result.error_bound = self.amplification * _worst(result.left, found)
         if result.residual <= tolerance:
             result.failure = None
         return result
@@ -102,14 +135,13 @@ class InterfaceSolver:
     def _own_residual(self, load: Array) -> Residual:
         return lambda traces, _: load - self.operators.system.apply(traces)
 
-    def _refine(
-        self, load: Array, guess: Array | None, residual_of: Residual, goal: Goal, floor: float
-    ) -> Result:
-        """Passes until the goal is met. A pass can gain no more than the factor `floor`."""
+    def _refine(self, load: Array, guess: Array | None, aim: Aim) -> Result:
+        """Passes, until the goal is met."""
         operators, norms = self.operators, self._norms
-        result = Result(np.zeros_like(load) if guess is None else guess)
+        residual_of, sizes, goal, floor, method = aim
         residual = load if guess is None else load - operators.system.apply(guess)
-        sizes, left, goals = norms(load), norms(residual), goal(norms(result.traces))
+        result = Result(np.zeros_like(load) if guess is None else guess, norms(residual))
+        left, goals = result.left, goal(norms(result.traces))
         result.residual = result.history[0] = _worst(left, sizes)
         direct = self._settings.method == "direct" or not operators.coupled
         while True:
@@ -119,14 +151,13 @@ class InterfaceSolver:
                 inverse = operators.preconditioner
                 result.traces += inverse.apply(residual) if inverse else residual
             elif needed:
-                claimed, stalled = self._pass(result, residual, left, goals, floor)
+                claimed, stalled = self._pass(result, residual, goals, floor, method)
 
             found, previous = norms(result.traces), left
             goals = goal(found)
             residual = residual_of(result.traces, 0.02 / max(_worst(found, goals), 1))
-            left = norms(residual)
+            left = result.left = norms(residual)
             result.residual = _worst(left, sizes)
-            result.error_bound = self.amplification * _worst(left, found)
             if not np.isfinite(result.residual):
                 result.failure = "it met a value that is not finite"
             if result.failure or (left <= goals).all():
@@ -151,11 +182,11 @@ class InterfaceSolver:
         return result
 
     def _pass(
-        self, result: Result, residual: Array, left: Array, goals: Array, floor: float
+        self, result: Result, residual: Array, goals: Array, floor: float, method: str
     ) -> tuple[float, bool]:
         """One Krylov solve, added to the result: the reduction it claims, and if it stalled."""
-        settings, operators = self._settings, self.operators
-        remaining = settings.max_iterations - result.iterations
+        operators, left = self.operators, result.left
+        remaining = self._settings.max_iterations - result.iterations
         if remaining <= 0:
             result.failure = OUT_OF_ITERATIONS
             return 1.0, False
@@ -174,7 +205,6 @@ class InterfaceSolver:
             self._pause()
             return operators.system.apply(traces)
 
-        method = "bicgstab" if settings.method == "bicgstab" else "gmres"
         task = Task(
             operator, preconditioner, residual * weights, wanted ** (1 / passes), limit, method
         )

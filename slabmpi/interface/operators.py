@@ -4,7 +4,8 @@ from slabmpi.discretization.plane import Plane
 from slabmpi.interface.coarse import CoarseSpace, DirectSolver
 from slabmpi.interface.modes import Selection
 from slabmpi.interface.system import System
-from slabmpi.interface.transfer import Timer
+from slabmpi.interface.transfer import Blocks, Timer
+from slabmpi.linalg.dense import is_single
 from slabmpi.problem import SolverSettings
 
 # Blocks less accurate than this serve only in the preconditioner, if there is one.
@@ -31,11 +32,15 @@ class Operators:
         settings: SolverSettings,
         timer: Timer,
     ) -> None:
-        self.stored = self.system = stored
+        self.stored = self.system = self._smoother = stored
         self._exact = exact if settings.refine else None
         self._plane, self._selection, self._timer = plane, selection, timer
         self._enlargements = MOST_ENLARGEMENTS if settings.coarse == "auto" else 0
-        self.single_precision = bool(exact and exact.error)
+        team = stored.chain.team
+        self.single_precision = team.any(
+            any(is_single(row.dtype) for row in (exact or stored).rows)
+        )
+        self.compressed = team.any(any(isinstance(row, Blocks) and row.rank for row in stored.rows))
         self.coupled = stored.chain.count > 1 or stored.chain.cyclic  # or else S = I
         self.preconditioner: CoarseSpace | DirectSolver | None = None
         if self.coupled and (settings.coarse != "none" or settings.method == "direct"):
@@ -50,6 +55,7 @@ class Operators:
     def enlarge(self) -> None:
         """Take more modes into the coarse space."""
         self._enlargements -= 1
+        self._smoother = self.system  # the stored blocks may have been the obstacle
         self._selection = self._selection.enlarged()
         self._precondition()
 
@@ -70,5 +76,5 @@ class Operators:
                 self.preconditioner = DirectSolver(self.system, size)
             else:
                 self.preconditioner = CoarseSpace(
-                    self.system, self.stored, self._plane, self._selection
+                    self.system, self._smoother, self._plane, self._selection
                 )

@@ -70,7 +70,7 @@ class Slabs:
         self.factorized: dict[int, DoubleSlab] = {}
         self.gain = 0.0  # the largest of any double slab so far
         self.error = 0.0  # of the local solves, likewise
-        self.rounding = 0.0  # and of those in double precision alone
+        self.rounding = 0.0  # and what remains of it after corrections
         self.most_bytes = 0  # of the factors that were alive at once
         self._matrices: dict[int, Array] = {}
         self._checked: set[int] = set()
@@ -146,15 +146,6 @@ class Slabs:
             values[:, -1] = following
         return cells, values
 
-    def distance(self, old: dict[int, Array], new: dict[int, Array], count: int) -> float:
-        """The largest relative difference between any of `count` columns. Collective."""
-        sizes = np.zeros((2, count))
-        for index in self.kept:
-            pair = np.abs([new[index] - old[index], new[index]]).reshape(2, -1, count)
-            sizes = np.maximum(sizes, pair.max(axis=1))
-        change, size = self.chain.team.max(sizes)
-        return float((change / np.where(size > 0, size, 1)).max())
-
     def _factorize(self, double: int) -> DoubleSlab:
         problem, partition = self.problem, self.partition
         indices = partition.singles(double)
@@ -189,8 +180,8 @@ class Slabs:
             except np.linalg.LinAlgError:
                 raise Resonance(in_cell=False) from None
             self.error = max(self.error, slab.solver.error)
+            self.rounding = max(self.rounding, slab.solver.rounding)
             if slab.solver.dtype == self.dtype:
-                self.rounding = max(self.rounding, slab.solver.error)
                 self.single_precision = False  # it would fail the next slab too
             if self.survey.indefinite and double not in self._checked:
                 gain = slab.gain()

@@ -44,6 +44,13 @@ class Sweep:
             row[:] = self._reduced.pop(double)
         return load
 
+    def scales(self) -> Array:
+        """After `reduced_load`: the norm of traces as large as the local solutions. Collective."""
+        means = np.zeros(self._like.shape[-1])
+        for values in self._values.values():
+            means = np.maximum(means, np.abs(values).mean(axis=(0, 1)))
+        return self._slabs.chain.team.max(means) * self._like.shape[1] ** 0.5
+
     def residual(self, traces: Array, accuracy: float) -> Array:
         """Collective."""
         self._pause()

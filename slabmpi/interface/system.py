@@ -48,4 +48,9 @@ class System:
 
     def norms(self, traces: Array) -> Array:
         """Of each column."""
-        return np.sqrt(self.chain.team.sum((np.abs(traces) ** 2).sum(axis=(0, 1))))
+        team, sizes = self.chain.team, np.abs(traces)
+        largest = team.max(sizes.max(axis=(0, 1), initial=0))
+        sizes /= np.where(
+            largest > 0, largest, 1
+        )  # the squares must neither underflow nor overflow
+        return largest * np.sqrt(team.sum((sizes**2).sum(axis=(0, 1))))

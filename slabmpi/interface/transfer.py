@@ -91,7 +91,7 @@ def hbs_blocks(
             samples.grow(hbs.samples_for(rank) + CHECK_VECTORS)
         with timer("compress"):
             blocks = samples.compress(tree, rank)
-        rounding = 1e4 * np.finfo(slab.dtype).eps * samples.norm
+        rounding = max(1e4 * float(np.finfo(slab.dtype).eps), 10 * slab.error) * samples.norm
         if blocks.error <= tolerance or previous / 2 < blocks.error < rounding:
             return blocks
         previous, rank = blocks.error, int(RANK_GROWTH * rank) + 1

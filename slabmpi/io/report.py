@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+import sys
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -31,10 +32,11 @@ def count_unknowns(problem: Problem) -> int:
 @cache
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
-    for package in ("slabmpi", "numpy", "scipy", "h5py", "mpi4py"):
+    for package in ("slabmpi", "numpy", "scipy", "h5py"):
         with suppress(PackageNotFoundError):
             found[package] = version(package)
     if runtime.mpi():
+        found["mpi4py"] = sys.modules["mpi4py"].__version__
         found["mpi"] = mpi_library()
     if runtime.petsc():
         found["petsc"] = ".".join(map(str, runtime.petsc().Sys.getVersion()))

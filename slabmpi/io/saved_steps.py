@@ -13,7 +13,9 @@ from slabmpi.interface.sweep import Volume
 from slabmpi.io.checkpoint import Checkpoint, fingerprint, put, same_fingerprint, slab_name
 from slabmpi.problem import Problem
 
-SAMPLED_TIMES = 7
+DATASETS = ("fingerprint", "current", "previous", "figures")
+
+Saved = tuple[Volume, Volume, Array]  # the current and the previous state, and some figures
 
 
 class SavedSteps:
@@ -22,20 +24,29 @@ class SavedSteps:
     def __init__(self, checkpoint: Checkpoint, problem: Problem, slabs: Slabs) -> None:
         assert problem.time is not None
         self._checkpoint, self._slabs, self._team = checkpoint, slabs, slabs.chain.team
-        resolved = problem.resolved()
+        self._problem, self._settings = problem, problem.time
+        resolved, solver = problem.resolved(), problem.solver
         stated = [resolved.get(name) for name in ("parameters", "equation", "boundary", "time")]
-        self._folder = (
-            "steps-" + hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()[:12]
-        )
-        # The text does not show a change to a field's file or function; its values do.
-        self._prints = {}
-        with self._team.together(local=True):
-            for index, single in slabs.singles.items():
-                prints = [fingerprint([single.nodal(problem.time.initial)])]
-                for time in np.linspace(0, problem.time.end, SAMPLED_TIMES):
-                    source, faces = single.data(problem, time)
-                    prints.append(fingerprint([source, *faces, *single.drift(time)]))
-                self._prints[index] = np.concatenate(prints)
+        stated += [solver.tolerance, solver.refine or solver.rank]
+        digest = hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
+        self._folder = f"steps-{digest[:12]}"
+        self._known: dict[int, dict[int, Array]] = {}
+
+    def _prints(self, step: int) -> dict[int, Array]:
+        """Of all data up to a step, by slab: the text does not show a changed file or function."""
+        last = step if self._problem.varies_in_time else 1
+        if last not in self._known:
+            first = max((known for known in self._known if known < last), default=0)
+            prints = dict(self._known.get(first, {}))
+            for index, single in self._slabs.singles.items():
+                initial = single.nodal(self._settings.initial)
+                for done in range(first + 1, last + 1):
+                    time = self._settings.end * done / self._settings.steps
+                    source, faces = single.data(self._problem, time)
+                    found = fingerprint([initial, source, *faces, *single.drift(time)])
+                    prints[index] = prints.get(index, 0) + (2 + np.sin(done)) * found
+            self._known[last] = prints
+        return self._known[last]
 
     def steps(self) -> list[int]:
         """Those that have a folder, in order."""
@@ -45,39 +56,28 @@ class SavedSteps:
             found = sorted(int(name) for name in names if name.isdecimal())
         return self._team.broadcast(found)
 
-    def save(self, step: int, current: Volume, previous: Volume, bound: float) -> None:
+    def save(self, step: int, current: Volume, previous: Volume, figures: Array) -> None:
         with self._team.together(local=True):
             (self._checkpoint.folder / self._folder / str(step)).mkdir(parents=True, exist_ok=True)
             for index in self._slabs.kept:
+                arrays = self._prints(step)[index], current[index], previous[index], figures
                 with self._checkpoint.write(self._name(step, index)) as file:
-                    file.attrs["bound"] = bound
-                    put(file, "fingerprint", self._prints[index])
-                    put(file, "current", current[index])
-                    put(file, "previous", previous[index])
+                    for name, array in zip(DATASETS, arrays):
+                        put(file, name, array)
 
-    def load(self, step: int) -> tuple[Volume, Volume, float] | None:
+    def load(self, step: int) -> Saved | None:
         """What `save` was given; None unless all of it is there, on all ranks."""
-        found: dict[int, tuple[Array, Array, float] | None] = {}
+        current, previous, figures = {}, {}, None
         with self._team.together(local=True):
-            for index, expected in self._prints.items():
-
-                def parse(
-                    file: Any, expected: Array = expected
-                ) -> tuple[Array, Array, float] | None:
-                    if not same_fingerprint(file["fingerprint"][()], expected):
-                        return None
-                    return file["current"][()], file["previous"][()], float(file.attrs["bound"])
-
-                found[index] = self._checkpoint.read(self._name(step, index), parse)
-        whole = {index: state for index, state in found.items() if state is not None}
-        if self._team.any(len(whole) < len(found)):
+            for index, expected in self._prints(step).items():
+                found = self._checkpoint.read(self._name(step, index), _datasets)
+                if found and same_fingerprint(found[0], expected):
+                    _, current[index], previous[index], figures = found
+        if self._team.any(len(current) < len(self._slabs.singles)):
             return None
-        bound = self._team.max(max((state[2] for state in whole.values()), default=0.0))
-        return (
-            {i: state[0] for i, state in whole.items()},
-            {i: state[1] for i, state in whole.items()},
-            bound,
-        )
+        figures = self._team.broadcast(figures)
+        assert figures is not None
+        return current, previous, figures
 
     def forget(self, step: int) -> None:
         if self._team.rank == 0:
@@ -85,3 +85,7 @@ class SavedSteps:
 
     def _name(self, step: int, single: int) -> str:
         return f"{self._folder}/{step}/{slab_name(self._slabs.partition, single)}.h5"
+
+
+def _datasets(file: Any) -> list[Array]:
+    return [file[name][()] for name in DATASETS]

@@ -29,6 +29,10 @@ def single_precision(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
 
 
+def is_single(dtype: np.dtype) -> bool:
+    return np.finfo(dtype).bits == 32
+
+
 def invert(stack: Array) -> Array:
     """The inverses of (count, n, n), by LU with pivoting. Raises LinAlgError if one is singular."""
     size = stack.shape[-1]
@@ -49,11 +53,13 @@ def invert_symmetric(stack: Array) -> Array:
     """Twice as fast as `invert`, by halves; it pivots only within small diagonal blocks."""
     half = stack.shape[-1] // 2
     if half <= 16:
-        return invert(stack)
+        # The elimination reads one triangle only, and would amplify any asymmetry level by level.
+        inverses = invert(stack)
+        return (inverses + transpose(inverses)) / 2
     low, high = slice(half), slice(half, None)
     first = invert_symmetric(stack[:, low, low])
     solved = first @ stack[:, low, high]
-    second = invert_symmetric(stack[:, high, high] - stack[:, high, low] @ solved)
+    second = invert_symmetric(stack[:, high, high] - transpose(stack[:, low, high]) @ solved)
     inverses = np.empty_like(stack)
     inverses[:, high, high] = second
     inverses[:, low, high] = corner = solved @ -second

@@ -1,5 +1,6 @@
 """Dirichlet problems on one double slab: whole solutions, and maps from its faces to its centre."""
 
+import sys
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from slabmpi.linalg.stencil import Lattice, StencilMatrix
 Sides = tuple[int, ...]  # some of the faces across the first axis: 0 the left, 1 the right
 
 # The transfer maps get no correction, so factors with larger errors are not used.
-BACKWARD_ERROR = {32: 1e-3, 64: 1e-8}
+BACKWARD_ERROR = {32: 1e-3, 64: 1e-6}
 SINGLE_ERROR = 1e-3
 MOST_CORRECTIONS = 8
 CHUNK_BYTES = 2048  # of one row of right-hand sides; wider blocks gain nothing and cost memory
@@ -84,6 +85,7 @@ class SlabSolver:
         self._unknowns = self.layout.schedule.unknowns
         self.factors: Dissection | PivotingFactors
         self.error = 0.0  # relative, of one solve without correction
+        self.rounding = 0.0  # the part of it that corrections cannot remove
         dtype = matrix.values.dtype
         if single and self._dissect(single_precision(dtype)) and self.error <= SINGLE_ERROR:
             return
@@ -170,7 +172,7 @@ class SlabSolver:
             return False
 
     def _trial(self) -> float:
-        """Solve for a known answer; sets `error` and returns the backward error."""
+        """Solve for a known answer; sets `error` and `rounding`, and returns the backward error."""
         sites = self._unknowns.sites
         if len(sites) == 0:
             return 0.0
@@ -180,7 +182,9 @@ class SlabSolver:
         values[sites] -= self._solve((self.matrix @ values)[sites])
         self.error = float(np.abs(values).max())
         row_sizes = np.abs(self.matrix.values).sum(axis=(2, 3))[sites, :, None]
-        return float((np.abs(self.matrix @ values)[sites] / row_sizes).max())
+        backward = float((np.abs(self.matrix @ values)[sites] / row_sizes).max())
+        self.rounding = self.error / max(backward / (4 * sys.float_info.epsilon), 1)
+        return backward
 
 
 def _column_sizes(values: Array) -> Array:

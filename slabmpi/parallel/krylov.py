@@ -19,7 +19,7 @@ class Task:
     load: Array  # of any shape, real or complex
     reduction: float
     iterations: int  # at most
-    method: str  # "gmres", which is never restarted, or "bicgstab"
+    method: str  # "gmres", which is never restarted, "bicgstab", or PROBE
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Outcome:
     failure: str | None  # why it stopped short
 
 
+PROBE = "probe"  # GMRES for our own estimates, which the user's options do not reach
 OUT_OF_ITERATIONS = "it ran out of iterations"
 
 

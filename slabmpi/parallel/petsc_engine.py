@@ -10,7 +10,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
 from slabmpi.parallel import runtime
-from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, Operator, Outcome, Task
+from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, PROBE, Operator, Outcome, Task
 from slabmpi.parallel.team import Team
 
 # PETSc reads these only as it ends, after we have looked for unused options.
@@ -62,12 +62,14 @@ class PetscEngine:
 
         ksp = petsc.KSP().create(comm)
         ksp.setOperators(matrix)
+        if task.method == PROBE:
+            ksp.setOptionsPrefix("probe_")
         if task.preconditioner is None:
-            ksp.setType("gmres" if task.method == "gmres" else "bcgs")
+            ksp.setType("bcgs" if task.method == "bicgstab" else "gmres")
             ksp.getPC().setType("none")
         else:
             # Flexible, because rounding to single precision is not a linear map.
-            ksp.setType("fgmres" if task.method == "gmres" else "bcgs")
+            ksp.setType("bcgs" if task.method == "bicgstab" else "fgmres")
             shells.append(_Shell(task.preconditioner, vectors))
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(shells[1])
@@ -97,7 +99,7 @@ class PetscEngine:
     def _configure(self, ksp: Any, restart: int) -> None:
         """Our defaults, which petsc4py can set only as options, then the user's options."""
         petsc = self._petsc
-        options = petsc.Options()
+        options = petsc.Options(ksp.getOptionsPrefix())
         family = "orthogonalization" if petsc.Sys.getVersion() >= (3, 26) else "gmres"
         defaults = {
             "ksp_gmres_restart": restart,

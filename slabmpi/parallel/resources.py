@@ -5,7 +5,7 @@ import resource
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -50,12 +50,19 @@ class Resources:
         )
         return cls(max(1, int(threads + 1e-6)), -team.max(-memory_per_rank(ranks)))
 
-    def limit_threads(self) -> AbstractContextManager[object]:
+    @contextmanager
+    def limit_threads(self) -> Iterator[None]:
         """Hold BLAS to this rank's share for a while, unless the user has chosen."""
         blas = _controller().select(user_api="blas")
-        if any(os.environ.get(name) for name in THREAD_VARIABLES) or blas_threads() <= self.threads:
-            return nullcontext()
-        return blas.limit(limits=self.threads)
+        with ExitStack() as limits:
+            if not any(map(os.environ.get, THREAD_VARIABLES)) and blas_threads() > self.threads:
+                limits.enter_context(blas.limit(limits=self.threads))
+            # Wheels give SciPy a BLAS of its own, whose idle threads would spin against NumPy's.
+            # It gets only small matrices.
+            own = [pool["filepath"] for pool in blas.info() if "/scipy.libs/" in pool["filepath"]]
+            if own and len(own) < len(blas):
+                limits.enter_context(blas.select(filepath=own).limit(limits=1))
+            yield
 
 
 def blas_threads() -> int:

@@ -26,7 +26,7 @@ class SciPyEngine:
 
         operator = linalg.LinearOperator((load.size, load.size), apply, dtype=load.dtype)
         residuals: list[float] = []
-        if task.method == "gmres":
+        if task.method != "bicgstab":
             solution, _ = linalg.gmres(
                 operator,
                 load,

@@ -114,4 +114,4 @@ class Outline:
             return ceil(1.3 * depth)
         along = float(self._half_waves(cells, digits * 2.3).max(axis=0).mean())
         nodes = max(axis.size for axis in self.grid.axes[1:])
-        return ceil(0.4 * min(depth, 2.0 * cells * (self.grid.order - 1)) * min(along, nodes))
+        return 4 + ceil(0.4 * min(depth, 2.0 * cells * (self.grid.order - 1)) * min(along, nodes))

@@ -112,6 +112,9 @@ class Problem:
             )
         equation = read_equation(section, reader, count)
         for (axis, side), condition in boundary.items():
+            if condition.kind == "absorbing" and self.time:
+                complaint = "a layer absorbs steady waves only; remove [time], or change the face"
+                raise mistake(f"boundary.{FACES[axis][side]}", condition.resolved(), complaint)
             if condition.kind == "absorbing" and equation.wavenumber.constant == 0:
                 complaint = (
                     "a layer absorbs only waves; set equation.wavenumber, or change the face"
@@ -129,6 +132,13 @@ class Problem:
     @property
     def dimension(self) -> int:
         return self.domain.dimension
+
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether a source, a boundary value or the convection does."""
+        values = (field for condition in self.boundary.values() for field in condition.value)
+        fields = [*self.equation.source, *values, *(self.equation.convection or ())]
+        return any(field.uses_time for field in fields)
 
     def with_data(self, source: Any = None, boundary: Any = None) -> "Problem":
         """The same operator with a new source, new boundary values or both, and without `exact`.

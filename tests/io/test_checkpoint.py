@@ -8,6 +8,7 @@ import pytest
 
 import slabmpi
 from slabmpi import assembly
+from slabmpi.timestep import Stepper
 from tests.launch import mpirun
 from tests.problems import error, grid
 
@@ -98,15 +99,32 @@ def test_a_damaged_piece_is_rebuilt(tmp_path, built, name, damage):
 
 def stepped():
     return plate(
-        cells=(4, 3), time={"initial": "x^2*y + x*y", "end": 0.2, "step": 0.1}
-    ).with_settings(["discretization.order=8", "solver.rank=4"])
+        cells=(4, 6), time={"initial": "x^2*y + x*y", "end": 0.2, "step": 0.1}
+    ).with_settings(["discretization.order=8", "solver.rank=2"])
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path, built):
+def test_a_checkpoint_of_format_1_resumes(tmp_path, built, monkeypatch):
+    monkeypatch.setattr(Stepper, "advance", None)
     shutil.copytree(FIXTURE, tmp_path / "kept")
     solution = solve(stepped(), tmp_path / "kept")
     assert error(solution) < 1e-7
-    assert (len(built), solution.report["iterations"], solution.report["warnings"]) == (0, 0, [])
+    assert (built, solution.report["warnings"]) == ([], [])
+    assert 0 < solution.report["residual"] <= 1e-8
+
+
+def test_steps_are_reused_only_for_the_same_data_and_accuracy(tmp_path):
+    def heated(tolerance):
+        return slabmpi.Problem(
+            domain={"bounds": [[0, 1], [0, 1]]},
+            equation={"diffusion": 0.1, "source": lambda x, y, t: power * (0.07 < t < 0.13)},
+            discretization=grid([16, 8], 2, 8),
+            solver={"tolerance": tolerance, "coarse": "none"},
+            time={"end": 1.2, "step": 0.1},
+        )
+
+    for power, tolerance in ((1, 0.1), (1, 1e-11), (5, 1e-11)):  # noqa: B007
+        fresh = solve(heated(tolerance), None)
+        np.testing.assert_allclose(solve(heated(tolerance), tmp_path).values, fresh.values)
 
 
 PROBLEM = """
