@@ -1,8 +1,8 @@
 """The geometry of nested dissection: boxes of cells, and how they are cut in two."""
 
-from dataclasses import dataclass, replace
-from enum import Enum
-from functools import lru_cache
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property, lru_cache
 from math import prod
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from slabmpi.linalg.stencil import Stencil
 LEAF_UNKNOWNS = 50
 
 
-class Side(Enum):
+class Side(IntEnum):
     """What the sites on one side of a box are."""
 
     KNOWN = 0  # Dirichlet data
@@ -34,15 +34,18 @@ class Box:
     sides: tuple[tuple[Side, Side], ...]
     centre: int | None = None  # where to cut the first axis, if not in the middle
 
-    def own_range(self, axis: int) -> range:
-        """The coordinates along an axis of the sites that the box eliminates."""
-        low, high = self.sides[axis]
-        start = 0 if low in (Side.OWN, Side.PERIODIC) else 1
-        return range(start, self.cells[axis] * self.stencil.stride + (high is Side.OWN))
+    @cached_property
+    def own_ranges(self) -> tuple[range, ...]:
+        """Along each axis, the coordinates of the sites that the box eliminates."""
+        stride = self.stencil.stride
+        return tuple(
+            range(low not in (Side.OWN, Side.PERIODIC), cells * stride + (high is Side.OWN))
+            for cells, (low, high) in zip(self.cells, self.sides)
+        )
 
     def count(self, plane: int | None = None) -> int:
         """The number of the box's own unknowns, or of those on a plane across axis `plane`."""
-        ranges = [self.own_range(axis) for axis in range(len(self.cells))]
+        ranges = list(self.own_ranges)
         if plane is not None:
             ranges[plane] = range(1)
         if not self.stencil.staggered:
@@ -75,11 +78,11 @@ class Box:
             parts = [(0, cell, (low, Side.SHARED)), (cell, rest, (Side.SHARED, high))]
         children = []
         for start, length, sides in parts:
-            child = replace(
-                self,
-                cells=(*self.cells[:axis], length, *self.cells[axis + 1 :]),
-                sides=(*self.sides[:axis], sides, *self.sides[axis + 1 :]),
-                centre=self.centre if axis else None,
+            child = Box(
+                self.stencil,
+                (*self.cells[:axis], length, *self.cells[axis + 1 :]),
+                (*self.sides[:axis], sides, *self.sides[axis + 1 :]),
+                self.centre if axis else None,
             )
             if child.count():
                 corner = np.zeros(len(self.cells), int)
@@ -149,5 +152,6 @@ def elimination_cost(box: Box, symmetric: bool) -> Cost:
     )
 
 
+@lru_cache(maxsize=16384)
 def _surface(box: Box) -> int:
     return sum(box.count(axis) * sides.count(Side.SHARED) for axis, sides in enumerate(box.sides))

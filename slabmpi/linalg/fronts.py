@@ -41,7 +41,7 @@ class Front:
     def __init__(self, box: Box, children: list[tuple["Front", Array]]) -> None:
         self.box = box
         self._ends = np.array(box.cells) * box.stencil.stride
-        ranges = [np.array(box.own_range(axis)) for axis in range(len(box.cells))]
+        ranges = [np.array(along) for along in box.own_ranges]
         normals = np.zeros(len(ranges), bool)
         if cut := box.cut():
             ranges[cut[0]] = np.array([cut[1] * box.stencil.stride])
