@@ -17,7 +17,8 @@ from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_block
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.linalg.cluster_tree import ClusterTree
 from slabmpi.linalg.dense import is_single
-from slabmpi.planning import Plan
+from slabmpi.planning import Plan, plan
+from slabmpi.problem import Problem
 from slabmpi.run import Run
 
 # Of k²: moves a resonant cell far enough off, yet leaves the solution quick to correct.
@@ -38,22 +39,30 @@ class Assembly:
 class Assembler:
     """Collective. `visit` sees every double slab while its factors are at hand."""
 
-    def __init__(self, run: Run, plan: Plan, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, run: Run, problem: Problem, checkpoint: Checkpoint | None) -> None:
         self._run, self.checkpoint = run, checkpoint
-        self.plan = plan
+        chosen = plan(problem, run.team.size, run.resources.memory)
+        if checkpoint and checkpoint.partition:
+            chosen = chosen.on(checkpoint.partition)
+        self._follow(chosen)
         self.shift = checkpoint.shift if checkpoint else 0.0
         self._resonant_widths: set[int] = set()
         self._double_precision = self._floating = False
+
+    def _follow(self, chosen: Plan) -> None:
+        # Another CPU may round its way to another choice.
+        self.plan = replace(chosen, strategy=self._run.team.broadcast(chosen.strategy))
+        self.plan.refuse_if_hopeless()
 
     def discretize(self) -> Slabs:
         """The quick part, which finds bad input."""
         run, problem, strategy = self._run, self.plan.problem, self.plan.strategy
         slabs = Slabs(problem, strategy.partition, self.shift, run.team, run.timer)
-        slabs.keep = strategy.keep
         slabs.floating |= self._floating
-        slabs.single_precision = strategy.single_precision and not (
-            slabs.floating or self._double_precision
-        )
+        if strategy.single_precision and (slabs.floating or self._double_precision):
+            self._follow(self.plan.in_double_precision())  # the factors may no longer fit
+        slabs.keep = self.plan.strategy.keep
+        slabs.single_precision = self.plan.strategy.single_precision
         if self.checkpoint:
             self.checkpoint.adopt(slabs, self.shift)
         return slabs
@@ -187,8 +196,7 @@ class Assembler:
             # A medium that keeps resonating is uniform, and does so at all multiples of a width.
             return other in widths or (len(widths) > 2 and other % min(widths) == 0)
 
-        self.plan = self.plan.on(slabs.partition.avoiding(resonant))
-        self.plan.refuse_if_hopeless()
+        self._follow(self.plan.on(slabs.partition.avoiding(resonant)))
         self._run.warn(
             f"the wavenumber is at a resonance of a slab {width} cells wide; the interfaces were "
             f"moved, giving {self.plan.strategy.partition.slabs} slabs"

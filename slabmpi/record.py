@@ -1,8 +1,7 @@
-"""Judging a run as it goes, and its report."""
+"""Judging a run as it goes, and keeping the figures that were judged."""
 
 from collections.abc import Callable, Iterable
 from math import log10
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,8 @@ from slabmpi.discretization.survey import Survey, trailing_coefficients
 from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import ROUNDING, Result
 from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.transfer import Blocks
 from slabmpi.io import Solution
-from slabmpi.io.report import Report, count_unknowns, counted, plain, versions
-from slabmpi.parallel.resources import peak_memory
-from slabmpi.parallel.stopwatch import LOCAL_SET_UP
+from slabmpi.io.report import counted
 from slabmpi.problem import Problem
 from slabmpi.run import Run
 
@@ -29,23 +25,22 @@ ROUGH = 1e-2  # the same, of the diffusion in a cell
 class Record:
     """Its checks warn or raise SolveError, on all ranks alike. All methods are collective."""
 
-    assembler: Assembler
-
-    def __init__(self, run: Run, problem: Problem) -> None:
-        self._run = run
-        self._survey, self._roughness = Survey(), 0.0
-        self._assembly: Assembly | None = None
+    def __init__(self, run: Run, assembler: Assembler) -> None:
+        self._run, self.assembler = run, assembler
+        self.survey, self._roughness = Survey(), 0.0
+        self.assembly: Assembly | None = None
         self._rewind: Callable[[], None] | None = None
-        self._start(problem)
+        self._start(assembler.plan.problem)
 
     def _start(self, problem: Problem) -> None:
-        self._problem = problem
+        self.problem = problem
         self.spent = 0  # iterations of earlier attempts at the present right-hand sides
         self.last_iterations = 0
-        self._iterations = 0
-        self._residual: float | None = None
-        self._history = [1.0]
-        self._true_residual = 0.0
+        self.iterations = 0
+        self.residual: float | None = None
+        self.history = [1.0]
+        self.true_residual: float | None = None
+        self.discretization_error: float | None = None
 
     def begin(self, problem: Problem) -> None:
         """A new solve. Its report covers the set-up and this solve, and no earlier one."""
@@ -56,16 +51,16 @@ class Record:
     @property
     def tally(self) -> Array:
         """The worst figures so far, which a checkpoint carries over to the run that resumes."""
-        return np.array([self._iterations, self._residual or 0.0, self._true_residual])
+        return np.array([self.iterations, self.residual or 0.0, self.true_residual or 0.0])
 
     @tally.setter
     def tally(self, figures: Array) -> None:
-        iterations, self._residual, self._true_residual = figures.tolist()
-        self._iterations = int(iterations)
+        iterations, self.residual, self.true_residual = figures.tolist()
+        self.iterations = int(iterations)
 
     def check_input(self, slabs: Slabs) -> None:
-        run, problem = self._run, self._problem
-        self._survey = slabs.survey
+        run, problem = self._run, self.problem
+        self.survey = slabs.survey
         with run.team.together(local=True), run.timer("discretize"):
             for field in problem.equation.exact or ():
                 for index in slabs.kept:
@@ -86,7 +81,7 @@ class Record:
             run.progress.say("PETSc does not import: solving on one process with SciPy")
 
     def check_assembly(self, assembly: Assembly) -> None:
-        run, slabs, self._assembly = self._run, assembly.slabs, assembly
+        run, slabs, self.assembly = self._run, assembly.slabs, assembly
         self.check_checkpoint()
         if (idle := run.team.size - slabs.chain.busy) > 0:
             run.warn(
@@ -112,24 +107,24 @@ class Record:
                     self._run.warn(f"'{checkpoint.folder / name}' was damaged, and is rebuilt")
 
     def check_result(self, result: Result) -> None:
-        settings = self._problem.solver
+        settings = self.problem.solver
         self.last_iterations = result.iterations
-        if self.spent + result.iterations >= self._iterations:
-            self._iterations, self._history = self.spent + result.iterations, result.history
-        self._residual = float(np.maximum(self._residual or 0.0, result.residual))
-        self._true_residual = max(self._true_residual, result.true_residual)
+        if self.spent + result.iterations >= self.iterations:
+            self.iterations, self.history = self.spent + result.iterations, result.history
+        self.residual = float(np.maximum(self.residual or 0.0, result.residual))
+        self.true_residual = max(self.true_residual or 0.0, result.true_residual)
         if result.failure:
             raise SolveError(
                 f"the solve did not converge: {result.failure}, at a residual of "
-                f"{result.residual:.1e} after {counted(self._iterations, 'iteration')} "
+                f"{result.residual:.1e} after {counted(self.iterations, 'iteration')} "
                 f"(solver.tolerance = {settings.tolerance:g}). {self._remedy(result)}"
             )
         if settings.refine and result.error_bound > 0.1:
-            assert self._assembly is not None
-            raise singular_problem(self._assembly.slabs)
+            assert self.assembly is not None
+            raise singular_problem(self.assembly.slabs)
 
     def _remedy(self, result: Result) -> str:
-        settings, assembly = self._problem.solver, self._assembly
+        settings, assembly = self.problem.solver, self.assembly
         assert assembly is not None
         if assembly.ill_conditioned and assembly.slabs.survey.indefinite:
             return "The wavenumber is near a resonance: change it, or raise solver.tolerance"
@@ -144,74 +139,21 @@ class Record:
             remedies.insert(0, 'solver.coarse = "auto"')
         return f"Try {', or '.join(remedies)}"
 
-    def report(self, solution: Solution | None) -> Report:
-        """Of a failure, if there is no solution."""
-        run, problem, team = self._run, self._problem, self._run.team
-        strategy = self.assembler.plan.strategy
-        seconds = team.max([run.seconds, *run.timer.seconds.values()])
-        compressed = self._assembly and self._assembly.interfaces.operators.compressed
-        report: dict[str, Any] = {
-            "name": problem.name,
-            "converged": solution is not None,
-            "iterations": self._iterations,
-            "residual": self._residual,
-            "residual_kind": "compressed"
-            if compressed and not problem.solver.refine
-            else "uncompressed",
-            "true_residual": self._true_residual if self._residual is not None else None,
-            "unknowns": count_unknowns(problem),
-            "interface_unknowns": strategy.partition.interfaces * strategy.size,
-            "ranks": team.size,
-            "slabs": strategy.partition.slabs,
-            "engine": run.engine.name,
-            "peclet": self._survey.peclet,
-            "points_per_wavelength": self._survey.points_per_wavelength,
-            "probes": [],
-        }
-        if problem.time:
-            report["steps"] = problem.time.steps
-        if solution:
-            report |= self._findings(solution)
-        report["seconds"] = dict(zip(["total", *run.timer.seconds], seconds))
-        cpu = run.timer.cpu_seconds
-        report["cpu_seconds"] = {
-            "set_up": team.max(sum(cpu[phase] for phase in LOCAL_SET_UP)),
-            "total": team.max(sum(cpu.values())),
-        }
-        report |= self._sizes()
-        report["bytes"] |= {
-            "peak_sum": team.sum(peak_memory()),
-            "peak_max": team.max(peak_memory()),
-        }
-        report |= {
-            "history": self._history,
-            "warnings": run.warnings,
-            "settings": problem.resolved(),
-            "versions": versions(),
-        }
-        return plain(report)
-
-    def _findings(self, solution: Solution) -> Report:
-        run, problem = self._run, self._problem
-        found: Report = {}
-        if problem.equation.exact:
-            found["error"] = solution.error()
-        if len(problem.probes):
-            found["probes"] = np.atleast_2d(solution(problem.probes))[0]
+    def check_solution(self, solution: Solution) -> None:
+        run, problem = self._run, self.problem
         if problem.discretization.order > 2:
-            found["discretization_error"] = self._estimate_error(solution)
-        if self._true_residual > 2 * problem.solver.tolerance:
+            self.discretization_error = self._estimate_error(solution)
+        if (self.true_residual or 0) > 2 * problem.solver.tolerance:
             run.warn(
                 f"with solver.refine = false, the answer to the compressed system leaves a "
-                f"residual of {self._true_residual:.1e} in the true one"
+                f"residual of {self.true_residual:.1e} in the true one"
             )
         for option in run.team.broadcast(run.engine.unused_options()):
             run.warn(f"nothing used the PETSc option {option}; check its spelling")
-        return found
 
     def _estimate_error(self, solution: Solution) -> float:
         """The largest trailing Chebyshev coefficient, relative to the solution's largest value."""
-        grid = Grid.of(self._problem).part(solution.cells)
+        grid = Grid.of(self.problem).part(solution.cells)
         sizes = self._run.team.max([np.abs(values).max() for values in solution.values])
         worst, place = self._worst_cell(
             (grid, trailing_coefficients(grid, values) / size)
@@ -227,41 +169,11 @@ class Record:
 
     def _worst_cell(self, parts: Iterable[tuple[Grid, Array]]) -> tuple[float, str]:
         """The largest of any rank's values by cell, and the place of that cell."""
-        worst, centre = 0.0, [low for low, _ in self._problem.domain.bounds]
+        worst, centre = 0.0, [low for low, _ in self.problem.domain.bounds]
         for grid, values in parts:
             if values.max() > worst:
                 cell = np.unravel_index(np.broadcast_to(values, grid.cells).argmax(), grid.cells)
                 worst = float(values.max())
                 centre = [axis.cell_nodes[i].mean() for axis, i in zip(grid.axes, cell)]
         worst, centre = max(self._run.team.gather((worst, centre)))
-        return worst, self._problem.domain.points([np.array([x]) for x in centre]).describe(0)
-
-    def _sizes(self) -> Report:
-        team, strategy = self._run.team, self.assembler.plan.strategy
-        if self._assembly is None:
-            return {"bytes": {"operator": 0, "factors": 0, "coarse": 0}}
-        slabs, interfaces = self._assembly.slabs, self._assembly.interfaces
-        blocks = [row for row in interfaces.operators.stored.rows if isinstance(row, Blocks)]
-        rank = team.max(max((row.rank for row in blocks), default=0))
-        coarse = interfaces.operators.preconditioner
-        return {
-            "amplification": interfaces.amplification,
-            "messages_per_product": team.max(slabs.chain.most_messages),
-            "resolved": {
-                "cuts": strategy.partition.cuts,
-                "operator": "dense"
-                if strategy.operator == "hbs" and not rank
-                else strategy.operator,
-                "rank": rank,
-                "block_error": interfaces.operators.stored.error,
-                "coarse": coarse.modes if coarse else "none",
-                "factors": "keep" if slabs.keep else "drop",
-                "precision": "mixed" if interfaces.operators.single_precision else "double",
-                "threads": self._run.threads,
-            },
-            "bytes": {
-                "operator": team.sum(sum(row.nbytes for row in blocks)),
-                "factors": team.sum(slabs.most_bytes),
-                "coarse": team.sum(coarse.nbytes if coarse else 0),
-            },
-        }
+        return worst, self.problem.domain.points([np.array([x]) for x in centre]).describe(0)

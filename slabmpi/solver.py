@@ -7,7 +7,6 @@ interfaces, solve S u = f̂, and fill in the volume from the traces u.
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
 from slabmpi.arrays import Array
@@ -23,10 +22,10 @@ from slabmpi.io import Solution, SolutionWriter
 from slabmpi.io.aside import FilePath
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.io.saved_steps import SavedSteps
-from slabmpi.planning import plan
 from slabmpi.planning.costs import COLUMNS_AT_ONCE
 from slabmpi.problem import Problem
 from slabmpi.record import Record
+from slabmpi.reporting import report
 from slabmpi.run import Run
 from slabmpi.timestep import Stepper, march
 
@@ -52,11 +51,16 @@ class Solver:
             )
         self.problem = problem
         self._run = Run(comm, progress, stoppable=checkpoint is not None)
-        self._record = Record(self._run, problem)
         self._open = True
         try:
-            with self._working():
-                self._set_up(checkpoint)
+            with self._run.working():
+                self._checkpoint = (
+                    None if checkpoint is None else Checkpoint(checkpoint, problem, self._run.team)
+                )
+                self._assembler = Assembler(self._run, problem, self._checkpoint)
+                self._record = Record(self._run, self._assembler)
+                with self._reporting_failure():
+                    self._set_up()
         except BaseException:
             self.close()
             raise
@@ -71,15 +75,13 @@ class Solver:
         if not self._open:
             raise SlabError("this solver is closed")
         problem, run = self.problem, self._run
-        with self._working(), ExitStack() as files:
+        with run.working(), self._reporting_failure(), ExitStack() as files:
             if source is not None or boundary is not None:
                 problem = problem.with_data(source, boundary)
             self._record.begin(problem)
-            writer = (
-                None
-                if output is None
-                else files.enter_context(SolutionWriter(output, problem, run.team))
-            )
+            writer = None
+            if output is not None:
+                writer = files.enter_context(SolutionWriter(output, problem, run.team))
             for volumes, time in self._march(problem) if problem.time else self._steady(problem):
                 with run.timer("reconstruct"):
                     cells, values = self._assembly.slabs.join(volumes, problem.count)
@@ -90,7 +92,8 @@ class Solver:
             del volumes
             with run.timer("write"):
                 files.close()
-            solution.report = self._record.report(solution)
+            self._record.check_solution(solution)
+            solution.report = report(run, self._record, solution)
         return solution
 
     def close(self) -> None:
@@ -106,30 +109,53 @@ class Solver:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _set_up(self, folder: FilePath | None) -> None:
-        run, problem = self._run, self.problem
-        self._checkpoint = None if folder is None else Checkpoint(folder, problem, run.team)
-        chosen = plan(problem, run.team.size, run.resources.memory)
-        if self._checkpoint and self._checkpoint.partition:
-            chosen = chosen.on(self._checkpoint.partition)
-        # Another CPU may round its way to another choice.
-        chosen = replace(chosen, strategy=run.team.broadcast(chosen.strategy))
-        chosen.refuse_if_hopeless()
-        self._assembler = self._record.assembler = Assembler(run, chosen, self._checkpoint)
-
+    def _set_up(self) -> None:
+        problem = self.problem
         slabs = self._assembler.discretize()
         self._record.check_input(slabs)
         # The problem's own data come first: a mistake in them then costs no set-up, and factors
         # that are dropped reduce them on the way.
         self._prepared = None if problem.time else self._right_hand_sides(slabs, problem, 0)
         visit = self._prepared.sweep.reduce if self._prepared and not slabs.keep else None
+
+        # Factorize, sample and compress, slab by slab; then build the coarse space.
         self._adopt(self._assembler.assemble(slabs, visit))
         if self._assembly.slabs.shift:
-            shift.check_contraction(self._assembly.slabs, self._solve_data)
+            shift.check_contraction(self._assembly.slabs, self._solve_again)
 
-    def _adopt(self, assembly: Assembly) -> None:
-        self._assembly = assembly
-        self._record.check_assembly(assembly)
+    def _solve(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
+        """The method itself, for one block of right-hand sides: the solutions, and their traces."""
+        timer, sweep = self._run.timer, sides.sweep
+        try:
+            with timer("solve"):
+                # f̂: a solve on each double slab, with zero on its faces.
+                load = sweep.reduced_load()
+                # S u = f̂, judged by the true residual.
+                interfaces = self._assembly.interfaces
+                result = interfaces.solve(load, guess, sweep.residual, sweep.scales())
+        except TooRough as failure:
+            self._record.spent += failure.iterations
+            sides.slabs.release()
+            self._adopt(self._assembler.in_double_precision())
+            return self._solve(self._columns(self._assembly.slabs, sides.data, sides.count), None)
+        self._record.check_result(result)
+        # The solves that gave the last residual gave the volume too.
+        with timer("reconstruct"):
+            return sides.volume(self._run.warn), result.traces
+
+    def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
+        """The same for the problem itself, if a resonant cell made us shift the operator."""
+        self._record.spent = 0
+        found = self._solve(sides, guess)
+        if sides.slabs.shift:
+            return shift.correct(sides.slabs, sides.data, sides.count, found, self._solve_again)
+        return found
+
+    def _solve_again(
+        self, data: dict[int, Data], count: int, guess: Array | None
+    ) -> tuple[Volume, Array]:
+        self._record.spent += self._record.last_iterations
+        return self._solve(self._columns(self._assembly.slabs, data, count), guess)
 
     def _steady(self, problem: Problem) -> Iterator[tuple[list[Volume], None]]:
         volumes = []
@@ -152,38 +178,9 @@ class Solver:
             self._record.check_checkpoint()
             yield [state.current], stepper.time(state.step)
 
-    def _solve(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """The method itself, for one block of right-hand sides: the solutions, and their traces."""
-        timer, record = self._run.timer, self._record
-        try:
-            with timer("solve"):
-                load = sides.sweep.reduced_load()
-                result = self._assembly.interfaces.solve(
-                    load, guess, sides.sweep.residual, sides.sweep.scales()
-                )
-        except TooRough as failure:
-            record.spent += failure.iterations
-            sides.slabs.release()
-            del self._assembly
-            self._adopt(self._assembler.in_double_precision())
-            return self._solve(self._columns(self._assembly.slabs, sides.data, sides.count), None)
-        record.check_result(result)
-        with timer("reconstruct"):
-            return sides.volume(self._run.warn), result.traces
-
-    def _solve_data(
-        self, data: dict[int, Data], count: int, guess: Array | None
-    ) -> tuple[Volume, Array]:
-        self._record.spent += self._record.last_iterations
-        return self._solve(self._columns(self._assembly.slabs, data, count), guess)
-
-    def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """The same for the problem itself, if a resonant cell made us shift the operator."""
-        self._record.spent = 0
-        found = self._solve(sides, guess)
-        if sides.slabs.shift:
-            return shift.correct(sides.slabs, sides.data, sides.count, found, self._solve_data)
-        return found
+    def _adopt(self, assembly: Assembly) -> None:
+        self._assembly = assembly
+        self._record.check_assembly(assembly)
 
     def _right_hand_sides(self, slabs: Slabs, problem: Problem, first: int) -> RightHandSides:
         columns = slice(first, min(first + COLUMNS_AT_ONCE, problem.count))
@@ -197,10 +194,9 @@ class Solver:
         )
 
     @contextmanager
-    def _working(self) -> Iterator[None]:
-        with self._run.working():
-            try:
-                yield
-            except SolveError as error:
-                error.report = self._record.report(None) | {"failure": str(error)}
-                raise
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            error.report = report(self._run, self._record, None) | {"failure": str(error)}
+            raise

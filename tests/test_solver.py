@@ -53,9 +53,9 @@ def test_dropped_factors_are_alive_one_at_a_time(monkeypatch):
     alive, counts, factorize = weakref.WeakSet(), [], SlabSolver.__init__
 
     def counted(self, *arguments):
-        alive.add(self)
-        counts.append(len(alive))
         factorize(self, *arguments)
+        alive.add(self)
+        counts.append(sum(hasattr(solver, "factors") for solver in alive))
 
     monkeypatch.setattr(SlabSolver, "__init__", counted)
     solution = solve(**Wave(2).sections([12, 50], 8, 6, factors="drop", tolerance=1e-10))

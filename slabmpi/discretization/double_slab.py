@@ -64,7 +64,7 @@ class DoubleSlab:
 
     def release(self) -> None:
         """Free the factors now, whoever still holds this object."""
-        del self.solver
+        del self.solver.factors, self.solver.matrix
 
     def split(self, values: Array) -> list[Array]:
         return [values[part] for part in self._parts]

@@ -24,6 +24,7 @@ class Outline:
     continuous: bool
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
+    delicate: bool = False  # found to need double precision
 
     @classmethod
     def of(cls, problem: Problem) -> "Outline":

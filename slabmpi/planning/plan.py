@@ -1,6 +1,6 @@
 """The plan of a run: its partition and strategy, with their costs and advice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
@@ -42,6 +42,11 @@ class Plan:
     def on(self, partition: Partition) -> "Plan":
         """The same problem on another partition."""
         return _best(self.problem, self.outline, [partition], self.ranks, self.memory)
+
+    def in_double_precision(self) -> "Plan":
+        return replace(self, outline=replace(self.outline, delicate=True)).on(
+            self.strategy.partition
+        )
 
     def refuse_if_hopeless(self) -> None:
         if self.bytes > HOPELESS * self.memory:

@@ -52,6 +52,7 @@ class Strategy:
         cost = elimination_cost(box, outline.symmetric)
         single_precision = (
             corrected
+            and not outline.delicate
             and (settings.coarse, settings.method, problem.time) == ("auto", "gmres", None)
             and cost.flops > SINGLE_PRECISION_FROM
             and outline.radians(box.cells[0]).max() < SINGLE_PRECISION_UP_TO
