@@ -173,6 +173,9 @@ class Assembler:
         """If S is nearly singular, see what can be done; None if it takes a new assembly."""
         # Even a harmless S has a condition number that grows with the square of the slabs.
         ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
+        if not (slabs.survey.indefinite or interfaces.operators.single_precision):
+            # The rounding errors of an ill-conditioned slab can make a singular S look regular.
+            ill_conditioned |= interfaces.amplification * self._run.team.max(slabs.error) > 1e-3
         if ill_conditioned and slabs.survey.indefinite:
             with self._run.team.together():
                 own = slabs.worst_single()

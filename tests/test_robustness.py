@@ -274,18 +274,18 @@ def test_data_whose_squares_are_out_of_range(size):
 
 
 def test_convection_from_an_insulated_inlet():
-    def held_downstream(speed):
+    def held_downstream(speed, cells=16, order=10):
         return solve(
             domain={"bounds": [[0, 1], [0, 1]]},
             equation={"convection": [speed, 0], "exact": 1},
             boundary={"default": {"neumann": 0}, "xmax": {"dirichlet": 1}},
-            discretization=grid([16, 8], 10, 8),
+            discretization=grid([cells, 8], order, 8),
         )
 
     assert error(held_downstream(22)) < 1e-5
-    for speed in (40, 80):
+    for case in ([40], [45], [60], [80], [120], [170, 256, 2], [600, 256, 2]):
         with pytest.raises(slabmpi.SolveError, match="singular.*upstream"):
-            held_downstream(speed)
+            held_downstream(*case)
 
 
 def test_strong_anisotropy():

@@ -22,6 +22,7 @@ STALL_ITERATIONS = 25
 LONGEST_PASS = 4000  # PETSc allocates the Hessenberg matrix of GMRES in advance
 POOR_CONTRACTION = 0.03
 LOCAL_ACCURACY = 1e-11  # what local solves can be trusted to, relative to their solutions
+UNSEEN_ERROR = 5e-9  # the most that rounding may have left in an operator that counts as exact
 ROUNDING = "the residual stopped falling"
 
 
@@ -86,7 +87,7 @@ class InterfaceSolver:
             self.amplification = max(1.0, float(self._norms(result.traces).max()))
             if result.failure not in (None, OUT_OF_ITERATIONS):
                 self.amplification = np.inf
-            return not self.amplification * operators.system.error >= 0.5
+            return not self.amplification * max(operators.system.error, UNSEEN_ERROR) >= 0.5
 
         while not is_measured(self._own_residual(load)):
             if not operators.sharpen():

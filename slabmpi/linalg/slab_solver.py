@@ -21,6 +21,7 @@ Sides = tuple[int, ...]  # some of the faces across the first axis: 0 the left, 
 # The transfer maps get no correction, so factors with larger errors are not used.
 BACKWARD_ERROR = {32: 1e-3, 64: 1e-6}
 SINGLE_ERROR = 1e-3
+SUSPECT_ERROR = 1e-9
 MOST_CORRECTIONS = 8
 CHUNK_BYTES = 2048  # of one row of right-hand sides; wider blocks gain nothing and cost memory
 
@@ -184,6 +185,11 @@ class SlabSolver:
         row_sizes = np.abs(self.matrix.values).sum(axis=(2, 3))[sites, :, None]
         backward = float((np.abs(self.matrix @ values)[sites] / row_sizes).max())
         self.rounding = self.error / max(backward / (4 * sys.float_info.epsilon), 1)
+        if self.error > SUSPECT_ERROR and self.dtype == values.dtype:
+            # An error that a correction leaves in place lies in a numerical null space.
+            values[sites] -= self._solve((self.matrix @ values)[sites])
+            if (kept := float(np.abs(values).max()) / self.error) > 0.01:
+                self.rounding = kept
         return backward
 
 
