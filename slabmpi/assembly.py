@@ -228,7 +228,7 @@ class Assembler:
         operators = Operators(
             stored, exact, self._plane(slabs), strategy.selection, settings, run.timer
         )
-        solver = InterfaceSolver(operators, settings, run.engine, run.pause)
+        solver = InterfaceSolver(operators, settings, run.engine, run.iterating)
         if not operators.coupled:
             solver.amplification = max(1.0, team.max(slabs.gain))
         elif waves or slabs.floating or (settings.refine and slabs.problem.time is None):

@@ -84,6 +84,11 @@ class Run:
         """Collective."""
         return self._stoppable and self.team.any(self.stop)
 
+    def iterating(self, news: str) -> None:
+        """A safe point inside a Krylov solve. Collective."""
+        self.progress.update(f"{news}, {self.seconds:.0f} s")
+        self.pause()
+
     def pause(self) -> None:
         """A safe point. Collective."""
         if self.should_stop():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import count
 from math import ceil, log
 from typing import NamedTuple
 
@@ -50,14 +51,14 @@ class Result:
 
 
 class InterfaceSolver:
-    """Methods are collective. `pause` is called at safe points."""
+    """Methods are collective. `pause` is called at safe points, with news for the user."""
 
     def __init__(
         self,
         operators: Operators,
         settings: SolverSettings,
         engine: Engine,
-        pause: Callable[[], None],
+        pause: Callable[[str], None],
     ) -> None:
         self.operators = operators
         self._settings, self._engine, self._pause = settings, engine, pause
@@ -202,8 +203,11 @@ class InterfaceSolver:
         weights *= result.residual / excess  # so that -ksp_monitor shows relative residuals
         passes = ceil(log(wanted) / log(min(max(floor, 1e-14), 0.01)))
 
+        purpose = "probing the conditioning" if method == PROBE else "solving"
+        products = count(result.iterations + 1)
+
         def operator(traces: Array) -> Array:
-            self._pause()
+            self._pause(f"{purpose}: product {next(products)} with S")
             return operators.system.apply(traces)
 
         task = Task(
