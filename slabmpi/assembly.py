@@ -9,13 +9,13 @@ from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.plane import Plane
 from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import InterfaceSolver
+from slabmpi.interface.low_rank import LowRankBlocks, low_rank_blocks
 from slabmpi.interface.operators import Operators, TooRough
-from slabmpi.interface.slabs import Resonance, Slabs
+from slabmpi.interface.slabs import Piece, Resonance, Slabs
 from slabmpi.interface.sweep import Sweep
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
 from slabmpi.io.checkpoint import Checkpoint
-from slabmpi.linalg.cluster_tree import ClusterTree
 from slabmpi.linalg.dense import is_single
 from slabmpi.planning import Plan, plan
 from slabmpi.problem import Problem
@@ -47,7 +47,7 @@ class Assembler:
         self._follow(chosen)
         self.shift = checkpoint.shift if checkpoint else 0.0
         self._resonant_widths: set[int] = set()
-        self._double_precision = self._floating = False
+        self._floating = False
 
     def _follow(self, chosen: Plan) -> None:
         # Another CPU may round its way to another choice.
@@ -59,10 +59,10 @@ class Assembler:
         run, problem, strategy = self._run, self.plan.problem, self.plan.strategy
         slabs = Slabs(problem, strategy.partition, self.shift, run.team, run.timer)
         slabs.floating |= self._floating
-        if strategy.single_precision and (slabs.floating or self._double_precision):
-            self._follow(self.plan.in_double_precision())  # the factors may no longer fit
-        slabs.keep = self.plan.strategy.keep
-        slabs.single_precision = self.plan.strategy.single_precision
+        if slabs.floating and (strategy.single_precision or strategy.partition.patch > 1):
+            self._follow(self.plan.carefully())
+            return self.discretize()
+        slabs.keep, slabs.single_precision = strategy.keep, strategy.single_precision
         if self.checkpoint:
             self.checkpoint.adopt(slabs, self.shift)
         return slabs
@@ -76,7 +76,7 @@ class Assembler:
                 if rows is not None and (assembly := self._judge(slabs, self._couple(slabs, rows))):
                     return assembly
             except TooRough:
-                self._double_precision = True
+                self._follow(self.plan.carefully())
             rows = visit = None
             slabs.release()
             slabs = self.discretize()
@@ -86,7 +86,7 @@ class Assembler:
         )
 
     def in_double_precision(self) -> Assembly:
-        self._double_precision = True
+        self._follow(self.plan.carefully())
         return self.assemble(self.discretize())
 
     def _rows(
@@ -94,8 +94,8 @@ class Assembler:
     ) -> list[Transfer] | None:
         """This rank's block rows, made without messages; None if a resonance was repaired."""
         run, rows = self._run, []
-        self._tree: ClusterTree | None = None
-        resonant = np.zeros(2, int)  # a cell; the width of a double slab
+        self._found_plane: Plane | None = None
+        resonant = np.zeros(2, int)  # the kind of piece, and the width of its double slab
         with run.team.together():
             for double in run.progress.track("slabs", slabs.chain.owned):
                 if run.stop:
@@ -103,12 +103,14 @@ class Assembler:
                 try:
                     rows.append(self._row(slabs, double, visit))
                 except Resonance as found:
-                    resonant[:] = found.in_cell, slabs.partition.width(double)
+                    resonant[:] = found.piece, slabs.partition.width(double)
                     break
         run.pause()
-        in_cell, width = run.team.max(resonant)
-        if in_cell:
+        piece, width = run.team.max(resonant)
+        if piece == Piece.CELL:
             self._shift_wavenumber(slabs)
+        elif piece == Piece.PATCH:
+            self._follow(self.plan.carefully())
         elif width:
             self._move_interfaces(slabs, int(width))
         return None if width else rows
@@ -129,21 +131,7 @@ class Assembler:
                 visit(double, slab)
             if blocks or not stores:
                 return blocks or (slab.solver if slab.sides else Blocks({}, slabs.dtype))
-            if strategy.operator == "dense":
-                with run.timer("sample"):
-                    blocks = dense_blocks(slab.solver, slab.sides, strategy.size)
-            else:
-                self._tree = self._tree or ClusterTree(self._plane(slabs).points)
-                random = np.random.default_rng([slabs.problem.solver.seed, double])
-                blocks = hbs_blocks(
-                    slab.solver,
-                    slab.sides,
-                    self._tree,
-                    strategy.rank,
-                    strategy.block_error,
-                    random,
-                    run.timer,
-                )
+            blocks = self._blocks(slabs, double, slab)
             if slab.solver.error > NEGLIGIBLE_ERROR:
                 blocks = replace(blocks, error=max(blocks.error, slab.solver.error))
         if checkpoint:
@@ -151,10 +139,27 @@ class Assembler:
                 checkpoint.save_blocks(slabs.partition, double, blocks)
         return blocks
 
+    def _blocks(self, slabs: Slabs, double: int, slab: DoubleSlab) -> Blocks:
+        strategy, timer, given = self.plan.strategy, self._run.timer, (slab.solver, slab.sides)
+        if strategy.operator == "dense":
+            with timer("sample"):
+                return dense_blocks(*given, strategy.size)
+        self._found_plane = plane = self._found_plane or self._plane(slabs)
+        random = np.random.default_rng([slabs.problem.solver.seed, double])
+        error = strategy.block_error
+        if rank := strategy.low_rank:
+            if blocks := low_rank_blocks(*given, plane.weights, rank, error, random, timer):
+                return blocks
+        return hbs_blocks(*given, plane.tree, strategy.rank, error, random, timer)
+
     def _suits(self, blocks: Blocks, slabs: Slabs) -> bool:
         """Whether stored blocks are what the present settings would build, or better."""
         strategy = self.plan.strategy
         if is_single(blocks.dtype) and not slabs.single_precision:
+            return False
+        if strategy.low_rank:
+            return blocks.error <= max(strategy.block_error, 1e-11)
+        if isinstance(blocks, LowRankBlocks):
             return False
         if strategy.operator == "dense" or not worth_compressing(strategy.size, strategy.rank):
             return blocks.rank == 0

@@ -3,6 +3,7 @@
 import numpy as np
 
 from slabmpi.assembly import Assembly
+from slabmpi.interface.low_rank import LowRankBlocks
 from slabmpi.interface.transfer import Blocks
 from slabmpi.io import Solution
 from slabmpi.io.report import Report, count_unknowns, plain, versions
@@ -76,10 +77,15 @@ def _bytes(run: Run, assembly: Assembly | None) -> Report:
 def _choices(run: Run, strategy: Strategy, assembly: Assembly) -> Report:
     """What became of the settings that were left on "auto"."""
     operators = assembly.interfaces.operators
-    all_dense = strategy.operator == "hbs" and not operators.compressed
+    operator = strategy.operator
+    if operator == "hbs" and not operators.compressed:
+        operator = "dense"
+    elif run.team.any(any(isinstance(row, LowRankBlocks) for row in _blocks(assembly))):
+        operator = "low-rank"
     return {
         "cuts": strategy.partition.cuts,
-        "operator": "dense" if all_dense else strategy.operator,
+        "patch": strategy.partition.patch,
+        "operator": operator,
         "rank": run.team.max(max((row.rank for row in _blocks(assembly)), default=0)),
         "block_error": operators.stored.error,
         "coarse": operators.preconditioner.modes if operators.preconditioner else "none",

@@ -96,7 +96,7 @@ class WeightedSystem:
             )
         kept = ("operator=matrix-free", "factors=keep", "method=gmres", "coarse=none")
         exact = problem.with_settings([f"solver.{setting}" for setting in kept])
-        needs = plan(exact, team.size, run.resources.memory).on(partition)
+        needs = plan(exact, team.size, run.resources.memory).carefully().on(partition)
         self.spare_bytes = -team.max(needs.bytes - needs.memory)
         if self.spare_bytes < 0:
             raise InputError(

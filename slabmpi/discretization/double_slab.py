@@ -10,7 +10,7 @@ from slabmpi.linalg.stencil import StencilMatrix
 
 
 class DoubleSlab:
-    """`matrices` are those of the singles. `sides` says which faces are interfaces. `floating` says
+    """`values` are their rows in a Strip. `sides` says which faces are interfaces. `floating` says
     that a part of the solution may be tied down only weakly, which calls for careful residuals.
 
     Raises LinAlgError if the Dirichlet problem on the double slab is exactly singular.
@@ -19,7 +19,7 @@ class DoubleSlab:
     def __init__(
         self,
         singles: list[SingleSlab],
-        matrices: list[Array],
+        values: Array,
         box: Box,
         sides: tuple[int, ...],
         single_precision: bool,
@@ -27,20 +27,12 @@ class DoubleSlab:
     ) -> None:
         self.singles, self.sides = singles, sides
         self._layout = layout = layout_of(box)
-        size = layout.lattice.size
-        self._parts = [slice(0, len(matrices[0])), slice(size - len(matrices[-1]), size)][
-            : len(singles)
-        ]
-        values = self._join(matrices)
-        self._scale = 1.0
-        if single_precision:  # entries near one keep it in range, whatever the units
-            typical = np.median(np.abs(values[:: 1 + size // 1000, 0, 0, :]).max(axis=1))
-            self._scale = 2.0 ** -np.frexp(typical)[1]
-            values *= self._scale
+        first, last = (singles[end].scheme.lattice.size for end in (0, -1))
+        self._parts = [slice(0, first), slice(len(values) - last, len(values))][: len(singles)]
         symmetric = all(single.symmetric for single in singles)
         sums = None
         if floating:
-            sums = self._join([single.row_sums(values.dtype) for single in singles]) * self._scale
+            sums = self._join([single.row_sums(values.dtype) for single in singles])
         matrix = StencilMatrix(layout.lattice, values, symmetric, sums)
         self.solver = SlabSolver(matrix, box, single_precision)
 
@@ -59,7 +51,7 @@ class DoubleSlab:
         """Solve in place for the singles' loads and a trace on each side; gives the central one."""
         for side, trace in zip(self.sides, traces):
             values[self._layout.faces[side]] = trace.reshape(-1, *values.shape[1:])
-        self.solver.complete(values, self._join(loads) * self._scale, accuracy)
+        self.solver.complete(values, self._join(loads), accuracy)
         return values[self._layout.centre.sites].reshape(-1, values.shape[-1])
 
     def release(self) -> None:
@@ -75,7 +67,7 @@ class DoubleSlab:
         It is the size of the response to a random load k² v, with v of unit variance.
         """
         sites, block = self.solver.matrix.values.shape[:2]
-        masses = self._join([single.masses() for single in self.singles]) * self._scale
+        masses = self._join([single.masses() for single in self.singles])
         load = masses * np.random.default_rng(0).standard_normal((sites, block, 4))
         values = np.zeros(load.shape, self.solver.matrix.values.dtype)
         with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 
 
 class FiniteDifferences:
-    growth = 1.0
+    growth, patch_growth = 1.0, 0.0
     roughness = np.zeros(())
     nbytes = 0
 
@@ -92,7 +92,7 @@ class FiniteDifferences:
         return [np.gradient(values, axis.width, axis=i) for i, axis in enumerate(self._grid.axes)]
 
     def load(self, source: Array) -> Load:
-        return Load(self._by_site(source * self._grid.weights[..., None]), None)
+        return Load(self._by_site(source * self._grid.weights[..., None]), [])
 
     def on_nodes(self, unknowns: Array, load: Load) -> Array:
         return unknowns[:, 0].take(self.unknown_at, axis=0)

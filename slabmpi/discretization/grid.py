@@ -74,9 +74,13 @@ class Axis:
 
 @dataclass(frozen=True)
 class Grid:
-    """The nodes of the whole box of reference coordinates, or of a part cut across axis 0."""
+    """The nodes of the whole box of reference coordinates, or of a part cut across axis 0.
+
+    HPS condenses *patches* of `patch` cells a side to their surfaces.
+    """
 
     axes: tuple[Axis, ...]
+    patch: int = 1
 
     @classmethod
     def of(cls, problem: Problem) -> "Grid":
@@ -89,9 +93,9 @@ class Grid:
             )
         )
 
-    def part(self, cells: range) -> "Grid":
+    def part(self, cells: range, patch: int = 1) -> "Grid":
         """The nodes of these cells of the first axis, both bounding planes included."""
-        return Grid((replace(self.axes[0], span=cells), *self.axes[1:]))
+        return Grid((replace(self.axes[0], span=cells), *self.axes[1:]), patch)
 
     @property
     def dimension(self) -> int:
@@ -104,6 +108,10 @@ class Grid:
     @property
     def cells(self) -> tuple[int, ...]:
         return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def patches(self) -> tuple[int, ...]:
+        return tuple(axis.cells // self.patch for axis in self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,11 +1,13 @@
 """The hierarchical Poincaré-Steklov scheme: spectral collocation, cell by cell.
 
 The equation is enforced at each cell's inner nodes, and the flux n·(G∇u) is matched on its faces.
-The inner nodes are condensed away, which leaves a block stencil on the faces.
+The inner nodes are condensed away, and then the faces inside each patch of cells. That leaves a
+block stencil on the faces of the patches.
 """
 
 from collections.abc import Iterator
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +15,20 @@ from slabmpi.arrays import Array
 from slabmpi.discretization import chebyshev
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.hps_cell import cell_of
+from slabmpi.discretization.hps_condensation import Condensation
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import Function, Load, Samples, lattice_of
 from slabmpi.errors import InputError
-from slabmpi.linalg.dense import LU
+from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
 
-BATCH_ENTRIES = 2**17  # a batch of cells stays in the cache
+GROUP_ENTRIES = 2**18  # of the maps of the cells that are condensed together; they fit the cache
+
+
+class Group(NamedTuple):
+    patches: slice
+    cells: slice
+    condensation: Condensation
 
 
 class HPS:
@@ -38,19 +47,23 @@ class HPS:
             (np.arange(axis.size) % (grid.order - 1) > 0) * axis.width / (grid.order - 2)
             for axis in grid.axes
         ]
-        self.growth = 1.0
+        self.growth, self.patch_growth = 1.0, 0.0
         self.release()
 
         unit = np.eye(grid.dimension, dtype=int)
         self._to_faces = np.array([sign * normal for normal in unit for sign in (-1, 1)])
-        centres = 2 * np.indices(grid.cells).reshape(grid.dimension, -1).T + 1
-        self._sites = self.lattice.number(centres[:, None] + self._to_faces)  # (cells, faces)
+        centres = 2 * np.indices(grid.patches).reshape(grid.dimension, -1).T + 1
+        self._sites = self.lattice.number(centres[:, None] + self._to_faces)  # (patches, faces)
+        self._cells = _by_patch(grid)
         indices = _by_cell([axis.cell_indices for axis in grid.axes])
-        nodes = np.ravel_multi_index(indices, grid.shape).reshape(len(centres), -1)
+        nodes = np.ravel_multi_index(indices, grid.shape).reshape(prod(grid.cells), -1)
+        nodes = nodes[self._cells]
         self._active, self._inactive = nodes[:, cell.active], nodes[:, cell.inactive]
         self.unknown_at = np.full(grid.shape, -1)
-        unknowns = self._sites[..., None] * cell.block + np.arange(cell.block)
-        self.unknown_at.flat[self._active[:, cell.faces]] = unknowns
+        block = self.lattice.stencil.block
+        patches = Patches(grid.dimension, cell.block, grid.patch)
+        on_faces = patches.outer(self._active[:, cell.faces, None])
+        self.unknown_at.flat[on_faces] = self._sites[..., None] * block + np.arange(block)
 
         lines = [axis.cell_nodes for axis in grid.axes]
         for line, axis in zip(lines, grid.axes if medium.may_jump else ()):
@@ -70,43 +83,50 @@ class HPS:
 
     @staticmethod
     def stencil(grid: Grid, mixed: bool) -> Stencil:
-        return Stencil(grid.dimension, (grid.order - 2) ** (grid.dimension - 1), staggered=True)
+        block = (grid.patch * (grid.order - 2)) ** (grid.dimension - 1)
+        return Stencil(grid.dimension, block, staggered=True)
 
     def release(self) -> None:
-        self._response = np.empty(0)  # (cells, inner nodes, face nodes), of the wrong sign
-        self._factors: list[LU] = []
-        self._flux_terms = np.empty(0)
+        self._groups: list[Group] = []
+        self._takes_loads = False
 
     @property
     def nbytes(self) -> int:
-        factors = sum(lu.nbytes for lu in self._factors)
-        return self._response.nbytes + self._flux_terms.nbytes + factors
+        return sum(group.condensation.nbytes for group in self._groups)
 
     def matrix(self, dtype: np.dtype, sources: bool) -> Array:
-        cell, stencil = self._cell, self.lattice.stencil
-        coefficients = self._coefficients(dtype)
-        size = cell.faces.stop - cell.faces.start
+        stencil, faces = self.lattice.stencil, len(self._to_faces)
+        values = np.zeros((self.lattice.size, stencil.block, stencil.slots, stencil.block), dtype)
+        slots = [
+            [stencil.slot(other - own, kind=face // 2) for other in self._to_faces]
+            for face, own in enumerate(self._to_faces)
+        ]
         self.release()
-        self._response = np.empty((len(coefficients), cell.inner.stop, size), dtype)
-        fluxes = np.empty((len(coefficients), size, size), dtype)
-        for batch, factors in self._factorize(coefficients, keep=sources):
-            response = self._response[batch]
-            for lu, given, solved in zip(
-                factors, cell.inner_from_faces(coefficients[batch]), response
-            ):
-                lu.solve(given, out=solved)
-            largest = np.nan_to_num(np.abs(response).max(), nan=np.inf)
-            self.growth = max(self.growth, float(largest))
-            fluxes[batch] = cell.flux_from_faces(coefficients[batch])
-            with np.errstate(all="ignore"):
-                fluxes[batch] -= cell.flux_from_inner(coefficients[batch]) @ response
-
-        by_face = fluxes.reshape(len(fluxes), *[len(self._to_faces), cell.block] * 2)
-        values = np.zeros((self.lattice.size, cell.block, stencil.slots, cell.block), dtype)
-        for row, column in np.ndindex(len(self._to_faces), len(self._to_faces)):
-            slot = stencil.slot(self._to_faces[column] - self._to_faces[row], kind=row // 2)
-            values[self._sites[:, row], :, slot, :] += by_face[:, row, :, column, :]
+        self._takes_loads = sources
+        for patches, cells, coefficients in self._in_groups(self._coefficients(dtype)):
+            condensation = Condensation(self._cell, self._grid.patch)
+            maps = condensation.maps(coefficients, sources)
+            self._groups.append(Group(patches, cells, condensation))
+            self.growth = max(self.growth, condensation.growth)
+            self.patch_growth = max(self.patch_growth, condensation.patch_growth)
+            by_face = maps.reshape(len(maps), faces, stencil.block, faces, stencil.block)
+            for row, column in np.ndindex(faces, faces):
+                sites, entries = self._sites[patches, row], by_face[:, row, :, column]
+                # Only a face's own block has a share from both sides.
+                slot = slots[row][column]
+                values[sites, :, slot] = entries if slot else entries + values[sites, :, 0]
         return values
+
+    def _in_groups(self, coefficients: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """Runs of patches, with their cells and those cells' coefficients."""
+        if len(coefficients) == 1:
+            yield slice(None), slice(None), coefficients
+            return
+        each, size = len(self._cells) // len(self._sites), len(self._to_faces) * self._cell.block
+        step = max(1, GROUP_ENTRIES // (each * size**2))
+        for start in range(0, len(self._sites), step):
+            cells = slice(start * each, (start + step) * each)
+            yield slice(start, start + step), cells, coefficients[self._cells[cells]]
 
     def sample(self, function: Function, may_jump: bool) -> Array:
         inner = [np.flatnonzero(weights) for weights in self.weights]
@@ -128,33 +148,30 @@ class HPS:
         return gradient
 
     def load(self, source: Array) -> Load:
-        cell, columns = self._cell, source.shape[-1]
-        rows = np.zeros((self.lattice.size, cell.block, columns), source.dtype)
+        columns = source.shape[-1]
+        rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), source.dtype)
         if not source.any():
-            return Load(rows, None)
-        if not self._factors:
-            for _ in self._factorize(self._coefficients(source.dtype), keep=True):
-                pass
-        # The particular solution, which is zero on the faces.
-        given = source.reshape(-1, columns)[self._active[:, cell.inner]]
-        if len(self._factors) < len(given):
-            stacked = self._factors[0].solve(np.concatenate(given, axis=1))
-            inner = np.stack(np.split(stacked, len(given), axis=1))
-        else:
-            inner = np.stack([lu.solve(part) for lu, part in zip(self._factors, given)])
-        fluxes = cell.flux_of_inner(self._flux_terms, inner)
-        for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
-            rows[self._sites[:, face]] -= flux
-        return Load(rows, inner)
+            return Load(rows, [])
+        if not self._takes_loads:
+            self.matrix(source.dtype, sources=True)
+        source, particular = source.reshape(-1, columns), []
+        for patches, cells, condensation in self._groups:
+            fluxes, inside = condensation.pass_up(source[self._active[cells, self._cell.inner]])
+            particular.append(inside)
+            for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
+                rows[self._sites[patches, face]] -= flux
+        return Load(rows, particular)
 
     def on_nodes(self, unknowns: Array, load: Load) -> Array:
         columns = unknowns.shape[-1]
-        faces = unknowns[self._sites].reshape(len(self._sites), -1, columns)
-        inner = (0 if load.inner is None else load.inner) - self._response @ faces
-        active = np.concatenate([inner, faces], axis=1)
         values = np.empty((self._grid.size, columns), unknowns.dtype)
-        values[self._active] = active
-        values[self._inactive] = self._cell.to_inactive @ active
+        for index, (patches, cells, condensation) in enumerate(self._groups):
+            faces = unknowns[self._sites[patches]]
+            active = condensation.hand_down(
+                faces.reshape(len(faces), -1, columns), load.inner[index] if load.inner else []
+            )
+            values[self._active[cells]] = active
+            values[self._inactive[cells]] = self._cell.to_inactive @ active
         return values.reshape(*self._grid.shape, columns)
 
     def _roughness(self, in_layers: bool) -> Array:
@@ -215,18 +232,13 @@ class HPS:
             coefficients[:, cell.terms.index((j,)), faces] = outward * spread[:, cell.active[faces]]
         return coefficients
 
-    def _factorize(self, coefficients: Array, keep: bool) -> Iterator[tuple[slice, list[LU]]]:
-        """The LU factors of the cells' inner blocks, a batch at a time."""
-        cell = self._cell
-        step = max(1, BATCH_ENTRIES // cell.inner.stop**2)
-        for batch in (slice(start, start + step) for start in range(0, len(coefficients), step)):
-            blocks = cell.inner_from_inner(coefficients[batch])
-            factors = [LU(block) for block in blocks]
-            if keep:
-                self._factors += factors
-            yield batch, factors
-        if keep:
-            self._flux_terms = coefficients[:, 1 : 1 + self._grid.dimension, cell.faces].copy()
+
+def _by_patch(grid: Grid) -> Array:
+    """The numbers of the cells, listed patch by patch."""
+    numbers = np.arange(prod(grid.cells)).reshape(
+        [n for count in grid.patches for n in (count, grid.patch)]
+    )
+    return numbers.transpose(*range(0, numbers.ndim, 2), *range(1, numbers.ndim, 2)).ravel()
 
 
 def _by_cell(lines: list[Array]) -> tuple[Array, ...]:

@@ -35,12 +35,14 @@ class Pattern:
         shape = (len(self._places), len(terms) * terms[0].shape[0])
         self._weights = sparse.csr_array((weight, (entry, first + rows.start + row)), shape)
 
-    def __call__(self, coefficients: Array) -> Array:
-        """The blocks (cells, rows, columns) for coefficients (cells, terms, active nodes)."""
-        cells = len(coefficients)
-        blocks = np.zeros((cells, *self._shape), coefficients.dtype)
-        entries = self._weights @ coefficients.reshape(cells, -1).T
-        for block, values in zip(blocks.reshape(cells, -1), entries.T):
+    def entries(self, coefficients: Array) -> Array:
+        """The nonzero ones (cells, entries), for coefficients (cells, terms, active nodes)."""
+        return (self._weights @ coefficients.reshape(len(coefficients), -1).T).T
+
+    def blocks(self, entries: Array) -> Array:
+        """(cells, rows, columns)."""
+        blocks = np.zeros((len(entries), *self._shape), entries.dtype)
+        for block, values in zip(blocks.reshape(len(entries), -1), entries):
             block[self._places] = values
         return blocks
 
@@ -49,7 +51,7 @@ class Cell:
     """The unit cell. Faces come axis by axis, the low one first."""
 
     def __init__(self, dimension: int, order: int, mixed: bool) -> None:
-        axes = range(dimension)
+        self.dimension, axes = dimension, range(dimension)
         numbers = np.arange(order**dimension).reshape((order,) * dimension)
         inner = (slice(1, -1),) * dimension
         faces = [

@@ -1,7 +1,7 @@
 """How the first axis is cut into single slabs, and how those pair up into double slabs."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, cycle, islice
 
 from slabmpi.discretization.boundary import is_dirichlet
@@ -20,6 +20,7 @@ class Partition:
 
     cuts: tuple[int, ...]
     periodic: bool
+    patch: int = field(default=1, compare=False)  # as in a Grid; it divides the cuts
 
     @classmethod
     def even(cls, problem: Problem, slabs: int) -> "Partition":
@@ -68,7 +69,8 @@ class Partition:
 
         cells = (self.width(double), *problem.discretization.cells[1:])
         sides = tuple((side(axis, 0), side(axis, 1)) for axis in range(len(cells)))
-        return Box(stencil, cells, sides, len(self.cells(double)) if self.interfaces else None)
+        centre = len(self.cells(double)) // self.patch if self.interfaces else None
+        return Box(stencil, tuple(count // self.patch for count in cells), sides, centre)
 
     def inner(self, single: int) -> bool:
         """Whether a single slab lies between two interfaces."""

@@ -1,6 +1,7 @@
 """The unknowns of an interface: where they lie, and the smoothest functions on them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.linalg.boxes import Box, Side
+from slabmpi.linalg.cluster_tree import ClusterTree
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Plane:
     @property
     def size(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def tree(self) -> ClusterTree:
+        return ClusterTree(self.points)
 
     def waves(self, count: int) -> Array:
         """As columns: products of sines and cosines that suit the sides, the longest first."""

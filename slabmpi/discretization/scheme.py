@@ -16,7 +16,7 @@ Function = Callable[[Sequence[Array]], Array]  # of reference coordinates, as an
 
 class Load(NamedTuple):
     rows: Array  # the right-hand side, (sites, block, columns)
-    inner: Array | None  # whatever else the scheme needs to give the values at all nodes
+    inner: list[list[Array]]  # whatever else the scheme needs to give the values at all nodes
 
 
 class Samples(NamedTuple):
@@ -45,6 +45,7 @@ class Scheme(Protocol):
     unknown_at: Array  # for each node, its index among the sites' unknowns, or -1
     # How much eliminating inner nodes amplifies; huge for a resonant cell. Set by `matrix`.
     growth: float
+    patch_growth: float  # the same, for the faces inside patches; zero if there are none
     # For each cell, the part of the diffusion that the scheme cannot follow; broadcastable.
     roughness: Array
 
@@ -79,7 +80,7 @@ class Scheme(Protocol):
 
 def lattice_of(grid: Grid, stencil: Stencil) -> Lattice:
     """Slabs are cut open along the first axis, even if it is periodic."""
-    return _lattice(stencil, grid.cells, (False, *(axis.periodic for axis in grid.axes[1:])))
+    return _lattice(stencil, grid.patches, (False, *(axis.periodic for axis in grid.axes[1:])))
 
 
 _lattice = lru_cache(maxsize=8)(Lattice)

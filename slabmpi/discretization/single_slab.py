@@ -33,9 +33,9 @@ class Data(NamedTuple):
 class SingleSlab:
     """The cells between two interfaces. Making one is quick, and finds bad coefficients."""
 
-    def __init__(self, problem: Problem, medium: Medium, cells: range) -> None:
+    def __init__(self, problem: Problem, medium: Medium, cells: range, patch: int = 1) -> None:
         self.cells = cells
-        self.grid = Grid.of(problem).part(cells)
+        self.grid = Grid.of(problem).part(cells, patch)
         self.scheme = SCHEMES[problem.discretization.method](medium, self.grid)
         self._medium = medium
         at_end = (cells.start == 0, cells.stop == self.grid.axes[0].total)

@@ -9,6 +9,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.plane import Plane
+from slabmpi.interface.low_rank import LowRankBlocks
 from slabmpi.interface.modes import ModeFinder, Selection
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, dense_blocks
@@ -20,17 +21,27 @@ FAITHFUL = 0.1  # stored blocks with a larger error must not meet what the coars
 
 
 class CoarseSpace:
-    """Takes its modes from `system`, and smooths the rest with the cheaper `stored`. Collective."""
+    """Takes its modes from `system`, and smooths the rest with the cheaper `stored`. Collective.
+
+    A stored row of low rank brings its own modes, and leaves nothing to smooth.
+    """
 
     def __init__(self, system: System, stored: System, plane: Plane, selection: Selection) -> None:
         self._stored, self._weights, chain = stored, plane.weights[:, None], stored.chain
         self._bases, projected = [], []
         find_modes = ModeFinder(plane, selection)
-        for interface, row in zip(chain.owned, system.rows):
-            sides = tuple(chain.neighbours(interface))
-            basis, image = find_modes(row, sides)
+        own: dict[int, int] = {}  # bytes by object, since plain waves are shared
+        for interface, row, kept in zip(chain.owned, system.rows, stored.rows):
+            if isinstance(kept, LowRankBlocks):
+                basis, blocks = kept.basis, Blocks(kept.by_side, kept.dtype)
+            else:
+                sides = tuple(chain.neighbours(interface))
+                basis, image = find_modes(row, sides)
+                blocks = Blocks.from_adjoint(sides, image)
+                own |= {id(basis): basis.nbytes, id(blocks): blocks.nbytes}
             self._bases.append(basis)
-            projected.append(Blocks.from_adjoint(sides, image))
+            projected.append(blocks)
+        self._smooths = chain.team.any(bool(own))
         self._projected = System(chain, projected)  # Z*K
         halo = chain.halo(self._bases)
         rows = {}
@@ -40,12 +51,12 @@ class CoarseSpace:
             rows[interface] = _row(chain, interface, products)
         self._solver = BlockTridiagonal(chain, rows)
         self.modes = chain.team.max(max((basis.shape[1] for basis in self._bases), default=0))
-        bases = {id(basis): basis for basis in self._bases}.values()  # plain waves are shared
-        self.nbytes = self._solver.nbytes + sum(basis.nbytes for basis in bases)
-        self.nbytes += sum(blocks.nbytes for blocks in projected)
+        self.nbytes = self._solver.nbytes + sum(own.values())
 
     def apply(self, traces: Array) -> Array:
         """The preconditioner: the coarse solve, and one smoothing step on the other modes."""
+        if not self._smooths:
+            return self._correct(traces)
         if self._stored.error < FAITHFUL:
             first = self._correct(traces)
             return first + self._correct(self._smooth(first))
@@ -78,10 +89,10 @@ class DirectSolver:
         chain, rows = system.chain, {}
         for interface, row in zip(chain.owned, system.rows):
             sides = tuple(chain.neighbours(interface))
-            by_side = row.by_side if isinstance(row, Blocks) else {}
-            if not any(isinstance(block, DenseMatrix) for block in by_side.values()):
-                by_side = dense_blocks(row, sides, size).by_side
-            blocks = [block.entries for block in by_side.values() if isinstance(block, DenseMatrix)]
+            dense = (
+                row if isinstance(row, Blocks) and not row.rank else dense_blocks(row, sides, size)
+            )
+            blocks = [one.entries for one in dense.by_side.values() if isinstance(one, DenseMatrix)]
             rows[interface] = _row(chain, interface, blocks)
         self._solver = BlockTridiagonal(chain, rows)
         self.modes, self.nbytes = size, self._solver.nbytes

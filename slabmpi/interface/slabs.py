@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from enum import IntEnum
 from math import prod
 
 import numpy as np
@@ -13,6 +14,7 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.partition import Partition
 from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.discretization.strip import Strip
 from slabmpi.discretization.survey import Survey
 from slabmpi.interface.transfer import Timer
 from slabmpi.linalg.boxes import Side
@@ -26,13 +28,23 @@ CELL_GROWTH, SLAB_GAIN = 1e6, 5e5
 RISE_PER_PIECE, HIGHEST_LIMIT = 300, 1e8
 # From here on a good conductor may float in a poor one, which makes S ill conditioned.
 HIGH_CONTRAST = 1e3
+# The error that a patch may leave, for each unit of its growth. Nothing corrects it.
+PATCH_ROUNDING = 1e-13
+
+
+class Piece(IntEnum):
+    """The smaller ones come last: what resonates in them spoils the larger."""
+
+    DOUBLE_SLAB = 1
+    PATCH = 2
+    CELL = 3
 
 
 class Resonance(Exception):
-    """k² is, or nearly is, a Dirichlet eigenvalue of a cell or of a double slab."""
+    """k² is, or nearly is, a Dirichlet eigenvalue of a piece of the domain."""
 
-    def __init__(self, in_cell: bool) -> None:
-        self.in_cell = in_cell
+    def __init__(self, piece: Piece) -> None:
+        self.piece = piece
 
 
 class Slabs:
@@ -49,7 +61,9 @@ class Slabs:
         with team.together(local=True), timer("discretize"):
             medium = Medium(problem, shift)
             needed = dict.fromkeys(i for j in self.chain.owned for i in partition.singles(j))
-            self.singles = {i: SingleSlab(problem, medium, partition.cells(i)) for i in needed}
+            self.singles = {
+                i: SingleSlab(problem, medium, partition.cells(i), partition.patch) for i in needed
+            }
         own = Survey.combined(single.survey for single in self.singles.values())
         self.survey = Survey(*team.max(own).tolist())
         self.dtype = np.dtype(complex if self.survey.complex else float)
@@ -72,7 +86,7 @@ class Slabs:
         self.error = 0.0  # of the local solves, likewise
         self.rounding = 0.0  # and what remains of it after corrections
         self.most_bytes = 0  # of the factors that were alive at once
-        self._matrices: dict[int, Array] = {}
+        self._strip: Strip | None = None  # of all double slabs if `keep`, or else of the last
         self._checked: set[int] = set()
 
     @contextmanager
@@ -82,13 +96,16 @@ class Slabs:
             self.factorized[double] = self._factorize(double)
             alive = sum(slab.solver.nbytes for slab in self.factorized.values())
             alive += sum(single.scheme.nbytes for single in self.singles.values())
+            alive += self._strip.nbytes if self._strip else 0
             self.most_bytes = max(self.most_bytes, alive)
         yield self.factorized[double]
         if not self.keep:
             self.factorized.pop(double).release()
-            for index in self.partition.singles(double):
-                if index not in self._matrices:
-                    self.singles[index].scheme.release()
+            indices = self.partition.singles(double)
+            if double == self.chain.owned[-1]:
+                self._strip = None
+            for index in indices[:1] if self._strip else indices:
+                self.singles[index].scheme.release()
 
     def worst_single(self) -> tuple[float, int]:
         """The gain and the width of this rank's single slab that is nearest to a resonance.
@@ -102,12 +119,16 @@ class Slabs:
                 self.chain.owned[0], self.problem, single.scheme.lattice.stencil
             )
             box = replace(
-                box, cells=single.grid.cells, sides=((Side.KNOWN,) * 2, *box.sides[1:]), centre=None
+                box,
+                cells=single.grid.patches,
+                sides=((Side.KNOWN,) * 2, *box.sides[1:]),
+                centre=None,
             )
             try:
                 with self._timer("factor"):
-                    matrix = single.matrix(self.dtype, sources=False)
-                    gain = DoubleSlab([single], [matrix], box, (), False, False).gain()
+                    strip = self._strip or Strip([single], self.dtype, sources=False)
+                    rows = strip.rows(strip.singles.index(single), 1)
+                    gain = DoubleSlab([single], rows, box, (), False, False).gain()
             except np.linalg.LinAlgError:
                 gain = np.inf
             if not self.keep:
@@ -121,7 +142,7 @@ class Slabs:
             self.factorized.popitem()[1].release()
         for single in self.singles.values():
             single.scheme.release()
-        self._matrices.clear()
+        self._strip = None
 
     def join(self, volumes: list[dict[int, Array]], count: int) -> tuple[range, Array]:
         """This rank's cells, and the values (count, *nodes) on them. Collective.
@@ -146,39 +167,49 @@ class Slabs:
             values[:, -1] = following
         return cells, values
 
+    def _discretize(self, double: int) -> tuple[list[SingleSlab], Array]:
+        """The single slabs of a double one, and its matrix rows."""
+        problem, partition, owned = self.problem, self.partition, self.chain.owned
+        doubles = owned if self.keep else range(double, double + 1)
+        if not (self.keep and self._strip):
+            sources = (
+                problem.time is not None
+                or self.singular
+                or any(f.constant != 0 for f in problem.equation.source)
+            )
+            indices = [*doubles, *partition.singles(doubles[-1])[1:]]
+            self._strip = Strip(
+                [self.singles[i] for i in indices], self.dtype, sources, self._strip
+            )
+        singles = [self.singles[i] for i in partition.singles(double)]
+        try:
+            rows = self._strip.rows(doubles.index(double), len(singles))
+        except np.linalg.LinAlgError:
+            raise Resonance(Piece.PATCH) from None
+        schemes = [single.scheme for single in singles]
+        if self.survey.indefinite and any(one.growth > self._most_growth for one in schemes):
+            raise Resonance(Piece.CELL)
+        if any(PATCH_ROUNDING * one.patch_growth > problem.solver.tolerance for one in schemes):
+            raise Resonance(Piece.PATCH)
+        return singles, rows
+
     def _factorize(self, double: int) -> DoubleSlab:
         problem, partition = self.problem, self.partition
-        indices = partition.singles(double)
-        sources = (
-            problem.time is not None
-            or self.singular
-            or any(f.constant != 0 for f in problem.equation.source)
-        )
         with self._timer("discretize"):
-            for index in indices:
-                if index not in self._matrices:
-                    self._matrices[index] = self.singles[index].matrix(self.dtype, sources)
-        singles, matrices = [self.singles[i] for i in indices], [self._matrices[i] for i in indices]
-        later = {i for j in range(double + 1, self.chain.owned.stop) for i in partition.singles(j)}
-        self._matrices = {i: matrix for i, matrix in self._matrices.items() if i in later}
-        if self.survey.indefinite and any(
-            single.scheme.growth > self._most_growth for single in singles
-        ):
-            raise Resonance(in_cell=True)
-
+            singles, rows = self._discretize(double)
         with self._timer("factor"):
             box = partition.box(double, problem, singles[0].scheme.lattice.stencil)
             try:
                 slab = DoubleSlab(
                     singles,
-                    matrices,
+                    rows,
                     box,
                     partition.sides(double),
                     self.single_precision,
                     self.floating,
                 )
             except np.linalg.LinAlgError:
-                raise Resonance(in_cell=False) from None
+                raise Resonance(Piece.DOUBLE_SLAB) from None
             self.error = max(self.error, slab.solver.error)
             self.rounding = max(self.rounding, slab.solver.rounding)
             if slab.solver.dtype == self.dtype:
@@ -186,7 +217,7 @@ class Slabs:
             if self.survey.indefinite and double not in self._checked:
                 gain = slab.gain()
                 if gain > self.most_gain and slab.sides:
-                    raise Resonance(in_cell=False)
+                    raise Resonance(Piece.DOUBLE_SLAB)
                 self.gain = max(self.gain, gain)
                 self._checked.add(double)
         return slab

@@ -91,8 +91,7 @@ def hbs_blocks(
             samples.grow(hbs.samples_for(rank) + CHECK_VECTORS)
         with timer("compress"):
             blocks = samples.compress(tree, rank)
-        rounding = max(1e4 * float(np.finfo(slab.dtype).eps), 10 * slab.error) * samples.norm
-        if blocks.error <= tolerance or previous / 2 < blocks.error < rounding:
+        if blocks.error <= tolerance or previous / 2 < blocks.error < samples.rounding:
             return blocks
         previous, rank = blocks.error, int(RANK_GROWTH * rank) + 1
         del blocks
@@ -112,8 +111,8 @@ class _Samples:
         self._z = np.empty((len(sides) * size, 0), slab.dtype)
 
     @property
-    def norm(self) -> float:
-        return max(map(_frobenius, self._y))
+    def rounding(self) -> float:
+        return max(rounding_of(self._slab, y) for y in self._y)
 
     def grow(self, count: int) -> None:
         slab = self._slab
@@ -134,6 +133,11 @@ class _Samples:
             error = max(error, _frobenius(block.apply(self._omega[fresh]) - y[fresh]))
             by_side[side] = block
         return Blocks(by_side, self._slab.dtype, error, rank)
+
+
+def rounding_of(slab: SlabSolver, samples: Array) -> float:
+    """A block's error that stops falling below this is the local solves' own."""
+    return max(1e4 * float(np.finfo(slab.dtype).eps), 10 * slab.error) * _frobenius(samples)
 
 
 def _frobenius(samples: Array) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
+from slabmpi.interface.low_rank import LowRankBlocks
 from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.transfer import Blocks
 from slabmpi.io.aside import Aside, FilePath
@@ -22,7 +23,7 @@ from slabmpi.linalg.hbs import HBSMatrix, Level
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Content = TypeVar("Content")
 
 
@@ -134,6 +135,8 @@ class Checkpoint:
         with self.write(_blocks_name(partition, double)) as file:
             file.attrs.update(error=blocks.error, rank=blocks.rank)
             put(file, "fingerprint", self._operator_print(partition, double))
+            if isinstance(blocks, LowRankBlocks):
+                put(file, "basis", blocks.basis)
             for side, block in blocks.by_side.items():
                 arrays = (
                     {"entries": block.entries}
@@ -151,7 +154,10 @@ class Checkpoint:
                 return None
             by_side = {side: _block(file[f"side{side}"]) for side in partition.sides(double)}
             dtype = next(iter(by_side.values())).dtype
-            return Blocks(by_side, dtype, float(file.attrs["error"]), int(file.attrs["rank"]))
+            error, rank = float(file.attrs["error"]), int(file.attrs["rank"])
+            if "basis" in file:
+                return LowRankBlocks(by_side, dtype, error, rank, basis=file["basis"][()])
+            return Blocks(by_side, dtype, error, rank)
 
         return self.read(_blocks_name(partition, double), parse)
 

@@ -97,7 +97,11 @@ def _size(report: Report) -> str:
 def _solver(report: Report) -> str:
     used = report["resolved"]
     engine = {"petsc": "PETSc", "scipy": "SciPy"}[report["engine"]]
-    blocks = {"hbs": f"HBS blocks of rank {used['rank']}", "dense": "dense blocks"}
+    blocks = {
+        "hbs": f"HBS blocks of rank {used['rank']}",
+        "low-rank": f"blocks of rank up to {used['rank']}",
+        "dense": "dense blocks",
+    }
     parts = [f"{engine} on {counted(report['ranks'], 'rank')}"]
     parts.append(blocks.get(used["operator"], used["operator"]))
     if used["coarse"] != "none":

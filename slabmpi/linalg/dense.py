@@ -15,6 +15,7 @@ from slabmpi.arrays import Array
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
 HALF_PRODUCT_FROM = 100
+RECURSIVE_QR_FROM = 60  # columns
 
 
 def transpose(stack: Array) -> Array:
@@ -31,6 +32,13 @@ def single_precision(dtype: DTypeLike) -> np.dtype:
 
 def is_single(dtype: np.dtype) -> bool:
     return np.finfo(dtype).bits == 32
+
+
+def largest(array: Array) -> float:
+    """The largest real or imaginary part by size; infinite if one is not a number."""
+    parts = np.ravel(array).view(array.real.dtype)
+    size = float(np.maximum(parts.max(), -parts.min()))
+    return np.inf if np.isnan(size) else size
 
 
 def invert(stack: Array) -> Array:
@@ -84,20 +92,26 @@ def symmetric_product(left: Array, right: Array) -> Array:
 
 def orthonormalize(stack: Array) -> Array:
     """The Q of the thin QR factorizations of (count, m, k), with m >= k."""
-    _, rows, columns = stack.shape
     bases = np.array(transpose(stack), order="C")
-    if columns < 60:
-        factorize, expand = get_lapack_funcs(("geqrf", "orgqr"), (stack,))
-        for basis in bases:
-            basis.T[:] = expand(*factorize(basis.T, overwrite_a=True)[:2], overwrite_a=True)[0]
-        return transpose(bases)
-    # The recursive QR runs on BLAS-3 already at these sizes.
-    factorize, multiply = get_lapack_funcs(("geqrt", "gemqrt"), (stack,))
+    factorize, expand = get_lapack_funcs(("geqrf", "orgqr"), (stack,))
     for basis in bases:
-        reflectors, triangles, _ = factorize(32, basis.T)
-        basis[:] = np.eye(columns, rows)
-        basis.T[:] = multiply(reflectors, triangles, basis.T, overwrite_c=True)[0]
+        if len(basis) < RECURSIVE_QR_FROM:
+            basis.T[:] = expand(*factorize(basis.T, overwrite_a=True)[:2], overwrite_a=True)[0]
+        else:
+            basis.T[:] = thin_qr(basis.T)[0]
     return transpose(bases)
+
+
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
+    """Q and R of a matrix (m, k) with m >= k, which it may overwrite; all in matrix products."""
+    columns = matrix.shape[1]
+    factorize = get_lapack_funcs("geqrt", (matrix,))
+    reflectors, weights, _ = factorize(columns, matrix, overwrite_a=True)
+    triangle, identity = np.triu(reflectors[:columns]), np.eye(columns, dtype=matrix.dtype)
+    reflectors[:columns] = top = np.tril(reflectors[:columns], -1) + identity
+    basis = reflectors @ -(np.triu(weights) @ adjoint(top))
+    basis[:columns] += identity
+    return basis, triangle
 
 
 class LU:

@@ -5,7 +5,7 @@ last two factors are one if the matrix is symmetric, be it indefinite or complex
 inside A, so the caller must check a residual.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +35,7 @@ class Dissection:
     dtype: np.dtype
 
     @classmethod
-    def factorize(cls, matrix: StencilMatrix, schedule: Schedule, dtype: np.dtype) -> "Dissection":
-        matrix = replace(matrix, values=matrix.values.astype(dtype, copy=False))
+    def factorize(cls, matrix: StencilMatrix, schedule: Schedule) -> "Dissection":
         pivots = []
         updates: dict[int, Array] = {}
         for index, batch in enumerate(schedule.batches):
@@ -46,7 +45,7 @@ class Dissection:
             for child, _ in batch.children:
                 if schedule.last_reader[child] == index:
                     updates.pop(child, None)
-        return cls(schedule, pivots, dtype)
+        return cls(schedule, pivots, matrix.values.dtype)
 
     @property
     def nbytes(self) -> int:

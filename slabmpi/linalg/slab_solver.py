@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -85,6 +86,7 @@ class SlabSolver:
         self.layout = layout_of(box)
         self._unknowns = self.layout.schedule.unknowns
         self.factors: Dissection | PivotingFactors
+        self._scale = 1.0  # the factors are those of the matrix times this
         self.error = 0.0  # relative, of one solve without correction
         self.rounding = 0.0  # the part of it that corrections cannot remove
         dtype = matrix.values.dtype
@@ -100,7 +102,7 @@ class SlabSolver:
 
     @property
     def nbytes(self) -> int:
-        return self.factors.nbytes + self.matrix.values.nbytes
+        return self.factors.nbytes
 
     @property
     def trace_size(self) -> int:
@@ -113,7 +115,7 @@ class SlabSolver:
         """
         sites, error, previous = self._unknowns.sites, self.error, np.inf
         for _ in range(MOST_CORRECTIONS if len(sites) else 0):
-            correction = self._solve((load - self.matrix @ values)[sites])
+            correction = self._solve((load - self._product(values))[sites])
             values[sites] += correction
             change = float((_column_sizes(correction) / _column_sizes(values)).max())
             error = max(error, change / previous)
@@ -147,7 +149,13 @@ class SlabSolver:
         return self._in_chunks(apply, traces, len(sides) * self.trace_size)
 
     def _blocks(self, coupling: Coupling) -> Array:
-        return -self.matrix.values[coupling.rows, :, coupling.slots, :].astype(self.dtype)
+        blocks = self.matrix.values[coupling.rows, :, coupling.slots, :]
+        blocks *= -self._scale
+        return blocks.astype(self.dtype, copy=False)
+
+    def _product(self, values: Array) -> Array:
+        sites = self._unknowns.sites
+        return self.matrix.product(values, range(sites[0], sites[-1] + 1))
 
     def _in_chunks(self, apply: Callable[[Array], Array], traces: Array, rows: int) -> Array:
         columns = traces.shape[1]
@@ -161,16 +169,28 @@ class SlabSolver:
     def _solve(self, load: Array) -> Array:
         # Scaled, because the load need not lie in the range of single precision.
         sizes = _column_sizes(load)
-        return self.factors.solve(load / sizes, self._unknowns, self._unknowns) * sizes
+        return self.factors.solve(load / sizes, self._unknowns, self._unknowns) * (
+            sizes * self._scale
+        )
 
     def _dissect(self, dtype: np.dtype) -> bool:
         vars(self).pop("factors", None)
         try:
             with np.errstate(all="ignore"):
-                self.factors = Dissection.factorize(self.matrix, self.layout.schedule, dtype)
+                self.factors = Dissection.factorize(self._scaled(dtype), self.layout.schedule)
                 return self._trial() <= BACKWARD_ERROR[np.finfo(dtype).bits]
         except np.linalg.LinAlgError:
             return False
+
+    def _scaled(self, dtype: np.dtype) -> StencilMatrix:
+        """The matrix in that precision. Entries near one stay in its range, whatever the units."""
+        values, self._scale = self.matrix.values, 1.0
+        if dtype == values.dtype:
+            return self.matrix
+        typical = np.median(np.abs(values[:: 1 + len(values) // 1000, 0, 0, :]).max(axis=1))
+        self._scale = 2.0 ** -int(np.frexp(typical)[1])
+        rounded = np.multiply(values, self._scale, out=np.empty(values.shape, dtype))
+        return replace(self.matrix, values=rounded)
 
     def _trial(self) -> float:
         """Solve for a known answer; sets `error` and `rounding`, and returns the backward error."""
@@ -180,14 +200,15 @@ class SlabSolver:
         values = np.zeros((*self.matrix.values.shape[:2], 1), self.matrix.values.dtype)
         # Its mean is a smooth part, which shows the errors that the inverse amplifies most.
         values[sites] = np.random.default_rng(0).uniform(0, 1, values[sites].shape)
-        values[sites] -= self._solve((self.matrix @ values)[sites])
+        values[sites] -= self._solve(self._product(values)[sites])
         self.error = float(np.abs(values).max())
-        row_sizes = np.abs(self.matrix.values).sum(axis=(2, 3))[sites, :, None]
-        backward = float((np.abs(self.matrix @ values)[sites] / row_sizes).max())
+        backward = float(
+            (np.abs(self._product(values))[sites] / self.matrix.row_sizes(sites)).max()
+        )
         self.rounding = self.error / max(backward / (4 * sys.float_info.epsilon), 1)
         if self.error > SUSPECT_ERROR and self.dtype == values.dtype:
             # An error that a correction leaves in place lies in a numerical null space.
-            values[sites] -= self._solve((self.matrix @ values)[sites])
+            values[sites] -= self._solve(self._product(values)[sites])
             if (kept := float(np.abs(values).max()) / self.error) > 0.01:
                 self.rounding = kept
         return backward

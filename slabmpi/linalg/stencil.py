@@ -124,14 +124,17 @@ class StencilMatrix:
     row_sums: Array | None = None  # (sites, block, 1)
 
     def __matmul__(self, vectors: Array) -> Array:
-        """The product with vectors (sites, block, columns)."""
+        return self.product(vectors, range(len(vectors)))
+
+    def product(self, vectors: Array, wanted: range) -> Array:
+        """With vectors (sites, block, columns). Sites that are not `wanted` may be left zero."""
         sites, block, slots, _ = self.values.shape
         if block == 1 and self.row_sums is None:
             return (self.to_sparse() @ vectors[:, 0])[:, None]
         rows = self.values.reshape(sites, block, slots * block)
-        result = np.empty(vectors.shape, np.result_type(rows, vectors))
+        result = np.zeros(vectors.shape, np.result_type(rows, vectors))
         step = max(1, 2**18 // (slots * vectors[0].size))
-        for part in (slice(start, start + step) for start in range(0, sites, step)):
+        for part in (slice(start, min(start + step, wanted.stop)) for start in wanted[::step]):
             gathered = vectors[self.lattice.columns[part]]
             gathered = gathered.reshape(len(gathered), slots * block, -1)
             if self.row_sums is None:
@@ -140,6 +143,13 @@ class StencilMatrix:
                 level = vectors[part, :1]
                 result[part] = rows[part] @ (gathered - level) + self.row_sums[part] * level
         return result
+
+    def row_sizes(self, sites: Array) -> Array:
+        """The sums of moduli (sites, block, 1) along these sites' rows."""
+        rows = self.values.reshape(*self.values.shape[:2], -1)
+        ones = np.ones((rows.shape[-1], 1))
+        parts = np.array_split(sites, 1 + len(sites) * rows[0].size // 2**16)
+        return np.concatenate([np.abs(rows[part]) @ ones for part in parts])
 
     def to_sparse(self) -> sparse.csr_array:
         """The same matrix, sharing `values`; it may hold zeros and repeated entries."""

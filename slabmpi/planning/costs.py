@@ -32,11 +32,14 @@ class Costs:
         self._compressed = strategy.operator == "hbs" and worth_compressing(
             strategy.size, strategy.rank
         )
+        self._low_rank = strategy.low_rank
+        self._modes = strategy.low_rank or strategy.selection.modes
         cells = strategy.partition.cuts[-1] / strategy.partition.slabs
         self._cells = cells * prod(outline.grid.cells[1:])  # of a single slab
         self._nodes = self._cells * (outline.grid.order - 1) ** outline.grid.dimension
         self._singles = min(self._doubles + 1, strategy.partition.slabs)
         self._unknowns = strategy.box.count()
+        self._single_unknowns = (self._unknowns + strategy.size) / 2
         self.bytes = self._memory()
         self.seconds = self._time()
 
@@ -45,6 +48,8 @@ class Costs:
         strategy = self._strategy
         if strategy.operator == "matrix-free" or not self._coupled:
             return 0
+        if self._low_rank:
+            return 1.5 * strategy.size * self._low_rank
         return (
             hbs.entries_for(strategy.size, strategy.rank) if self._compressed else strategy.size**2
         )
@@ -56,13 +61,21 @@ class Costs:
         inner = (grid.order - 2) ** grid.dimension
         return inner, stencil.staggered * 2 * grid.dimension * stencil.block
 
+    @property
+    def _merges(self) -> tuple[float, float]:
+        """For each cell of a 2D patch: the flops of its merges, and the entries that they keep."""
+        block, patch = self._outline.stencil.block, self._strategy.partition.patch
+        return 140 * (patch - 1) * block**3, 7 * log2(patch) * block**2
+
     def _memory(self) -> dict[str, float]:
-        problem, strategy, stencil = self._problem, self._strategy, self._outline.stencil
+        problem, strategy, stencil = self._problem, self._strategy, self._strategy.box.stencil
         grid, size, doubles = self._outline.grid, strategy.size, self._doubles
         alive = doubles if strategy.keep else 1
         inner, faces = self._cell_sizes
         sources = problem.time is not None or any(f.constant != 0 for f in problem.equation.source)
-        cells = self._cells * min(alive + 1, self._singles) * inner * (faces + sources * inner)
+        singles = min(alive + 1, self._singles)
+        each = inner * (faces + sources * inner) + (1 + 1.2 * sources) * self._merges[1]
+        cells = self._cells * singles * each
         if self._outline.uniform:
             cells /= self._cells
         matrix = self._unknowns * stencil.slots * stencil.block * self._double_bytes
@@ -70,6 +83,8 @@ class Costs:
         columns = min(problem.count, COLUMNS_AT_ONCE)
         direct = problem.solver.method == "direct"
         samples = (12 * hbs.samples_for(strategy.rank) if self._compressed else 2 * size) * size
+        if self._low_rank:
+            samples = 20 * self._low_rank * size
         iterations = (
             15
             if strategy.selection.modes
@@ -77,14 +92,23 @@ class Costs:
         )
         return {
             "base": BASE_BYTES,
-            "factors": alive * (self._elimination.entries * self._word + matrix)
+            "factors": alive * self._elimination.entries * self._word
+            + (alive + 1)
+            * stencil.slots
+            * stencil.block
+            * self._single_unknowns
+            * self._double_bytes
             + cells * self._double_bytes,
             "operator": 2 * doubles * self._block_entries * self._word,
             "coarse": self._coupled
             * doubles
             * (
-                5 * strategy.selection.modes**2 * self._double_bytes
-                + (not direct) * 3 * size * strategy.selection.modes * self._word
+                5 * self._modes**2 * self._double_bytes
+                + (not (direct or self._low_rank))
+                * 3
+                * size
+                * strategy.selection.modes
+                * self._word
             ),
             "vectors": nodes
             * (8 * (grid.dimension + 4) + self._double_bytes * (7 * columns + 2 * problem.count))
@@ -99,13 +123,16 @@ class Costs:
     def _time(self) -> dict[str, float]:
         """The constants are fitted to the benchmark's problems."""
         problem, strategy, elimination = self._problem, self._strategy, self._elimination
-        size, rank, modes = strategy.size, strategy.rank, strategy.selection.modes
+        size, rank, modes = strategy.size, strategy.rank, self._modes
         doubles, partition, flops = self._doubles, strategy.partition, self._flops
         double_flops = flops / (1 + strategy.single_precision)
         per_entry = self._word / BYTES_PER_SECOND
 
         inner, faces = self._cell_sizes
         condense = (2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)) / (0.35 * double_flops)
+        condense += (
+            self._merges[0] / (0.7 * double_flops) + 4 * self._merges[1] * 8 / BYTES_PER_SECOND
+        )
         single = self._nodes * 3e-7 + (not self._outline.uniform) * self._cells * condense + 3e-3
         factor = elimination.flops / (0.7 * flops) + 4 * per_entry * (
             elimination.moved + elimination.entries
@@ -132,13 +159,19 @@ class Costs:
         )
         tree = self._compressed * 2 ** (hbs.depth_for(size, rank) + 1)
         coarse = 16 * modes**3 / double_flops * (1 + log2(self._ranks) / doubles)
-        if not strategy.selection.is_whole(size):
+        compress = 2 * tree * (5e-5 + 650 * rank**3 / flops)
+        if self._low_rank:
+            samples, compress = 2 * modes, 8 * size * modes**2 / flops
+            coarse += 4 * size * modes**2 / flops
+        elif not strategy.selection.is_whole(size):
             coarse += strategy.selection.trial.value * modes * (column + 20 * size * modes / flops)
         columns = min(problem.count, COLUMNS_AT_ONCE)
         blocks = problem.time.steps if problem.time else problem.count / columns
         iterations = (1 + self._outline.waves * (1 + partition.slabs / 10)) * (
             (8 if rough else 3) if modes else 5 * partition.slabs
         )
+        if self._low_rank:  # the coarse space inverts the stored system
+            iterations = 2
         iteration = (
             product + stored + columns * (column + stored_column) + 5 * size * modes * per_entry
         )
@@ -151,7 +184,7 @@ class Costs:
             "factor": passes * doubles * (factor + 3 * whole_solve)
             + shapes * (0.02 + 1e-6 * self._unknowns),
             "sample": self._coupled * doubles * samples * exact_column,
-            "compress": self._coupled * doubles * 2 * tree * (5e-5 + 650 * rank**3 / flops),
+            "compress": self._coupled * doubles * compress,
             "coarse": self._coupled * doubles * coarse,
             "solve": doubles * blocks * (sweeps + self._coupled * iterations * iteration),
         }

@@ -1,7 +1,7 @@
 """A coarse look at the coefficients, enough to foresee ranks and the size of the coarse space."""
 
-from dataclasses import dataclass
-from math import acosh, ceil, pi
+from dataclasses import dataclass, replace
+from math import acosh, ceil, log, pi
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Outline:
     continuous: bool
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
-    delicate: bool = False  # found to need double precision
+    delicate: bool = False  # found to need double precision, and no patches
 
     @classmethod
     def of(cls, problem: Problem) -> "Outline":
@@ -67,6 +67,10 @@ class Outline:
             reaction,
         )
 
+    def stencil_of(self, patch: int) -> Stencil:
+        """Of the faces of patches of that many cells a side."""
+        return replace(self.stencil, block=self.stencil.block * patch ** (self.grid.dimension - 1))
+
     @property
     def uniform(self) -> bool:
         """Whether all cells seem alike, so that one is condensed for all."""
@@ -101,6 +105,14 @@ class Outline:
         """The size of the coarse space on one interface, by Weyl's law, for slabs this wide."""
         waves = self._half_waves(cells, acosh(2**-0.5 / threshold))
         return ceil((pi / 4) ** (len(waves) - 1) * float(waves.prod(axis=0).mean()))
+
+    def crossing_modes(self, cells: float, error: float) -> int:
+        """In 2D, the rank of a block row to this error, where the waves are shortest."""
+        size, degree = self.grid.axes[1].size, self.grid.order - 1
+        # A polynomial cannot decay fast enough for the finest modes: a cell passes on this much.
+        if self.stencil.staggered and 0.3 * size**0.5 * (0.75 / degree**2) ** cells > error:
+            return size
+        return ceil(float(self._half_waves(cells, 5 - log(error)).max())) + 2
 
     def radians(self, cells: float) -> Array:
         """Of the wave across so many cells of the first axis, at each sample."""

@@ -10,7 +10,7 @@ from slabmpi.io.report import count_unknowns, counted, readable_bytes, readable_
 from slabmpi.parallel.resources import memory_per_rank
 from slabmpi.planning.costs import Costs
 from slabmpi.planning.outline import Outline
-from slabmpi.planning.strategy import Strategy
+from slabmpi.planning.strategy import Strategy, widest_patch
 from slabmpi.problem import Problem
 
 FEWEST_SLABS = 4
@@ -43,7 +43,8 @@ class Plan:
         """The same problem on another partition."""
         return _best(self.problem, self.outline, [partition], self.ranks, self.memory)
 
-    def in_double_precision(self) -> "Plan":
+    def carefully(self) -> "Plan":
+        """The same with none of the savings that cost digits: single precision, and patches."""
         return replace(self, outline=replace(self.outline, delicate=True)).on(
             self.strategy.partition
         )
@@ -80,7 +81,11 @@ class Plan:
                 f"{self.ranks - partition.doubles} ranks would be idle: there are only "
                 f"{partition.doubles} double slabs. Use fewer ranks, each with more threads"
             )
-        elif partition.doubles % self.ranks and partition.doubles < 8 * self.ranks:
+        elif (
+            partition.doubles % self.ranks
+            and partition.doubles < 8 * self.ranks
+            and partition.patch == 1
+        ):
             even = ceil(partition.doubles / self.ranks) * self.ranks + (not partition.periodic)
             if even <= partition.cuts[-1]:
                 found.append(
@@ -150,18 +155,20 @@ def plan(problem: Problem, ranks: int, memory: float | None = None) -> Plan:
             'solver.factors = "drop" leaves nothing for solver.operator = "matrix-free" to apply: '
             "keep the factors, or store the blocks"
         )
-    slabs = problem.discretization.slabs
-    counts = [slabs] if isinstance(slabs, int) else _slab_counts(problem, ranks)
+    slabs, outline = problem.discretization.slabs, Outline.of(problem)
+    counts = [slabs] if isinstance(slabs, int) else _slab_counts(problem, outline, ranks)
     partitions = [Partition.even(problem, count) for count in counts]
-    outline = Outline.of(problem)
     return _best(problem, outline, partitions, ranks, memory or memory_per_rank(1))
 
 
-def _slab_counts(problem: Problem, ranks: int) -> list[int]:
-    """Those that give every rank the same number of double slabs, if the cells allow."""
+def _slab_counts(problem: Problem, outline: Outline, ranks: int) -> list[int]:
+    """Those that give every rank the same number of double slabs, or each slab whole patches."""
     cells, extra = problem.discretization.cells[0], not problem.domain.periodic[0]
     shares = {ceil(1.2**power) for power in range(40)} | set(range(1, 9))
     counts = [share * ranks + extra for share in sorted(shares)]
+    patch = widest_patch(problem, outline, (cells,))
+    whole = (cells >> power for power in range(1, patch.bit_length()))
+    counts += [count for count in whole if count >= ranks + extra and count not in counts]
     # Finite differences need nodes inside each slab for the blocks to be smooth.
     most = cells if problem.discretization.order > 2 else max(cells // 3, min(cells, ranks + extra))
     return [count for count in counts if FEWEST_SLABS <= count <= most] or [most]
@@ -175,9 +182,10 @@ def _best(
     plans = []
     for keep in [True] * (settings.factors != "drop") + [False] * may_drop:
         for partition in partitions:
-            strategy = Strategy.of(problem, outline, partition, keep)
-            costs = Costs(problem, outline, strategy, ranks)
-            plans.append(Plan(problem, outline, strategy, costs, ranks, memory))
+            usual = Strategy.of(problem, outline, partition, keep)
+            for strategy in usual.alternatives(problem, outline):
+                costs = Costs(problem, outline, strategy, ranks)
+                plans.append(Plan(problem, outline, strategy, costs, ranks, memory))
         if fitting := [plan for plan in plans if plan.bytes <= COMFORTABLE * memory]:
             fastest = min(plan.seconds for plan in fitting)
             return min(

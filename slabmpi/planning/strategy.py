@@ -1,13 +1,15 @@
 """How a problem is solved on a given partition: the settings with every "auto" filled in."""
 
-from dataclasses import dataclass
-from math import inf, log10
+from dataclasses import dataclass, replace
+from math import gcd, inf, log10
 
 import numpy as np
 
 from slabmpi.discretization.partition import Partition
+from slabmpi.interface.low_rank import MOST_RANK
 from slabmpi.interface.modes import Selection, Trial
 from slabmpi.interface.operators import COMPRESSED_ENOUGH
+from slabmpi.interface.slabs import PATCH_ROUNDING
 from slabmpi.linalg import hbs
 from slabmpi.linalg.boxes import Box, elimination_cost
 from slabmpi.planning.outline import Outline
@@ -21,6 +23,8 @@ LEAST_RANK = 14
 SINGLE_PRECISION_FROM = 3e8
 # A double slab thicker than half a wave (in radians) has parts that resonate, and need more digits.
 SINGLE_PRECISION_UP_TO = 3.3
+# Unknowns on a face. Larger patches cost more flops than they save the double slabs.
+WIDEST_PATCH = 100
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,14 @@ class Strategy:
     rank: int  # to begin with
     block_error: float  # at which the rank stops growing
     selection: Selection  # of the coarse space
+    low_rank: int = 0  # if not zero, blocks of about this rank are tried before HBS
 
     @classmethod
     def of(cls, problem: Problem, outline: Outline, partition: Partition, keep: bool) -> "Strategy":
         settings = problem.solver
         widest = max(range(min(partition.doubles, 64)), key=partition.width)
-        box = partition.box(widest, problem, outline.stencil)
+        partition = replace(partition, patch=widest_patch(problem, outline, partition.cuts))
+        box = partition.box(widest, problem, outline.stencil_of(partition.patch))
         size = box.count(0) if partition.interfaces else 0
         cells = partition.cuts[-1] / partition.slabs
         # The number of modes goes with the inverse square of the width, so thin slabs dominate.
@@ -75,6 +81,27 @@ class Strategy:
         return cls(
             partition, box, size, keep, single_precision, operator, rank, block_error, selection
         )
+
+    def alternatives(self, problem: Problem, outline: Outline) -> list["Strategy"]:
+        """Itself, and the same with blocks of low rank where the settings leave that open."""
+        settings, partition = problem.solver, self.partition
+        chosen = (self.operator, settings.rank, settings.coarse, problem.dimension)
+        if chosen != ("hbs", "auto", "auto", 2) or not partition.sides(0):
+            return [self]
+        rank = outline.crossing_modes(partition.cuts[-1] / partition.slabs, self.block_error)
+        return (
+            [self, replace(self, low_rank=rank)] if 1.2 * rank <= MOST_RANK * self.size else [self]
+        )
+
+
+def widest_patch(problem: Problem, outline: Outline, cuts: tuple[int, ...]) -> int:
+    """In 3D a cell's faces are large enough for BLAS already."""
+    stencil = outline.stencil
+    accurate_enough = not outline.delicate and problem.solver.tolerance >= 100 * PATCH_ROUNDING
+    if not (stencil.staggered and stencil.dimension == 2 and accurate_enough):
+        return 1
+    most = max(WIDEST_PATCH // stencil.block, 1)
+    return gcd(2 ** (most.bit_length() - 1), *cuts, *outline.grid.cells[1:])
 
 
 def _selection(problem: Problem, outline: Outline, cells: float, size: int) -> Selection:

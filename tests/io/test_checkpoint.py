@@ -12,7 +12,7 @@ from slabmpi.timestep import Stepper
 from tests.launch import mpirun
 from tests.problems import error, grid
 
-FIXTURE = Path(__file__).parent / "checkpoint-1"
+FIXTURES = Path(__file__).parent
 POINT = [[0.4, 0.7]]
 
 
@@ -105,11 +105,34 @@ def stepped():
 
 def test_a_checkpoint_of_format_1_resumes(tmp_path, built, monkeypatch):
     monkeypatch.setattr(Stepper, "advance", None)
-    shutil.copytree(FIXTURE, tmp_path / "kept")
+    shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "kept")
     solution = solve(stepped(), tmp_path / "kept")
     assert error(solution) < 1e-7
     assert (built, solution.report["warnings"]) == ([], [])
     assert 0 < solution.report["residual"] <= 1e-8
+
+
+def of_low_rank(**solver):
+    return plate(slabs=3, cells=(24, 24), rank="auto", tolerance=1e-4, **solver).with_settings(
+        ["discretization.order=6"]
+    )
+
+
+def test_a_checkpoint_of_format_2_resumes(tmp_path, built, monkeypatch):
+    monkeypatch.setattr(assembly, "low_rank_blocks", None)
+    shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "kept")
+    solution = solve(of_low_rank(), tmp_path / "kept")
+    assert solution.report["resolved"]["operator"] == "low-rank"
+    assert error(solution) < 1e-4
+    assert (built, solution.report["warnings"]) == ([], [])
+    assert solve(of_low_rank(coarse=5), tmp_path / "kept").report["resolved"]["coarse"] == 5
+    assert len(built) == 2
+
+
+def test_blocks_of_low_rank_are_reused(tmp_path, monkeypatch):
+    first = solve(of_low_rank(), tmp_path)
+    monkeypatch.setattr(assembly, "low_rank_blocks", None)
+    assert solve(of_low_rank(), tmp_path)(POINT) == first(POINT)
 
 
 def test_steps_are_reused_only_for_the_same_data_and_accuracy(tmp_path):

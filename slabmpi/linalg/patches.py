@@ -1,0 +1,187 @@
+"""Condensing square patches of cells to their surfaces, by merging neighbours in pairs.
+
+A box is known by the map T from the values on its faces to the fluxes through them. Faces come
+axis by axis, the low one first. On the face between two boxes the fluxes add up to zero.
+
+A merge takes arrays (patches, *boxes along each axis, face unknowns, columns). One box may stand
+for all.
+"""
+
+from functools import cache
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.linalg.dense import invert, largest
+
+# An inverse is three times faster than a solve, but inexact next to a nearly resonant box.
+BACKWARD_ERROR = 3e-14
+
+
+class Half(NamedTuple):
+    """One of the two boxes of a merge."""
+
+    boxes: tuple[slice, ...]  # every other one along the axis
+    shared: slice  # its unknowns on the face between them
+    runs: list[tuple[slice, slice]]  # its other faces, and their places in the merged box
+
+    def of(self, values: Array) -> Array:
+        return values if values.shape[len(self.boxes) - 1] == 1 else values[self.boxes]
+
+
+class Merge:
+    """Joins pairs of boxes along an axis. `sizes` are the unknowns on a face across each axis."""
+
+    def __init__(self, sizes: list[int], axis: int) -> None:
+        self._axis = axis
+        self.sizes = [size * (1 if other == axis else 2) for other, size in enumerate(sizes)]
+        old, new = ([0, *accumulate(np.repeat(each, 2).tolist())] for each in (sizes, self.sizes))
+        self._old_size, self._size = old[-1], new[-1]
+        self._halves = []
+        for half in (0, 1):
+            faces = [slice(start, stop) for start, stop in zip(old, old[1:])]
+            shared, runs = faces[2 * axis + 1 - half], []
+            for index, face in enumerate(faces):
+                start = new[index] + (index // 2 != axis) * half * sizes[index // 2]
+                if face != shared:
+                    runs.append((face, slice(start, start + sizes[index // 2])))
+            self._halves.append(
+                Half((*[slice(None)] * (1 + axis), slice(half, None, 2)), shared, runs)
+            )
+
+    def outer(self, values: Array) -> Array:
+        """The rows that lie on the merged boxes' surfaces."""
+        *boxes, _, columns = self._halves[0].of(values).shape
+        merged = np.empty((*boxes, self._size, columns), values.dtype)
+        for half in self._halves:
+            for rows, place in half.runs:
+                merged[..., place, :] = half.of(values)[..., rows, :]
+        return merged
+
+    def shared(self, values: Array) -> Array:
+        """The sum of the two boxes' rows on the face between them."""
+        low, high = (half.of(values)[..., half.shared, :] for half in self._halves)
+        return low + high
+
+    def split(self, outer: Array, shared: Array) -> Array:
+        """The values on the two boxes' surfaces, from those on the merged one and between them."""
+        *boxes, _, columns = outer.shape
+        boxes[1 + self._axis] *= 2
+        values = np.empty((*boxes, self._old_size, columns), outer.dtype)
+        for half in self._halves:
+            values[half.boxes][..., half.shared, :] = shared
+            for rows, place in half.runs:
+                values[half.boxes][..., rows, :] = outer[..., place, :]
+        return values
+
+    def condense(self, maps: Array) -> tuple[Array, "Joint"]:
+        low, high = (half.of(maps)[..., half.shared, half.shared] for half in self._halves)
+        pivot = -(low + high)
+        right = np.empty((*pivot.shape[:-1], self._size), maps.dtype)
+        left = np.empty((*pivot.shape[:-2], self._size, pivot.shape[-1]), maps.dtype)
+        for half in self._halves:
+            for own, place in half.runs:
+                right[..., place] = half.of(maps)[..., half.shared, own]
+                left[..., place, :] = half.of(maps)[..., own, half.shared]
+        response = _solve(pivot, right)
+        merged = left @ response
+        for half in self._halves:
+            part = half.of(maps)
+            for rows, row_places in half.runs:
+                for columns, column_places in half.runs:
+                    target = merged[..., row_places, column_places]
+                    target += part[..., rows, columns]
+        return merged, Joint(response, pivot, left)
+
+
+class Joint(NamedTuple):
+    """What is left of the face between two boxes."""
+
+    response: Array  # its values, from those on the merged box's surface
+    pivot: Array  # these two serve loads alone
+    left: Array
+
+
+class Patches:
+    """Of `width` cells a side, a power of two. A cell has `block` unknowns on each face.
+
+    Arrays are (patches or cells, face unknowns, columns), with the cells listed patch by patch.
+    """
+
+    def __init__(self, dimension: int, block: int, width: int) -> None:
+        self._merges, self._cells = _merges(dimension, block, width), (width,) * dimension
+        self._joints: list[Joint] = []
+        self.growth = 0.0  # how much a merge amplifies; huge for a resonant box
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for joint in self._joints for array in joint)
+
+    def outer(self, values: Array) -> Array:
+        """Of the cells' rows, those on the patches' surfaces."""
+        values = _boxed(values, self._cells)
+        for merge in self._merges:
+            values = merge.outer(values)
+        return _listed(values)
+
+    def condense(self, maps: Array, loads: bool) -> Array:
+        """The patches' maps, from the cells'. With `loads`, `pass_up` can follow.
+
+        Raises LinAlgError if a box is exactly resonant.
+        """
+        maps = _boxed(maps, self._cells if len(maps) > 1 else (1,) * len(self._cells))
+        for merge in self._merges:
+            maps, joint = merge.condense(maps)
+            self.growth = max(self.growth, largest(joint.response))
+            self._joints.append(joint if loads else Joint(joint.response, *np.empty((2, 0))))
+        return _listed(maps)
+
+    def pass_up(self, fluxes: Array) -> tuple[Array, list[Array]]:
+        """The patches' fluxes where their surfaces are zero, from the cells', and what
+        `hand_down` needs of that solution."""
+        fluxes, particular = _boxed(fluxes, self._cells), []
+        for merge, joint in zip(self._merges, self._joints, strict=True):
+            particular.append(np.linalg.solve(joint.pivot, merge.shared(fluxes)))
+            fluxes = merge.outer(fluxes) + joint.left @ particular[-1]
+        return _listed(fluxes), particular
+
+    def hand_down(self, values: Array, particular: list[Array]) -> Array:
+        """The values on the cells' faces, from those on the patches'."""
+        values = _boxed(values, (1,) * len(self._cells))
+        for level in reversed(range(len(self._merges))):
+            shared = self._joints[level].response @ values
+            if particular:
+                shared += particular[level]
+            values = self._merges[level].split(values, shared)
+        return _listed(values)
+
+
+def _solve(pivots: Array, loads: Array) -> Array:
+    solutions = invert(_listed(pivots)).reshape(pivots.shape) @ loads
+    mixture = np.cos(np.arange(loads.shape[-1])[:, None] ** 2)
+    wanted = loads @ mixture
+    left, sizes = (
+        np.abs(v).max(axis=(-1, -2)) for v in (pivots @ (solutions @ mixture) - wanted, wanted)
+    )
+    if (poor := left > BACKWARD_ERROR * sizes).any():
+        solutions[poor] = np.linalg.solve(pivots[poor], loads[poor])
+    return solutions
+
+
+@cache
+def _merges(dimension: int, block: int, width: int) -> list[Merge]:
+    merges, sizes = [], [block] * dimension
+    for axis in list(range(dimension)) * (width.bit_length() - 1):
+        merges.append(Merge(sizes, axis))
+        sizes = merges[-1].sizes
+    return merges
+
+
+def _boxed(values: Array, boxes: tuple[int, ...]) -> Array:
+    return values.reshape(-1, *boxes, *values.shape[1:])
+
+
+def _listed(values: Array) -> Array:
+    return values.reshape(-1, *values.shape[-2:])

@@ -1,0 +1,61 @@
+"""Condensing patches of cells changes no answer."""
+
+import numpy as np
+import pytest
+
+import slabmpi
+from tests.problems import Wave, error, grid, solve
+from tests.ranks import on_three_ranks
+
+KINDS = {"xmax": "robin", "ymin": "neumann", "ymax": "partly"}
+
+
+@pytest.mark.parametrize(
+    ("cells", "slabs", "patch"), [([8, 4], 2, 4), ([8, 8], 1, 8), ([12, 6], 3, 2), ([16, 8], 4, 4)]
+)
+@pytest.mark.parametrize("periodic", [(), (0,), (1,)])
+@pytest.mark.parametrize(("reaction", "factors"), [(1.0, "keep"), (-150 + 2j, "drop")])
+def test_all_conditions(cells, slabs, patch, periodic, reaction, factors):
+    wave = Wave(2, tensor=True, reaction=reaction, periodic=periodic)
+    solution = solve(**wave.sections(cells, 13, slabs, KINDS, tolerance=1e-10, factors=factors))
+    assert solution.report["resolved"]["patch"] == patch
+    assert error(solution) < 1e-8
+
+
+@pytest.mark.parametrize("diffusion", [1, "1 + y"])  # one cell stands for all, or not
+def test_a_source_that_comes_later(diffusion):
+    problem = slabmpi.Problem(
+        domain={"bounds": [[0, 2], [0, 1]]},
+        equation={"diffusion": diffusion},
+        boundary={"default": {"dirichlet": "x"}},
+        discretization=grid([32, 24], 10, 4),
+    )
+    points = np.random.default_rng(0).uniform(0, 1, (50, 2)) * [2, 1]
+    with slabmpi.Solver(problem) as solver:
+        first, second = solver.solve(), solver.solve(f"-6*x*({diffusion})", "x^3")
+    assert first.report["resolved"]["patch"] == 8
+    assert first(points) == pytest.approx(points[:, 0], abs=1e-8)
+    assert second(points) == pytest.approx(points[:, 0] ** 3, abs=1e-7)
+
+
+@pytest.mark.parametrize("distance", [0, 1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-2])
+@pytest.mark.parametrize("box", [(2, 1), (2, 2), (4, 2), (4, 4)])
+def test_a_resonant_box_of_cells_costs_no_accuracy(box, distance):
+    wave = "exp(1j*k*(0.6*x + 0.8*y))"
+    solution = solve(
+        parameters={"k": np.pi * np.hypot(1 / box[0], 1 / (0.83 * box[1])) * (1 + distance)},
+        domain={"bounds": [[0, 8], [0, 8 * 0.83]]},
+        equation={"wavenumber": "k", "exact": wave},
+        boundary={
+            "default": {"dirichlet": wave},
+            "ymax": {"robin": {"alpha": "-1j*k", "value": f"-0.2j*k*{wave}"}},
+        },
+        discretization=grid([8, 8], 18, 2),
+    )
+    assert error(solution) < 1e-8
+    if not 1e-8 < distance < 1e-4:
+        assert solution.report["resolved"]["patch"] == (1 if distance < 1e-4 else 4)
+
+
+def test_the_resonances_and_the_later_source_on_three_ranks():
+    on_three_ranks(__file__, select="resonant or later")
