@@ -85,7 +85,8 @@ class Assembler:
             "discretization.cells slightly"
         )
 
-    def in_double_precision(self) -> Assembly:
+    def carefully(self) -> Assembly:
+        """Start again, without single precision and without patches."""
         self._follow(self.plan.carefully())
         return self.assemble(self.discretize())
 
@@ -176,6 +177,9 @@ class Assembler:
 
     def _judge(self, slabs: Slabs, interfaces: InterfaceSolver) -> Assembly | None:
         """If S is nearly singular, see what can be done; None if it takes a new assembly."""
+        if slabs.partition.patch > 1:
+            if not interfaces.amplification * self._run.team.max(slabs.patch_error) < 1e-3:
+                raise TooRough
         # Even a harmless S has a condition number that grows with the square of the slabs.
         ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
         if not (slabs.survey.indefinite or interfaces.operators.single_precision):

@@ -14,6 +14,7 @@ from slabmpi.assembly import Assembler, Assembly
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SlabError, SolveError
 from slabmpi.interface import shift
+from slabmpi.interface.iteration import ROUNDING
 from slabmpi.interface.operators import TooRough
 from slabmpi.interface.right_hand_sides import RightHandSides
 from slabmpi.interface.slabs import Slabs
@@ -133,10 +134,12 @@ class Solver:
                 # S u = f̂, judged by the true residual.
                 interfaces = self._assembly.interfaces
                 result = interfaces.solve(load, guess, sweep.residual, sweep.scales())
+            if result.failure == ROUNDING and sides.slabs.partition.patch > 1:
+                raise TooRough(result.iterations)
         except TooRough as failure:
             self._record.spent += failure.iterations
             sides.slabs.release()
-            self._adopt(self._assembler.in_double_precision())
+            self._adopt(self._assembler.carefully())
             return self._solve(self._columns(self._assembly.slabs, sides.data, sides.count), None)
         self._record.check_result(result)
         # The solves that gave the last residual gave the volume too.

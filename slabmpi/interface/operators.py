@@ -14,7 +14,7 @@ MOST_ENLARGEMENTS = 3
 
 
 class TooRough(Exception):
-    """Single precision is not enough for this problem. Raised on all ranks."""
+    """Single precision, or patches, cost this problem too many digits. Raised on all ranks."""
 
     def __init__(self, iterations: int = 0) -> None:
         self.iterations = iterations

@@ -85,6 +85,7 @@ class Slabs:
         self.gain = 0.0  # the largest of any double slab so far
         self.error = 0.0  # of the local solves, likewise
         self.rounding = 0.0  # and what remains of it after corrections
+        self.patch_error = 0.0  # of the matrices themselves
         self.most_bytes = 0  # of the factors that were alive at once
         self._strip: Strip | None = None  # of all double slabs if `keep`, or else of the last
         self._checked: set[int] = set()
@@ -189,7 +190,10 @@ class Slabs:
         schemes = [single.scheme for single in singles]
         if self.survey.indefinite and any(one.growth > self._most_growth for one in schemes):
             raise Resonance(Piece.CELL)
-        if any(PATCH_ROUNDING * one.patch_growth > problem.solver.tolerance for one in schemes):
+        self.patch_error = max(
+            self.patch_error, *(PATCH_ROUNDING * one.patch_growth for one in schemes)
+        )
+        if self.patch_error > problem.solver.tolerance:
             raise Resonance(Piece.PATCH)
         return singles, rows
 

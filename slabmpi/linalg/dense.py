@@ -134,6 +134,19 @@ class LU:
         return work.T.take(self._rows, 0, out, "clip")
 
 
+def solve(stack: Array, loads: Array) -> Array:
+    """For (..., n, n) and many columns (..., n, columns), which it may overwrite.
+
+    A singular matrix raises LinAlgError, or gives infinite solutions.
+    """
+    if stack.shape[-1] < 20:
+        return np.linalg.solve(stack, loads)
+    solutions = np.empty_like(loads)
+    for index in np.ndindex(stack.shape[:-2]):
+        LU(stack[index].copy()).solve(loads[index], out=solutions[index])
+    return solutions
+
+
 @cache
 def _lu_routines(dtype: np.dtype) -> tuple[Any, Any, Any]:
     swap = get_lapack_funcs("laswp", dtype=float)

@@ -14,10 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import invert, largest
-
-# An inverse is three times faster than a solve, but inexact next to a nearly resonant box.
-BACKWARD_ERROR = 3e-14
+from slabmpi.linalg.dense import largest, solve
 
 
 class Half(NamedTuple):
@@ -85,7 +82,8 @@ class Merge:
             for own, place in half.runs:
                 right[..., place] = half.of(maps)[..., half.shared, own]
                 left[..., place, :] = half.of(maps)[..., own, half.shared]
-        response = _solve(pivot, right)
+        # An inverse would be faster, but lose thrice the digits next to a nearly resonant box.
+        response = solve(pivot, right)
         merged = left @ response
         for half in self._halves:
             part = half.of(maps)
@@ -156,18 +154,6 @@ class Patches:
                 shared += particular[level]
             values = self._merges[level].split(values, shared)
         return _listed(values)
-
-
-def _solve(pivots: Array, loads: Array) -> Array:
-    solutions = invert(_listed(pivots)).reshape(pivots.shape) @ loads
-    mixture = np.cos(np.arange(loads.shape[-1])[:, None] ** 2)
-    wanted = loads @ mixture
-    left, sizes = (
-        np.abs(v).max(axis=(-1, -2)) for v in (pivots @ (solutions @ mixture) - wanted, wanted)
-    )
-    if (poor := left > BACKWARD_ERROR * sizes).any():
-        solutions[poor] = np.linalg.solve(pivots[poor], loads[poor])
-    return solutions
 
 
 @cache

@@ -52,9 +52,9 @@ def test_a_resonant_box_of_cells_costs_no_accuracy(box, distance):
         },
         discretization=grid([8, 8], 18, 2),
     )
-    assert error(solution) < 1e-8
-    if not 1e-8 < distance < 1e-4:
-        assert solution.report["resolved"]["patch"] == (1 if distance < 1e-4 else 4)
+    assert error(solution) < (1e-9 if distance < 1e-4 else 1e-11)
+    if not 1e-8 < distance < 1e-5:
+        assert solution.report["resolved"]["patch"] == (1 if distance < 1e-5 else 4)
 
 
 def test_the_resonances_and_the_later_source_on_three_ranks():

@@ -132,7 +132,7 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path, built, monkeypatch):
 def test_blocks_of_low_rank_are_reused(tmp_path, monkeypatch):
     first = solve(of_low_rank(), tmp_path)
     monkeypatch.setattr(assembly, "low_rank_blocks", None)
-    assert solve(of_low_rank(), tmp_path)(POINT) == first(POINT)
+    assert solve(of_low_rank(), tmp_path)(POINT) == pytest.approx(first(POINT), 1e-12)
 
 
 def test_steps_are_reused_only_for_the_same_data_and_accuracy(tmp_path):

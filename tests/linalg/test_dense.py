@@ -25,6 +25,7 @@ def test_kernels_against_their_definitions(dtype, size):
     np.testing.assert_allclose(
         dense.LU(stack.copy()[1]).solve(stack[1].copy()), identity[1], **close
     )
+    np.testing.assert_allclose(dense.solve(stack, stack.copy()), identity, **close)
     tall = stack[:, :, :-2]
     basis = dense.orthonormalize(tall)
     np.testing.assert_allclose(dense.adjoint(basis) @ basis, identity[:, 2:, 2:], **close)
