@@ -36,7 +36,7 @@ def neumann_maps(problem: slabmpi.Problem, slabs: int) -> Iterator[SlabMap]:
     for index in range(slabs):
         single = SingleSlab(problem, medium, partition.cells(index))
         lattice = single.scheme.lattice
-        matrix = StencilMatrix(lattice, single.matrix(np.dtype(float), False), False)
+        matrix = StencilMatrix(lattice, single.matrix(np.dtype(float)), False)
         box = Box(lattice.stencil, lattice.cells, ((Side.KNOWN, Side.KNOWN),) * 2, None)
         solver = SlabSolver(matrix, box)
         planes = [0] * (index > 0) + [lattice.cells[0]] * (index < slabs - 1)

@@ -16,7 +16,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.geometry import Frame, Tensor
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium, is_symmetric
-from slabmpi.discretization.scheme import Function, Load, Samples, lattice_of
+from slabmpi.discretization.scheme import Function, Keep, Load, Samples, lattice_of
 from slabmpi.linalg.stencil import Stencil
 
 Value = TypeVar("Value")
@@ -57,7 +57,7 @@ class FiniteDifferences:
     def stencil(grid: Grid, mixed: bool) -> Stencil:
         return Stencil(grid.dimension, diagonals=mixed)
 
-    def matrix(self, dtype: np.dtype, sources: bool) -> Array:
+    def matrix(self, dtype: np.dtype, keep: Keep) -> Array:
         grid, stencil = self._grid, self.lattice.stencil
         values = np.zeros((stencil.slots, *grid.shape), dtype)
         values[0] = self._reaction * grid.weights

@@ -17,12 +17,12 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.hps_cell import cell_of
 from slabmpi.discretization.hps_condensation import Condensation
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import Function, Load, Samples, lattice_of
+from slabmpi.discretization.scheme import Function, Keep, Load, Samples, lattice_of
 from slabmpi.errors import InputError
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
 
-GROUP_ENTRIES = 2**18  # of the maps of the cells that are condensed together; they fit the cache
+GROUP_ENTRIES = 2**17  # of the maps of the cells that are condensed together; they fit the cache
 
 
 class Group(NamedTuple):
@@ -94,7 +94,7 @@ class HPS:
     def nbytes(self) -> int:
         return sum(group.condensation.nbytes for group in self._groups)
 
-    def matrix(self, dtype: np.dtype, sources: bool) -> Array:
+    def matrix(self, dtype: np.dtype, keep: Keep) -> Array:
         stencil, faces = self.lattice.stencil, len(self._to_faces)
         values = np.zeros((self.lattice.size, stencil.block, stencil.slots, stencil.block), dtype)
         slots = [
@@ -102,11 +102,12 @@ class HPS:
             for face, own in enumerate(self._to_faces)
         ]
         self.release()
-        self._takes_loads = sources
+        self._takes_loads = keep is Keep.LOAD
         for patches, cells, coefficients in self._in_groups(self._coefficients(dtype)):
             condensation = Condensation(self._cell, self._grid.patch)
-            maps = condensation.maps(coefficients, sources)
-            self._groups.append(Group(patches, cells, condensation))
+            maps = condensation.maps(coefficients, self._takes_loads)
+            if keep:
+                self._groups.append(Group(patches, cells, condensation))
             self.growth = max(self.growth, condensation.growth)
             self.patch_growth = max(self.patch_growth, condensation.patch_growth)
             by_face = maps.reshape(len(maps), faces, stencil.block, faces, stencil.block)
@@ -153,7 +154,7 @@ class HPS:
         if not source.any():
             return Load(rows, [])
         if not self._takes_loads:
-            self.matrix(source.dtype, sources=True)
+            self.matrix(source.dtype, Keep.LOAD)
         source, particular = source.reshape(-1, columns), []
         for patches, cells, condensation in self._groups:
             fluxes, inside = condensation.pass_up(source[self._active[cells, self._cell.inner]])
@@ -163,6 +164,7 @@ class HPS:
         return Load(rows, particular)
 
     def on_nodes(self, unknowns: Array, load: Load) -> Array:
+        assert self._groups, "`matrix` kept nothing"
         columns = unknowns.shape[-1]
         values = np.empty((self._grid.size, columns), unknowns.dtype)
         for index, (patches, cells, condensation) in enumerate(self._groups):

@@ -1,6 +1,7 @@
 """What a discretization provides: a range of cells in, a local system out."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -12,6 +13,14 @@ from slabmpi.discretization.medium import Medium
 from slabmpi.linalg.stencil import Lattice, Stencil
 
 Function = Callable[[Sequence[Array]], Array]  # of reference coordinates, as an open grid
+
+
+class Keep(IntEnum):
+    """For which later calls `Scheme.matrix` keeps what it found; each includes those before."""
+
+    NOTHING = 0
+    ON_NODES = 1
+    LOAD = 2  # of a source; only a hint, since `load` can make up for it
 
 
 class Load(NamedTuple):
@@ -55,8 +64,8 @@ class Scheme(Protocol):
     @staticmethod
     def stencil(grid: Grid, mixed: bool) -> Stencil: ...
 
-    def matrix(self, dtype: np.dtype, sources: bool) -> Array:
-        """Values for a StencilMatrix. `sources` hints that `load` will get a source."""
+    def matrix(self, dtype: np.dtype, keep: Keep) -> Array:
+        """Values for a StencilMatrix."""
 
     def sample(self, function: Function, may_jump: bool) -> Array:
         """A function on the nodes, as the equations see it; broadcastable to grid.shape."""

@@ -13,7 +13,7 @@ from slabmpi.discretization.finite_differences import FiniteDifferences
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.hps import HPS
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import Load, Scheme
+from slabmpi.discretization.scheme import Keep, Load, Scheme
 from slabmpi.discretization.survey import Survey
 from slabmpi.problem import Field, Problem
 
@@ -81,9 +81,9 @@ class SingleSlab:
         nearest = np.abs(candidates - (np.array(plane.shape) - 1) / 2).sum(axis=1).argmin()
         self.pinned = (0, *candidates[nearest].tolist())
 
-    def matrix(self, dtype: np.dtype, sources: bool) -> Array:
+    def matrix(self, dtype: np.dtype, keep: Keep = Keep.ON_NODES) -> Array:
         """Values for a StencilMatrix, conditions included."""
-        values = self.scheme.matrix(dtype, sources)
+        values = self.scheme.matrix(dtype, keep)
         within = np.arange(values.shape[1])
         diagonal = values[:, within, 0, within].ravel()
         rows = values.reshape(len(diagonal), -1)

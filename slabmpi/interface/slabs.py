@@ -13,6 +13,7 @@ from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.partition import Partition
+from slabmpi.discretization.scheme import Keep
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.strip import Strip
 from slabmpi.discretization.survey import Survey
@@ -75,6 +76,14 @@ class Slabs:
             steady and not (self.survey.held or self.survey.indefinite)
         )
         self.kept = partition.kept(self.chain.owned)
+        # These feed a solution back as a source, and so need it on the next rank's slab too.
+        feeds_back = problem.time is not None or self.singular or shift != 0
+        self.solved = set(self.singles if feeds_back else self.kept)
+        sources = feeds_back or any(field.constant != 0 for field in problem.equation.source)
+        self._keeps = {
+            i: Keep.LOAD if sources else Keep.ON_NODES if i in self.solved else Keep.NOTHING
+            for i in self.singles
+        }
         grid = Grid.of(problem)
         modes = grid.size * (self.survey.phase / np.pi) ** grid.dimension
         self.most_gain = float(np.clip(RISE_PER_PIECE * modes, SLAB_GAIN, HIGHEST_LIMIT))
@@ -114,6 +123,8 @@ class Slabs:
         A resonant one makes S singular: two double slabs can agree on its faces, yet not inside.
         """
         worst = (0.0, 0)
+        if not self.keep:
+            self.release()
         for index in filter(self.partition.inner, self.kept):
             single = self.singles[index]
             box = self.partition.box(
@@ -127,13 +138,11 @@ class Slabs:
             )
             try:
                 with self._timer("factor"):
-                    strip = self._strip or Strip([single], self.dtype, sources=False)
+                    strip = self._strip or Strip([single], self.dtype, [Keep.NOTHING])
                     rows = strip.rows(strip.singles.index(single), 1)
                     gain = DoubleSlab([single], rows, box, (), False, False).gain()
             except np.linalg.LinAlgError:
                 gain = np.inf
-            if not self.keep:
-                single.scheme.release()
             worst = max(worst, (gain, len(single.cells)))
         return worst
 
@@ -173,15 +182,9 @@ class Slabs:
         problem, partition, owned = self.problem, self.partition, self.chain.owned
         doubles = owned if self.keep else range(double, double + 1)
         if not (self.keep and self._strip):
-            sources = (
-                problem.time is not None
-                or self.singular
-                or any(f.constant != 0 for f in problem.equation.source)
-            )
             indices = [*doubles, *partition.singles(doubles[-1])[1:]]
-            self._strip = Strip(
-                [self.singles[i] for i in indices], self.dtype, sources, self._strip
-            )
+            singles, keeps = [self.singles[i] for i in indices], [self._keeps[i] for i in indices]
+            self._strip = Strip(singles, self.dtype, keeps, self._strip)
         singles = [self.singles[i] for i in partition.singles(double)]
         try:
             rows = self._strip.rows(doubles.index(double), len(singles))

@@ -90,7 +90,7 @@ class Sweep:
         )
         for index, single, unknowns in parts:
             # A single slab is taken from the double slab of its own number, if that is here.
-            if index == double or index not in slabs.chain.owned:
+            if index == double or (index in slabs.solved and index not in slabs.chain.owned):
                 self._volume[index] = single.on_nodes(
                     unknowns, self._loads[index][0], self._data[index]
                 )

@@ -22,8 +22,13 @@ def transpose(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
 
 
+def conjugate(array: Array) -> Array:
+    """Makes no copy of a real one."""
+    return array.conj() if np.iscomplexobj(array) else array
+
+
 def adjoint(stack: Array) -> Array:
-    return transpose(stack.conj() if np.iscomplexobj(stack) else stack)
+    return transpose(conjugate(stack))
 
 
 def single_precision(dtype: DTypeLike) -> np.dtype:

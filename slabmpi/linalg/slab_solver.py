@@ -7,11 +7,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from slabmpi.arrays import Array
 from slabmpi.linalg.boxes import Box, Side
-from slabmpi.linalg.dense import single_precision, transpose
+from slabmpi.linalg.dense import conjugate, single_precision, transpose
 from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.fronts import Port, Schedule
 from slabmpi.linalg.pivoting import PivotingFactors
@@ -27,15 +26,20 @@ MOST_CORRECTIONS = 8
 CHUNK_BYTES = 2048  # of one row of right-hand sides; wider blocks gain nothing and cost memory
 
 
+class Entries(NamedTuple):
+    """Matrix entries of one slot and one kind of site: no two share a row or a column."""
+
+    slot: int
+    rows: Array  # their sites,
+    places: Array  # the same among those of the port,
+    sources: Array  # and their columns among the sites of the faces
+
+
 class Coupling(NamedTuple):
     """The matrix entries from some faces into the slab."""
 
     port: Port  # the sites that the faces touch
-    rows: Array  # for each entry, its site,
-    slots: Array  # its slot,
-    sources: Array  # and its site among those of the faces
-    to_port: sparse.csr_array  # these two add up entries
-    to_faces: sparse.csr_array
+    entries: list[Entries]
 
 
 class Layout:
@@ -62,11 +66,14 @@ class Layout:
             near = np.unique(self.lattice.columns[faces])
             near = near[self.schedule.is_unknown(near)]
             sources = source[self.lattice.columns[near]]
-            rows, slots = np.nonzero(sources >= 0)
-            sources = sources[rows, slots]
-            sums = _summation(rows, len(near)), _summation(sources, len(faces))
-            port = self.schedule.port(near)
-            self._couplings[sides] = Coupling(port, near[rows], slots, sources, *sums)
+            kinds = self.lattice.stencil.kinds(self.lattice.coordinates[near])
+            entries = [
+                Entries(slot, near[places], places, column[places])
+                for slot, column in enumerate(sources.T)
+                for kind in np.unique(kinds)
+                if len(places := np.flatnonzero((column >= 0) & (kinds == kind)))
+            ]
+            self._couplings[sides] = Coupling(self.schedule.port(near), entries)
         return self._couplings[sides]
 
 
@@ -125,33 +132,33 @@ class SlabSolver:
 
     def transfer(self, sides: Sides, traces: Array) -> Array:
         """The solution at the centre for these traces on the sides, stacked along axis 0."""
-        coupling = self.layout.coupling(sides)
-        blocks = self._blocks(coupling)
+        port, entries = self.layout.coupling(sides)
 
-        def apply(part: Array) -> Array:
-            by_site = part.reshape(-1, blocks.shape[1], part.shape[1])
-            load = _add_up(coupling.to_port, _multiply(blocks, by_site[coupling.sources]))
-            return self.factors.solve(load, coupling.port, self.layout.centre)
+        def apply(given: Array) -> Array:
+            load = np.zeros((len(port.sites), *given.shape[1:]), self.dtype)
+            for some in entries:
+                load[some.places] -= _multiply(self._blocks(some), given[some.sources])
+            return self.factors.solve(load, port, self.layout.centre)
 
         return self._in_chunks(apply, traces, self.trace_size)
 
     def transfer_adjoint(self, sides: Sides, traces: Array) -> Array:
         """The adjoint of `transfer`: one solve serves both sides."""
-        coupling = self.layout.coupling(sides)
-        blocks = transpose(self._blocks(coupling))
-        places = np.searchsorted(coupling.port.sites, coupling.rows)
+        port, entries = self.layout.coupling(sides)
+        sites = len(sides) * len(self.layout.centre.sites)
 
-        def apply(part: Array) -> Array:
-            load = part.conj().reshape(-1, blocks.shape[1], part.shape[1])
-            near = self.factors.solve(load, self.layout.centre, coupling.port, transposed=True)
-            return _add_up(coupling.to_faces, _multiply(blocks, near[places])).conj()
+        def apply(load: Array) -> Array:
+            near = self.factors.solve(conjugate(load), self.layout.centre, port, transposed=True)
+            result = np.zeros((sites, *load.shape[1:]), self.dtype)
+            for some in entries:
+                result[some.sources] -= _multiply(transpose(self._blocks(some)), near[some.places])
+            return conjugate(result)
 
         return self._in_chunks(apply, traces, len(sides) * self.trace_size)
 
-    def _blocks(self, coupling: Coupling) -> Array:
-        blocks = self.matrix.values[coupling.rows, :, coupling.slots, :]
-        blocks *= -self._scale
-        return blocks.astype(self.dtype, copy=False)
+    def _blocks(self, entries: Entries) -> Array:
+        blocks = self.matrix.values[entries.rows, :, entries.slot, :]
+        return blocks if self.dtype == blocks.dtype else (blocks * self._scale).astype(self.dtype)
 
     def _product(self, values: Array) -> Array:
         sites = self._unknowns.sites
@@ -163,7 +170,9 @@ class SlabSolver:
         chunks = -(-columns * self.dtype.itemsize // CHUNK_BYTES)
         for chunk in range(chunks):
             part = slice(chunk * columns // chunks, (chunk + 1) * columns // chunks)
-            result[:, part] = apply(traces[:, part].astype(self.dtype)).reshape(rows, -1)
+            given = traces[:, part].astype(self.dtype)
+            by_site = given.reshape(-1, self.matrix.lattice.stencil.block, given.shape[1])
+            result[:, part] = apply(by_site).reshape(rows, -1)
         return result
 
     def _solve(self, load: Array) -> Array:
@@ -217,17 +226,6 @@ class SlabSolver:
 def _column_sizes(values: Array) -> Array:
     sizes = np.abs(values).max(axis=(0, 1))
     return np.where(sizes > 0, sizes, 1)
-
-
-def _summation(targets: Array, size: int) -> sparse.csr_array:
-    entries = np.arange(len(targets))
-    return sparse.csr_array(
-        (np.ones(len(targets), np.int8), (targets, entries)), (size, len(targets))
-    )
-
-
-def _add_up(summation: sparse.csr_array, terms: Array) -> Array:
-    return (summation @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
 
 
 def _multiply(blocks: Array, vectors: Array) -> Array:

@@ -55,8 +55,11 @@ class Stencil:
 
     def neighbours(self, sites: Array) -> Array:
         """The coordinates (sites, slots, d) of the neighbours of sites (sites, d)."""
-        kinds = np.argmin(sites % 2, axis=1) if self.staggered else 0
-        return sites[:, None] + self.offsets[kinds]
+        return sites[:, None] + self.offsets[self.kinds(sites)]
+
+    def kinds(self, sites: Array) -> Array:
+        """Of sites (sites, d); one for all if the stencil is not staggered."""
+        return np.argmin(sites % 2, axis=1) if self.staggered else np.zeros(1, int)
 
 
 @dataclass(frozen=True)

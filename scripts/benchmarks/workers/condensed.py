@@ -28,7 +28,7 @@ def solve(task: Task) -> Result:
     cells = range(*(rank * grid.cells[0] // WORLD.size for rank in (WORLD.rank, WORLD.rank + 1)))
     slab = SingleSlab(problem, Medium(problem), cells)
     lattice = slab.scheme.lattice
-    matrix = StencilMatrix(lattice, slab.matrix(np.dtype(float), sources=False), False)
+    matrix = StencilMatrix(lattice, slab.matrix(np.dtype(float)), False)
     data = slab.data(problem)
     load, values = slab.load(data)
     clock.lap("condense")

@@ -41,7 +41,7 @@ def _ours(task: Task, traces: Array) -> tuple[Result, list[Array]]:
     )
     slab = SingleSlab(problem, Medium(problem), range(cells[0]))
     lattice = slab.scheme.lattice
-    matrix = StencilMatrix(lattice, slab.matrix(np.dtype(float), False), slab.symmetric)
+    matrix = StencilMatrix(lattice, slab.matrix(np.dtype(float)), slab.symmetric)
     box = Box(lattice.stencil, cells, ((Side.KNOWN, Side.KNOWN),) * 3, cells[0] // 2)
 
     clock = Clock()
