@@ -14,6 +14,8 @@ from slabmpi.linalg.stencil import Stencil
 
 # Smaller boxes are not cut: their fronts would be too small for BLAS to pay.
 LEAF_UNKNOWNS = 50
+# A strip is not peeled if its fronts are so small, or so many, that they had better be batched.
+PEEL_FROM, PEEL_UP_TO = 90, 16
 
 
 class Side(IntEnum):
@@ -62,7 +64,20 @@ class Box:
                 return axis, 0
         if self.count() <= LEAF_UNKNOWNS or max(self.cells) == 1:
             return None
-        return _bisect(self.cells, self.centre)
+        return self._peel() or _bisect(self.cells, self.centre)
+
+    def _peel(self) -> tuple[int, int] | None:
+        """A 2D strip with one shared end loses a piece there: halving it would make a piece with
+        two shared ends for every cut, whose fronts cost twice as much."""
+        if len(self.cells) > 2 or Side.SHARED in self.sides[0] or self.count(1) < PEEL_FROM:
+            return None
+        (width, length), (low, high) = self.cells, self.sides[1]
+        if (low is Side.SHARED) == (
+            high is Side.SHARED
+        ) or not width < length <= PEEL_UP_TO * width:
+            return None
+        piece = max(width // 2, 1)
+        return 1, piece if low is Side.SHARED else length - piece
 
     def children(self) -> list[tuple["Box", Array]]:
         """The parts that have unknowns, each with the coordinates (d,) of its low corner."""

@@ -132,3 +132,17 @@ def test_the_cost_model_counts_the_entries_that_are_stored():
     box = Box(Stencil(3), (7, 19, 26), (KNOWN, KNOWN, (Side.OWN, Side.KNOWN)), 3)
     solver = SlabSolver(laplacian(box), box)
     assert solver.factors.nbytes == 8 * elimination_cost(box, symmetric=True).entries
+
+
+@pytest.mark.parametrize("ends", SIDES)
+def test_a_strip_of_large_fronts_is_peeled_from_its_ends(ends):
+    box = Box(Stencil(2, 45, staggered=True), (2, 9), (KNOWN, ends), 1)
+    random = np.random.default_rng(0)
+    solver = SlabSolver(random_matrix(box, random, float), box)
+    assert solver.error < 1e-13
+    batches = solver.layout.schedule.batches
+    two_ended = sum(
+        len(b.corners) for b in batches if len(b.front.separator) * 2 == len(b.front.border) == 4
+    )
+    assert isinstance(solver.factors, Dissection)
+    assert two_ended == (8 if ends[0] is Side.PERIODIC else 0)
