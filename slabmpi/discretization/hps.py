@@ -22,7 +22,7 @@ from slabmpi.errors import InputError
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
 
-GROUP_ENTRIES = 2**17  # of the maps of the cells that are condensed together; they fit the cache
+GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
 
 
 class Group(NamedTuple):
