@@ -14,7 +14,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.partition import Partition
 from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.transfer import hbs_blocks
-from slabmpi.linalg import hbs
+from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.cluster_tree import ClusterTree
 from slabmpi.parallel.team import Team
 
@@ -41,14 +41,18 @@ def _tree(shape: tuple[int, ...]) -> ClusterTree:
 def _compressed_t(system: Separable, rank: int) -> Callable[[Array], Array]:
     """For Laplace on equal slabs, whose T repeats two symmetric blocks."""
     shape = system.t.shape[:2]
-    tree, count = _tree(shape), hbs.samples_for(rank)
+    tree, count = _tree(shape), compression.samples_for(rank)
     random = np.random.default_rng(0)
 
     def compress(column: int) -> hbs.HBSMatrix:
         block = system.product(system.t[..., 0, column, None, None])
         omega, psi = random.standard_normal((2, count, *shape))
         y, z = (np.array([block(test[None]) for test in tests]) for tests in (omega, psi))
-        return hbs.compress(*(part.reshape(count, -1).T for part in (omega, y, psi, z)), tree, rank)
+        return compression.compress(
+            compression.Samples(*(part.reshape(count, -1).T for part in (omega, y, psi, z))),
+            tree,
+            rank,
+        )
 
     diagonal, neighbour = compress(0), compress(1)
 

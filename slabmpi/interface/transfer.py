@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg import hbs
+from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.cluster_tree import ClusterTree
 from slabmpi.linalg.dense import DenseMatrix, adjoint, gaussian
 from slabmpi.linalg.slab_solver import Sides, SlabSolver
@@ -88,7 +88,7 @@ def hbs_blocks(
     previous = np.inf
     while sides and worth_compressing(tree.size, rank):
         with timer("sample"):
-            samples.grow(hbs.samples_for(rank) + CHECK_VECTORS)
+            samples.grow(compression.samples_for(rank) + CHECK_VECTORS)
         with timer("compress"):
             blocks = samples.compress(tree, rank)
         if blocks.error <= tolerance or previous / 2 < blocks.error < samples.rounding:
@@ -129,7 +129,8 @@ class _Samples:
         by_side: dict[int, hbs.HBSMatrix | DenseMatrix] = {}
         error = 0.0
         for side, y, z in zip(self._sides, self._y, np.split(self._z, len(self._sides))):
-            block = hbs.compress(self._omega[used], y[used], self._psi[used], z[used], tree, rank)
+            samples = compression.Samples(self._omega[used], y[used], self._psi[used], z[used])
+            block = compression.compress(samples, tree, rank)
             error = max(error, _frobenius(block.apply(self._omega[fresh]) - y[fresh]))
             by_side[side] = block
         return Blocks(by_side, self._slab.dtype, error, rank)

@@ -3,7 +3,7 @@
 from math import ceil, inf, log2, prod
 
 from slabmpi.interface.transfer import worth_compressing
-from slabmpi.linalg import hbs
+from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.boxes import elimination_cost
 from slabmpi.planning.outline import Outline
 from slabmpi.planning.strategy import Strategy
@@ -51,7 +51,9 @@ class Costs:
         if self._low_rank:
             return 1.5 * strategy.size * self._low_rank
         return (
-            hbs.entries_for(strategy.size, strategy.rank) if self._compressed else strategy.size**2
+            compression.likely_entries(strategy.size, strategy.rank)
+            if self._compressed
+            else strategy.size**2
         )
 
     @property
@@ -82,7 +84,9 @@ class Costs:
         nodes = self._singles * self._nodes
         columns = min(problem.count, COLUMNS_AT_ONCE)
         direct = problem.solver.method == "direct"
-        samples = (12 * hbs.samples_for(strategy.rank) if self._compressed else 2 * size) * size
+        samples = (
+            12 * compression.samples_for(strategy.rank) if self._compressed else 2 * size
+        ) * size
         if self._low_rank:
             samples = 20 * self._low_rank * size
         iterations = (
@@ -155,7 +159,9 @@ class Costs:
         product, column = (exact, exact_column) if rough else (stored, stored_column)
 
         samples = (
-            3 * hbs.samples_for(rank) if self._compressed else size * bool(self._block_entries)
+            3 * compression.samples_for(rank)
+            if self._compressed
+            else size * bool(self._block_entries)
         )
         tree = self._compressed * 2 ** (hbs.depth_for(size, rank) + 1)
         coarse = 16 * modes**3 / double_flops * (1 + log2(self._ranks) / doubles)

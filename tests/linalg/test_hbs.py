@@ -1,15 +1,16 @@
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 
-from slabmpi.linalg import hbs
+from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.cluster_tree import ClusterTree
 
 
 def compressed(matrix, points, rank, random):
-    omega, psi = random.standard_normal((2, len(matrix), hbs.samples_for(rank)))
+    omega, psi = random.standard_normal((2, len(matrix), compression.samples_for(rank)))
     samples = omega, matrix @ omega, psi, matrix.conj().T @ psi
-    return hbs.compress(*samples, ClusterTree(points), rank)
+    return compression.compress(compression.Samples(*samples), ClusterTree(points), rank)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -49,6 +50,19 @@ def test_a_smooth_kernel_on_a_square_converges_with_the_rank():
     ]
     assert errors[0] > 5 * errors[1] > 100 * errors[2]
     assert errors[2] < 1e-4
+
+
+def test_small_clusters_get_a_lower_rank_at_no_cost_in_accuracy(monkeypatch):
+    points = np.indices((47, 45)).reshape(2, -1).T / 46
+    matrix = (cdist(points, points, "sqeuclidean") + 0.2**2) ** -1.5
+    vectors = np.random.default_rng(1).standard_normal((len(points), 20))
+    graded = compressed(matrix, points, 24, np.random.default_rng(0))
+    monkeypatch.setattr(compression, "PILOT_FROM", 99)
+    even = compressed(matrix, points, 24, np.random.default_rng(0))
+    for product, exact in (("apply", matrix @ vectors), ("apply_adjoint", matrix.T @ vectors)):
+        errors = [np.linalg.norm(getattr(one, product)(vectors) - exact) for one in (graded, even)]
+        assert errors[0] < 1.3 * errors[1] < 0.05 * np.linalg.norm(exact)
+    assert graded.nbytes < 0.6 * even.nbytes
 
 
 def test_a_zero_matrix_compresses_to_zero():
