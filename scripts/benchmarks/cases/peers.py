@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from itertools import pairwise
 from math import inf
+from typing import Any
 
 from benchmarks import problems
 from benchmarks.bench import Bench, Result, Task, agreement
 from benchmarks.cases import settings
-from benchmarks.launch import Failure
+from benchmarks.launch import GIB, Failure
 from benchmarks.tables import Comparison, Table, figure, verdict
 
 SMOOTH_ERROR = 1e-8
+MUMPS_BYTES_AT_96 = 7.6 * GIB  # they grow with the fourth power of the cells a side
 
 
 def helmholtz(bench: Bench) -> Table:
@@ -40,7 +42,12 @@ def helmholtz_sizes(bench: Bench) -> Table:
 def _helmholtz_pair(bench: Bench, table: Comparison, cells: int) -> tuple[Result, Result]:
     task = problems.helmholtz(cells)
     ours = bench.ours(task)
-    mumps = _seven_point(bench, task, cells=cells, wavenumber=20, options=settings.MUMPS_LDLT)
+    details: Task = {"cells": cells, "wavenumber": 20}
+    if MUMPS_BYTES_AT_96 * (cells / 96) ** 4 < bench.limits.bytes:
+        mumps = _seven_point(bench, task, **details, options=settings.MUMPS_LDLT)
+    else:
+        table.notes.append(f"At {cells}³ MUMPS does not fit: it ran once, with its factors on disk")
+        mumps = _seven_point(bench, task, 1, **details, options=settings.MUMPS_LDLT_ON_DISK)
     table.notes.append(f"At {cells}³ {agreement(ours, mumps, 1e-5)}")
     table.profile(f"slabmpi at {cells}³", ours)
     table.profile(f"MUMPS at {cells}³", mumps)
@@ -112,5 +119,6 @@ def _fastest(peers: Iterable[Result]) -> Result:
     return min(peers, key=lambda peer: peer.get("seconds", inf))
 
 
-def _seven_point(bench: Bench, task: Task, **details: object) -> Result:
-    return bench.peer("seven_point", {"name": task["name"], "samples": task["samples"], **details})
+def _seven_point(bench: Bench, task: Task, repeats: int | None = None, **details: Any) -> Result:
+    given = {"name": task["name"], "samples": task["samples"], **details}
+    return bench.peer("seven_point", given, repeats=repeats)

@@ -11,6 +11,7 @@ def _mumps(kind: str, **controls: int) -> dict[str, object]:
 
 
 MUMPS_LDLT = _mumps("cholesky", icntl_7=PORD)
+MUMPS_LDLT_ON_DISK = _mumps("cholesky", icntl_7=PORD, icntl_22=1)
 MUMPS_LU = _mumps("lu", icntl_7=PORD)
 
 

@@ -6,6 +6,7 @@ the answer.
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -42,6 +43,7 @@ def serve(work: Callable[[dict[str, Any]], dict[str, Any]], comm: Any = None) ->
         from slabmpi.parallel.runtime import abort_on_uncaught_exception
 
         abort_on_uncaught_exception()
+    os.environ["MUMPS_OOC_TMPDIR"] = str(Path(sys.argv[2]).parent)  # which is removed afterwards
     result = work(json.loads(sys.argv[1]))
     if not comm or comm.rank == 0:
         Path(sys.argv[2]).write_text(json.dumps(result, default=lambda array: array.tolist()))
