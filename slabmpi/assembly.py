@@ -1,30 +1,26 @@
-"""Building the equilibrium system (the paper's Algorithm 2), around any resonance of a piece."""
+"""Building the equilibrium system, again if need be: around a resonance, or with more digits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.plane import Plane
 from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import InterfaceSolver
-from slabmpi.interface.low_rank import LowRankBlocks, low_rank_blocks
 from slabmpi.interface.operators import Operators, TooRough
 from slabmpi.interface.slabs import Piece, Resonance, Slabs
 from slabmpi.interface.sweep import Sweep
 from slabmpi.interface.system import System
-from slabmpi.interface.transfer import Blocks, Transfer, dense_blocks, hbs_blocks, worth_compressing
+from slabmpi.interface.transfer import Blocks, Transfer
 from slabmpi.io.checkpoint import Checkpoint
-from slabmpi.linalg.dense import is_single
 from slabmpi.planning import Plan, plan
 from slabmpi.problem import Problem
+from slabmpi.rows import NEGLIGIBLE_ERROR, Rows, Visit
 from slabmpi.run import Run
 
 # Of k²: moves a resonant cell far enough off, yet leaves the solution quick to correct.
 CELL_SHIFT = 3e-5
 MOST_REPAIRS = 8
-NEGLIGIBLE_ERROR = 1e-9  # of the local solves
 
 
 @dataclass(frozen=True)
@@ -67,17 +63,14 @@ class Assembler:
             self.checkpoint.adopt(slabs, self.shift)
         return slabs
 
-    def assemble(
-        self, slabs: Slabs, visit: Callable[[int, DoubleSlab], None] | None = None
-    ) -> Assembly:
+    def assemble(self, slabs: Slabs, visit: Visit | None = None) -> Assembly:
         for _ in range(MOST_REPAIRS):
             try:
-                rows = self._rows(slabs, visit)
-                if rows is not None and (assembly := self._judge(slabs, self._couple(slabs, rows))):
+                if assembly := self._attempt(slabs, visit):
                     return assembly
             except TooRough:
                 self._follow(self.plan.carefully())
-            rows = visit = None
+            visit = None
             slabs.release()
             slabs = self.discretize()
         raise SolveError(
@@ -90,19 +83,21 @@ class Assembler:
         self._follow(self.plan.carefully())
         return self.assemble(self.discretize())
 
-    def _rows(
-        self, slabs: Slabs, visit: Callable[[int, DoubleSlab], None] | None
-    ) -> list[Transfer] | None:
-        """This rank's block rows, made without messages; None if a resonance was repaired."""
+    def _attempt(self, slabs: Slabs, visit: Visit | None) -> Assembly | None:
+        maker = Rows(self.plan, slabs, self.checkpoint, self._run.timer)
+        rows = self._rows(maker, slabs, visit)
+        return None if rows is None else self._judge(slabs, self._couple(slabs, rows, maker.plane))
+
+    def _rows(self, maker: Rows, slabs: Slabs, visit: Visit | None) -> list[Transfer] | None:
+        """This rank's block rows; None if a resonance was repaired."""
         run, rows = self._run, []
-        self._found_plane: Plane | None = None
         resonant = np.zeros(2, int)  # the kind of piece, and the width of its double slab
         with run.team.together():
             for double in run.progress.track("slabs", slabs.chain.owned):
                 if run.stop:
                     break
                 try:
-                    rows.append(self._row(slabs, double, visit))
+                    rows.append(maker.make(double, visit))
                 except Resonance as found:
                     resonant[:] = found.piece, slabs.partition.width(double)
                     break
@@ -116,58 +111,6 @@ class Assembler:
             self._move_interfaces(slabs, int(width))
         return None if width else rows
 
-    def _row(
-        self, slabs: Slabs, double: int, visit: Callable[[int, DoubleSlab], None] | None
-    ) -> Transfer:
-        """Factorize one double slab, and sample and compress its two blocks."""
-        run, strategy, checkpoint = self._run, self.plan.strategy, self.checkpoint
-        stores = strategy.operator != "matrix-free" and bool(slabs.partition.sides(double))
-        blocks = checkpoint.load_blocks(slabs.partition, double) if checkpoint and stores else None
-        if blocks and not self._suits(blocks, slabs):
-            blocks = None
-        if blocks and not slabs.keep:
-            return blocks
-        with slabs.factors(double) as slab:
-            if visit:
-                visit(double, slab)
-            if blocks or not stores:
-                return blocks or (slab.solver if slab.sides else Blocks({}, slabs.dtype))
-            blocks = self._blocks(slabs, double, slab)
-            if slab.solver.error > NEGLIGIBLE_ERROR:
-                blocks = replace(blocks, error=max(blocks.error, slab.solver.error))
-        if checkpoint:
-            with run.timer("write"):
-                checkpoint.save_blocks(slabs.partition, double, blocks)
-        return blocks
-
-    def _blocks(self, slabs: Slabs, double: int, slab: DoubleSlab) -> Blocks:
-        strategy, timer, given = self.plan.strategy, self._run.timer, (slab.solver, slab.sides)
-        if strategy.operator == "dense":
-            with timer("sample"):
-                return dense_blocks(*given, strategy.size)
-        self._found_plane = plane = self._found_plane or self._plane(slabs)
-        random = np.random.default_rng([slabs.problem.solver.seed, double])
-        error = strategy.block_error
-        if rank := strategy.low_rank:
-            if blocks := low_rank_blocks(*given, plane.weights, rank, error, random, timer):
-                return blocks
-        return hbs_blocks(*given, plane.tree, strategy.rank, error, random, timer)
-
-    def _suits(self, blocks: Blocks, slabs: Slabs) -> bool:
-        """Whether stored blocks are what the present settings would build, or better."""
-        strategy = self.plan.strategy
-        if is_single(blocks.dtype) and not slabs.single_precision:
-            return False
-        if strategy.low_rank:
-            return blocks.error <= max(strategy.block_error, 1e-11)
-        if isinstance(blocks, LowRankBlocks):
-            return False
-        if strategy.operator == "dense" or not worth_compressing(strategy.size, strategy.rank):
-            return blocks.rank == 0
-        if isinstance(slabs.problem.solver.rank, int):
-            return blocks.rank == strategy.rank
-        return blocks.error <= max(strategy.block_error, 1e-11)
-
     def _shift_wavenumber(self, slabs: Slabs) -> None:
         self.shift = 3 * self.shift or CELL_SHIFT * slabs.survey.oscillation
         self._run.warn(
@@ -177,9 +120,9 @@ class Assembler:
 
     def _judge(self, slabs: Slabs, interfaces: InterfaceSolver) -> Assembly | None:
         """If S is nearly singular, see what can be done; None if it takes a new assembly."""
-        if slabs.partition.patch > 1:
-            if not interfaces.amplification * self._run.team.max(slabs.patch_error) < 1e-3:
-                raise TooRough
+        patch_error = self._run.team.max(slabs.patch_error)
+        if patch_error and interfaces.amplification * patch_error > 1e-3:
+            raise TooRough
         # Even a harmless S has a condition number that grows with the square of the slabs.
         ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
         if not (slabs.survey.indefinite or interfaces.operators.single_precision):
@@ -214,29 +157,16 @@ class Assembler:
             f"moved, giving {self.plan.strategy.partition.slabs} slabs"
         )
 
-    def _plane(self, slabs: Slabs) -> Plane:
-        lengths = self.plan.outline.lengths
-        for single in slabs.singles.values():
-            return Plane.of(
-                single.grid, single.scheme.unknown_at[0], self.plan.strategy.box, lengths
-            )
-        return Plane(np.empty((0, len(lengths))), np.empty(0), lengths, ())  # an idle rank's
-
-    def _couple(self, slabs: Slabs, rows: list[Transfer]) -> InterfaceSolver:
+    def _couple(self, slabs: Slabs, rows: list[Transfer], plane: Plane) -> InterfaceSolver:
         run, team, chain = self._run, self._run.team, slabs.chain
         solvers = [slab.solver for slab in slabs.factorized.values()]
         local_error = team.max(slabs.error if slabs.error > NEGLIGIBLE_ERROR else 0.0)
         errors = [row.error for row in rows if isinstance(row, Blocks)]
         stored = System(chain, rows, team.max(max([local_error, *errors])))
         exact = System(chain, solvers, local_error) if slabs.keep else None
-        settings, strategy, waves = (
-            slabs.problem.solver,
-            self.plan.strategy,
-            bool(slabs.survey.indefinite),
-        )
-        operators = Operators(
-            stored, exact, self._plane(slabs), strategy.selection, settings, run.timer
-        )
+        settings, strategy = slabs.problem.solver, self.plan.strategy
+        waves = bool(slabs.survey.indefinite)
+        operators = Operators(stored, exact, plane, strategy.selection, settings, run.timer)
         solver = InterfaceSolver(operators, settings, run.engine, run.iterating)
         if not operators.coupled:
             solver.amplification = max(1.0, team.max(slabs.gain))

@@ -34,8 +34,7 @@ class Record:
 
     def _start(self, problem: Problem) -> None:
         self.problem = problem
-        self.spent = 0  # iterations of earlier attempts at the present right-hand sides
-        self.last_iterations = 0
+        self._spent = 0  # iterations of all attempts at the present right-hand sides
         self.iterations = 0
         self.residual: float | None = None
         self.history = [1.0]
@@ -47,6 +46,13 @@ class Record:
         self._rewind = self._rewind or self._run.mark()
         self._rewind()
         self._start(problem)
+
+    def begin_columns(self) -> None:
+        """A new block of right-hand sides, or a new time step."""
+        self._spent = 0
+
+    def count(self, iterations: int) -> None:
+        self._spent += iterations
 
     @property
     def tally(self) -> Array:
@@ -108,9 +114,9 @@ class Record:
 
     def check_result(self, result: Result) -> None:
         settings = self.problem.solver
-        self.last_iterations = result.iterations
-        if self.spent + result.iterations >= self.iterations:
-            self.iterations, self.history = self.spent + result.iterations, result.history
+        self.count(result.iterations)
+        if self._spent >= self.iterations:
+            self.iterations, self.history = self._spent, result.history
         self.residual = float(np.maximum(self.residual or 0.0, result.residual))
         self.true_residual = max(self.true_residual or 0.0, result.true_residual)
         if result.failure:
@@ -141,7 +147,7 @@ class Record:
 
     def check_solution(self, solution: Solution) -> None:
         run, problem = self._run, self.problem
-        if problem.discretization.order > 2:
+        if Grid.of(problem).spectral:
             self.discretization_error = self._estimate_error(solution)
         if (self.true_residual or 0) > 2 * problem.solver.tolerance:
             run.warn(

@@ -1,6 +1,6 @@
 """The method from top to bottom.
 
-Set-up (the paper's Algorithm 2, in assembly.py): cut the domain into slabs, factorize each double
+Set-up (the paper's Algorithm 2, in rows.py): cut the domain into slabs, factorize each double
 slab, and sample and compress its transfer blocks. A solve: reduce the data to a load f̂ on the
 interfaces, solve S u = f̂, and fill in the volume from the traces u.
 """
@@ -23,7 +23,7 @@ from slabmpi.io import Solution, SolutionWriter
 from slabmpi.io.aside import FilePath
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.io.saved_steps import SavedSteps
-from slabmpi.planning.costs import COLUMNS_AT_ONCE
+from slabmpi.planning.sizes import COLUMNS_AT_ONCE
 from slabmpi.problem import Problem
 from slabmpi.record import Record
 from slabmpi.reporting import report
@@ -137,7 +137,7 @@ class Solver:
             if result.failure == ROUNDING and sides.slabs.partition.patch > 1:
                 raise TooRough(result.iterations)
         except TooRough as failure:
-            self._record.spent += failure.iterations
+            self._record.count(failure.iterations)
             sides.slabs.release()
             self._adopt(self._assembler.carefully())
             return self._solve(self._columns(self._assembly.slabs, sides.data, sides.count), None)
@@ -148,7 +148,7 @@ class Solver:
 
     def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
         """The same for the problem itself, if a resonant cell made us shift the operator."""
-        self._record.spent = 0
+        self._record.begin_columns()
         found = self._solve(sides, guess)
         if sides.slabs.shift:
             return shift.correct(sides.slabs, sides.data, sides.count, found, self._solve_again)
@@ -157,7 +157,6 @@ class Solver:
     def _solve_again(
         self, data: dict[int, Data], count: int, guess: Array | None
     ) -> tuple[Volume, Array]:
-        self._record.spent += self._record.last_iterations
         return self._solve(self._columns(self._assembly.slabs, data, count), guess)
 
     def _steady(self, problem: Problem) -> Iterator[tuple[list[Volume], None]]:

@@ -32,7 +32,7 @@ class Face:
         self._unknowns = scheme.unknown_at[self._nodes]
         self._shape = self._unknowns.shape
         # Finite differences have nodes on the cells' edges, where a flux may jump.
-        self._two_sided = grid.order == 2 and bool(condition.beta.constant)
+        self._two_sided = not grid.spectral and bool(condition.beta.constant)
 
         self.alpha, self.beta = self._sample(condition.alpha), self._sample(condition.beta)
         self._fixed = self.beta == 0

@@ -106,6 +106,11 @@ class Grid:
         return self.axes[0].order
 
     @property
+    def spectral(self) -> bool:
+        """Whether the cells have inner nodes: HPS, not finite differences."""
+        return self.order > 2
+
+    @property
     def cells(self) -> tuple[int, ...]:
         return tuple(axis.cells for axis in self.axes)
 

@@ -73,8 +73,9 @@ class Survey(NamedTuple):
         return 2 * np.pi / self.phase if self.phase else None
 
     def warnings(self, grid: Grid) -> list[str]:
-        spectral = grid.order > 2
-        remedy = "raise discretization.cells" + (" or discretization.order" if spectral else "")
+        remedy = "raise discretization.cells" + (
+            " or discretization.order" if grid.spectral else ""
+        )
         # Polynomials of high degree need π points a wavelength, and those of low degree more.
         needed = np.pi + 14 / grid.order
         found = []

@@ -62,7 +62,7 @@ def without_null_space(
 def _judge(lack: Array, mismatch: Array, size: float, slabs: Slabs) -> str | None:
     """Compatible data miss by the discretization's error, and by no more."""
     worst, grid = int(mismatch.argmax()), Grid.of(slabs.problem)
-    allowed = 2e-3 + (0 if grid.order > 2 else min(0.05, 10 / min(grid.cells) ** 2))
+    allowed = 2e-3 + (0 if grid.spectral else min(0.05, 10 / min(grid.cells) ** 2))
     excess = f"{lack[worst] * size:.3g} ({100 * mismatch[worst]:.2g}% of the data)"
     if mismatch[worst] > allowed:
         raise InputError(

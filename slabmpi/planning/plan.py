@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
 from slabmpi.io.report import count_unknowns, counted, readable_bytes, readable_seconds
 from slabmpi.parallel.resources import memory_per_rank
-from slabmpi.planning.costs import Costs
+from slabmpi.planning.duration import Duration
+from slabmpi.planning.memory import bytes_by_cause
 from slabmpi.planning.outline import Outline
+from slabmpi.planning.sizes import Sizes
 from slabmpi.planning.strategy import Strategy, widest_patch
 from slabmpi.problem import Problem
 
@@ -19,6 +21,13 @@ FEWEST_SLABS = 4
 COMFORTABLE, HOPELESS = 0.8, 1.25
 # A run may take this much longer than the fastest if that saves memory.
 PATIENCE = 1.03
+
+
+class Costs(NamedTuple):
+    """Of the busiest rank, by their cause."""
+
+    bytes: dict[str, float]
+    seconds: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -170,7 +179,7 @@ def _slab_counts(problem: Problem, outline: Outline, ranks: int) -> list[int]:
     whole = (cells >> power for power in range(1, patch.bit_length()))
     counts += [count for count in whole if count >= ranks + extra and count not in counts]
     # Finite differences need nodes inside each slab for the blocks to be smooth.
-    most = cells if problem.discretization.order > 2 else max(cells // 3, min(cells, ranks + extra))
+    most = cells if outline.grid.spectral else max(cells // 3, min(cells, ranks + extra))
     return [count for count in counts if FEWEST_SLABS <= count <= most] or [most]
 
 
@@ -184,7 +193,8 @@ def _best(
         for partition in partitions:
             usual = Strategy.of(problem, outline, partition, keep)
             for strategy in usual.alternatives(problem, outline):
-                costs = Costs(problem, outline, strategy, ranks)
+                sizes = Sizes(problem, outline, strategy, ranks)
+                costs = Costs(bytes_by_cause(sizes), Duration(sizes).by_phase())
                 plans.append(Plan(problem, outline, strategy, costs, ranks, memory))
         if fitting := [plan for plan in plans if plan.bytes <= COMFORTABLE * memory]:
             fastest = min(plan.seconds for plan in fitting)

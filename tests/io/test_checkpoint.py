@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import slabmpi
-from slabmpi import assembly
+from slabmpi import rows
 from slabmpi.timestep import Stepper
 from tests.launch import mpirun
 from tests.problems import error, grid
@@ -36,8 +36,8 @@ def solve(problem, folder, **data):
 @pytest.fixture
 def built(monkeypatch):
     """One entry for each double slab whose blocks are sampled."""
-    calls, build = [], assembly.hbs_blocks
-    monkeypatch.setattr(assembly, "hbs_blocks", lambda *given: calls.append(1) or build(*given))
+    calls, build = [], rows.hbs_blocks
+    monkeypatch.setattr(rows, "hbs_blocks", lambda *given: calls.append(1) or build(*given))
     return calls
 
 
@@ -119,7 +119,7 @@ def of_low_rank(**solver):
 
 
 def test_a_checkpoint_of_format_2_resumes(tmp_path, built, monkeypatch):
-    monkeypatch.setattr(assembly, "low_rank_blocks", None)
+    monkeypatch.setattr(rows, "low_rank_blocks", None)
     shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "kept")
     solution = solve(of_low_rank(), tmp_path / "kept")
     assert solution.report["resolved"]["operator"] == "low-rank"
@@ -131,7 +131,7 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path, built, monkeypatch):
 
 def test_blocks_of_low_rank_are_reused(tmp_path, monkeypatch):
     first = solve(of_low_rank(), tmp_path)
-    monkeypatch.setattr(assembly, "low_rank_blocks", None)
+    monkeypatch.setattr(rows, "low_rank_blocks", None)
     assert solve(of_low_rank(), tmp_path)(POINT) == pytest.approx(first(POINT), 1e-12)
 
 

@@ -12,6 +12,21 @@ from tests.launch import mpirun, python
 PLATE = problem("x + 10*y", [[0, 3], [0, 2]], [3, 2])
 
 
+def contents(path):
+    """All of a file but the time of day, which an old h5py stamps on the root."""
+    found = {"size": path.stat().st_size}
+
+    def note(name, item):
+        found[name, "attributes"] = {key: repr(value) for key, value in item.attrs.items()}
+        if isinstance(item, h5py.Dataset):
+            found[name] = item.shape, item.dtype, np.asarray(item[()]).tolist()
+
+    with h5py.File(path) as file:
+        note("/", file)
+        file.visititems(note)
+    return found
+
+
 def test_h5py_needs_no_help(tmp_path):
     sample(PLATE).save(tmp_path / "u.h5")
     assert sorted(os.listdir(tmp_path)) == ["u.h5", "u.xdmf"]
@@ -109,8 +124,8 @@ def job(tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", ["hps", "fd", "curved"])
-def test_ranks_agree_with_one_process_and_write_the_same_bytes(job, case):
-    assert (job / f"{case}-spread.h5").read_bytes() == (job / f"{case}-whole.h5").read_bytes()
+def test_ranks_agree_with_one_process_and_write_the_same_file(job, case):
+    assert contents(job / f"{case}-spread.h5") == contents(job / f"{case}-whole.h5")
     whole = np.load(job / f"{case}-whole.npy")
     for rank in range(4):
         assert np.load(job / f"{case}-{rank}.npy") == pytest.approx(whole, rel=1e-12, abs=1e-12)
@@ -125,4 +140,4 @@ def test_failures_reach_every_rank_and_a_full_disk_loses_nothing(job):
             "SlabError cannot write 'full/u.h5'",
         ]
     assert sorted(os.listdir(job / "full")) == ["u.h5", "u.xdmf"]
-    assert (job / "full/u.h5").read_bytes() == (job / "fd-whole.h5").read_bytes()
+    assert contents(job / "full/u.h5") == contents(job / "fd-whole.h5")

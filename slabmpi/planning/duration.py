@@ -1,0 +1,100 @@
+"""A model of the busiest rank's time. Its constants are fitted to the benchmark's problems."""
+
+from math import inf, log2
+from typing import NamedTuple
+
+from slabmpi.linalg.compression import samples_for
+from slabmpi.linalg.hbs import depth_for
+from slabmpi.planning.sizes import Sizes
+
+# Of one core, in double precision; measured on the machine of docs/performance.md.
+FLOPS = 40e9
+BYTES_PER_SECOND = 9e9
+
+
+class Product(NamedTuple):
+    """The seconds of one with a block row: to read it, and for each column."""
+
+    reading: float
+    column: float
+
+
+class Duration:
+    def __init__(self, sizes: Sizes) -> None:
+        self._sizes, self._strategy = sizes, sizes.strategy
+        self._double_flops = FLOPS / (4 if sizes.outline.complex else 1)
+        self._flops = self._double_flops * (1 + sizes.strategy.single_precision)
+        self._entry = entry = sizes.word / BYTES_PER_SECOND  # seconds to read one
+
+        entries, swept = sizes.elimination.entries, sizes.elimination.swept
+        self._whole_solve = 1.5 * entries * entry + 2e-3
+        moves = 8 * entry * sizes.unknowns * swept / max(entries, 1)
+        self._exact = self._stored = Product(
+            swept * entry + 2e-3, 2.8 * swept / self._flops + moves
+        )
+        if block := sizes.block_entries:
+            self._stored = Product(2 * block * entry + 3e-4, 8 * block / self._flops)
+        strategy = sizes.strategy
+        self._rough = strategy.keep and strategy.block_error == inf and sizes.problem.solver.refine
+        self._product = self._exact if self._rough else self._stored
+
+    def by_phase(self) -> dict[str, float]:
+        sizes, problem, partition = self._sizes, self._sizes.problem, self._strategy.partition
+        solves = problem.time.steps if problem.time else problem.count / sizes.columns
+        passes = 1 if self._strategy.keep else 1 + solves
+        shapes = 1 if partition.cuts[-1] % partition.slabs == 0 else min(3, sizes.doubles)
+        layouts, rows = shapes * (0.02 + 1e-6 * sizes.unknowns), sizes.coupled * sizes.doubles
+        return {
+            "discretize": passes * sizes.singles * self._discretize(),
+            "factor": passes * sizes.doubles * self._factor() + layouts,
+            "sample": rows * self._samples() * self._exact.column,
+            "compress": rows * self._compress(),
+            "coarse": rows * self._coarse(),
+            "solve": solves * (sizes.doubles * self._sweeps() + rows * self._iterations()),
+        }
+
+    def _discretize(self) -> float:
+        sizes, inner, faces = self._sizes, self._sizes.inner, self._sizes.faces
+        flops = 2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)
+        cell = (flops / 0.35 + sizes.merge_flops / 0.7) / self._double_flops
+        cell += 4 * sizes.merge_entries * self._entry
+        return sizes.nodes * 3e-7 + (not sizes.outline.uniform) * sizes.cells * cell + 3e-3
+
+    def _factor(self) -> float:
+        cost = self._sizes.elimination
+        moves = 4 * self._entry * (cost.moved + cost.entries)
+        return cost.flops / (0.7 * self._flops) + moves + 3 * self._whole_solve
+
+    def _samples(self) -> int:
+        if self._sizes.hbs:
+            return 3 * samples_for(self._strategy.rank)
+        return 2 * self._strategy.low_rank or self._strategy.size * bool(self._sizes.block_entries)
+
+    def _compress(self) -> float:
+        size, rank = self._strategy.size, self._strategy.rank
+        if self._sizes.hbs:
+            return 4 * 2 ** depth_for(size, rank) * (5e-5 + 650 * rank**3 / self._flops)
+        return 8 * size * self._strategy.low_rank**2 / self._flops
+
+    def _coarse(self) -> float:
+        sizes, size, selection = self._sizes, self._strategy.size, self._strategy.selection
+        modes = sizes.modes
+        seconds = 16 * modes**3 / self._double_flops * (1 + log2(sizes.ranks) / sizes.doubles)
+        if self._strategy.low_rank:
+            return seconds + 4 * size * modes**2 / self._flops
+        search = modes * (self._product.column + 20 * size * modes / self._flops)
+        return seconds + (not selection.is_whole(size)) * selection.trial.value * search
+
+    def _sweeps(self) -> float:
+        count = 5 if self._strategy.single_precision else 2
+        return count * (self._whole_solve + 2 * self._sizes.columns * self._exact.column)
+
+    def _iterations(self) -> float:
+        sizes, slabs = self._sizes, self._strategy.partition.slabs
+        count: float = (8 if self._rough else 3) if sizes.modes else 5 * slabs
+        count *= 1 + sizes.outline.waves * (1 + slabs / 10)
+        if self._strategy.low_rank:  # the coarse space inverts the stored system
+            count = 2
+        products = (self._product, self._stored)
+        each = sum(product.reading + sizes.columns * product.column for product in products)
+        return count * (each + 5 * self._strategy.size * sizes.modes * self._entry)
