@@ -79,9 +79,13 @@ class Assembler:
         )
 
     def carefully(self) -> Assembly:
-        """Start again, without single precision and without patches."""
+        """The same slabs again, without single precision and without patches."""
+        partition = self.plan.strategy.partition
         self._follow(self.plan.carefully())
-        return self.assemble(self.discretize())
+        assembly = self.assemble(self.discretize())
+        if assembly.slabs.partition != partition:  # the data at hand would no longer fit
+            raise SolveError("a slab is too near a resonance: change discretization.slabs")
+        return assembly
 
     def _attempt(self, slabs: Slabs, visit: Visit | None) -> Assembly | None:
         maker = Rows(self.plan, slabs, self.checkpoint, self._run.timer)
@@ -109,7 +113,16 @@ class Assembler:
             self._follow(self.plan.carefully())
         elif width:
             self._move_interfaces(slabs, int(width))
+        elif self._may_hide_resonance(slabs):
+            self._move_interfaces(slabs, width := slabs.partition.width(0))
         return None if width else rows
+
+    def _may_hide_resonance(self, slabs: Slabs) -> bool:
+        """Whether other interfaces would tell more. That is worth one try, and no failure."""
+        partition = slabs.partition
+        if self._resonant_widths or not partition.sides(0) or not slabs.all_near_resonance():
+            return False
+        return partition.avoiding(lambda width: width == partition.width(0)) != partition
 
     def _shift_wavenumber(self, slabs: Slabs) -> None:
         self.shift = 3 * self.shift or CELL_SHIFT * slabs.survey.oscillation
@@ -120,8 +133,8 @@ class Assembler:
 
     def _judge(self, slabs: Slabs, interfaces: InterfaceSolver) -> Assembly | None:
         """If S is nearly singular, see what can be done; None if it takes a new assembly."""
-        patch_error = self._run.team.max(slabs.patch_error)
-        if patch_error and interfaces.amplification * patch_error > 1e-3:
+        patch_error, rounding = self._run.team.max([slabs.patch_error, slabs.rounding])
+        if patch_error and (interfaces.amplification * patch_error > 1e-3 or not rounding < 1e-8):
             raise TooRough
         # Even a harmless S has a condition number that grows with the square of the slabs.
         ill_conditioned = interfaces.amplification > max(3e4, 100 * slabs.partition.slabs**2)
@@ -169,7 +182,7 @@ class Assembler:
         operators = Operators(stored, exact, plane, strategy.selection, settings, run.timer)
         solver = InterfaceSolver(operators, settings, run.engine, run.iterating)
         if not operators.coupled:
-            solver.amplification = max(1.0, team.max(slabs.gain))
+            solver.amplification = max(1.0, team.max(max(slabs.gains.values(), default=0.0)))
         elif waves or slabs.floating or (settings.refine and slabs.problem.time is None):
             with run.timer("solve"):
                 # Two columns: that both miss a mode is too unlikely to matter.

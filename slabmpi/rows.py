@@ -21,6 +21,7 @@ from slabmpi.interface.transfer import (
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.linalg.dense import is_single
 from slabmpi.planning import Plan
+from slabmpi.planning.strategy import allows_low_rank
 
 NEGLIGIBLE_ERROR = 1e-9  # of the local solves
 
@@ -50,7 +51,7 @@ class Rows:
         blocks = checkpoint.load_blocks(slabs.partition, double) if checkpoint and stores else None
         if blocks and not self._suits(blocks):
             blocks = None
-        if blocks and not slabs.keep:
+        if blocks and not slabs.keep and slabs.partition.patch == 1:  # patches must be checked
             return blocks
         with slabs.factors(double) as slab:
             if visit:
@@ -71,10 +72,10 @@ class Rows:
             with timer("sample"):
                 return dense_blocks(*row, strategy.size)
         random = np.random.default_rng([self._slabs.problem.solver.seed, double])
-        plane, rank, error = self.plane, strategy.low_rank, strategy.block_error
+        plane, rank, error = self.plane, strategy.low_rank, strategy.low_rank_error
         if rank and (blocks := low_rank_blocks(*row, plane.weights, rank, error, random, timer)):
             return blocks
-        return hbs_blocks(*row, plane.tree, strategy.rank, error, random, timer)
+        return hbs_blocks(*row, plane.tree, strategy.rank, strategy.block_error, random, timer)
 
     def _suits(self, blocks: Blocks) -> bool:
         """Whether stored blocks are what the present settings would build, or better."""
@@ -83,7 +84,7 @@ class Rows:
         if is_single(blocks.dtype) and not self._slabs.single_precision:
             return False
         if strategy.low_rank or isinstance(blocks, LowRankBlocks):
-            return accurate and strategy.low_rank > 0
+            return accurate and allows_low_rank(self._slabs.problem)
         if strategy.operator == "dense" or not worth_compressing(strategy.size, strategy.rank):
             return blocks.rank == 0
         if isinstance(self._slabs.problem.solver.rank, int):

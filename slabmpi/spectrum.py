@@ -109,7 +109,7 @@ class WeightedSystem:
         if not self.unknowns:
             raise InputError("the interfaces have no unknowns: raise discretization.cells")
 
-        self.slabs = slabs = Slabs(problem, partition, 0.0, team, run.timer)
+        self.slabs = slabs = Slabs(problem, needs.strategy.partition, 0.0, team, run.timer)
         for warning in slabs.survey.warnings(Grid.of(problem)):
             run.warn(warning)
         self.chain, self.dtype = slabs.chain, slabs.dtype

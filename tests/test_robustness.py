@@ -114,6 +114,43 @@ def test_near_a_resonance_of_the_whole_problem(slabs):
     assert any(f"about {digits} digits" in warnings(solution) for digits in (6, 7, 8))
 
 
+@pytest.mark.parametrize(("order", "tolerance"), [(6, 1e-8), (8, 1e-5)])
+def test_a_resonance_whose_mode_is_zero_on_all_interfaces(order, tolerance):
+    wavenumber = 4 * np.pi * np.hypot(1 / 0.875, 1 / 0.7)
+    solution = plane_wave(wavenumber, [16, 16], order, 4, tolerance=tolerance)
+    assert "close to a resonance" in warnings(solution)
+
+
+def test_a_trap_inside_a_patch_is_refused():
+    outward = "160/0.15^2*exp(-((x - 0.25)^2 + (y - 0.25)^2)/0.15^2)"
+    with pytest.raises(slabmpi.SolveError, match="singular"):
+        solve(
+            domain={"bounds": [[0, 1], [0, 1]]},
+            equation={"convection": [f"{outward}*({axis} - 0.25)" for axis in "xy"]},
+            boundary={"default": {"dirichlet": 1}},
+            discretization=grid([16, 16], 12, 2),
+        )
+
+
+@pytest.mark.parametrize("height", [1e-2, 1e-3])
+def test_a_thin_insulated_domain_keeps_its_digits(height):
+    solution = solve(
+        domain={"bounds": [[0, 1], [0, height]]},
+        equation={"source": "9*sin(3*x)", "exact": "sin(3*x)"},
+        boundary={"default": {"neumann": 0}}
+        | {f: {"dirichlet": "sin(3*x)"} for f in ("xmin", "xmax")},
+        discretization=grid([32, 8], 10, 4),
+    )
+    assert error(solution) < 2e-8
+
+
+def test_dropped_factors_withstand_a_near_resonance_at_a_loose_tolerance():
+    wavenumber = np.pi * np.hypot(5 / 0.875, 7 / 0.7) * (1 + 1e-8)
+    solution = plane_wave(wavenumber, [16, 16], 12, 4, tolerance=1e-3, factors="drop")
+    assert error(solution) < 1e-3
+    assert "close to a resonance" in warnings(solution)
+
+
 @pytest.mark.parametrize("order", [2, 8])
 @pytest.mark.parametrize(
     ("diffusion", "length", "size"),

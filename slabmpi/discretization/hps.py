@@ -154,7 +154,7 @@ class HPS:
         if not source.any():
             return Load(rows, [])
         if not self._takes_loads:
-            self.matrix(source.dtype, Keep.LOAD)
+            self.matrix(source.dtype, Keep.LOAD)  # for the factors that it leaves
         source, particular = source.reshape(-1, columns), []
         for patches, cells, condensation in self._groups:
             fluxes, inside = condensation.pass_up(source[self._active[cells, self._cell.inner]])

@@ -19,6 +19,7 @@ class Survey(NamedTuple):
     phase: float = 0.0  # radians of a wave from one node to the next
     stiffest: float = 0.0  # the largest diffusion, along any axis
     softest_inverse: float = 0.0
+    stretch: float = 0.0  # how much more tightly one axis couples the nodes than another
     oscillation: float = 0.0  # the largest k² - c
     indefinite: float = 0.0  # the rest are 0 or 1
     anchored: float = 0.0  # a constant does not solve the homogeneous problem
@@ -43,6 +44,7 @@ class Survey(NamedTuple):
                     peclet, np.abs(samples.drift[index] / conductivity).max() * spacing / 2
                 )
         sizes = [np.abs(conductivity) for conductivity in samples.conductivity]
+        couplings = [np.max(size) / axis.width**2 for size, axis in zip(sizes, grid.axes)]
         arrays = [
             *(array for group in samples for array in group),
             *(face.exchange for face in faces),
@@ -53,6 +55,7 @@ class Survey(NamedTuple):
             float(phase),
             float(max(map(np.max, sizes))),
             float(1 / min(map(np.min, sizes))),
+            float(max(couplings) / min(couplings)),
             float(oscillation),
             float(oscillation > 0 or any((face.exchange.real < 0).any() for face in faces)),
             float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),

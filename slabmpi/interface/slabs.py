@@ -27,10 +27,13 @@ from slabmpi.problem import Problem
 # with many cells or modes has some that close by chance alone, so there the limits rise.
 CELL_GROWTH, SLAB_GAIN = 1e6, 5e5
 RISE_PER_PIECE, HIGHEST_LIMIT = 300, 1e8
-# From here on a good conductor may float in a poor one, which makes S ill conditioned.
+# From here on a good conductor may float in a poor one, which makes S ill conditioned. So
+# may the lines of nodes along an axis that couples far more tightly.
 HIGH_CONTRAST = 1e3
 # The error that a patch may leave, for each unit of its growth. Nothing corrects it.
 PATCH_ROUNDING = 1e-13
+# A patch hides what is nearly singular inside it from all other checks, so its limit is low.
+PATCH_GROWTH = 100
 
 
 class Piece(IntEnum):
@@ -72,7 +75,7 @@ class Slabs:
         if self.singular and 0 in self.singles:
             self.singles[0].pin()
         steady = problem.time is None and not self.singular
-        self.floating = self.survey.contrast >= HIGH_CONTRAST or (
+        self.floating = max(self.survey.contrast, self.survey.stretch) >= HIGH_CONTRAST or (
             steady and not (self.survey.held or self.survey.indefinite)
         )
         self.kept = partition.kept(self.chain.owned)
@@ -88,16 +91,18 @@ class Slabs:
         modes = grid.size * (self.survey.phase / np.pi) ** grid.dimension
         self.most_gain = float(np.clip(RISE_PER_PIECE * modes, SLAB_GAIN, HIGHEST_LIMIT))
         self._most_growth = np.clip(RISE_PER_PIECE * prod(grid.cells), CELL_GROWTH, HIGHEST_LIMIT)
+        self._most_patch_error = min(
+            PATCH_ROUNDING * max(PATCH_GROWTH, modes), problem.solver.tolerance
+        )
         self.keep = True
         self.single_precision = False
         self.factorized: dict[int, DoubleSlab] = {}
-        self.gain = 0.0  # the largest of any double slab so far
-        self.error = 0.0  # of the local solves, likewise
+        self.gains: dict[int, float] = {}  # by double slab, if there are waves
+        self.error = 0.0  # of the local solves: the largest so far
         self.rounding = 0.0  # and what remains of it after corrections
         self.patch_error = 0.0  # of the matrices themselves
         self.most_bytes = 0  # of the factors that were alive at once
         self._strip: Strip | None = None  # of all double slabs if `keep`, or else of the last
-        self._checked: set[int] = set()
 
     @contextmanager
     def factors(self, double: int) -> Iterator[DoubleSlab]:
@@ -116,6 +121,11 @@ class Slabs:
                 self._strip = None
             for index in indices[:1] if self._strip else indices:
                 self.singles[index].scheme.release()
+
+    def all_near_resonance(self) -> bool:
+        """Then the whole domain may be too, with a mode that no interface sees. Collective."""
+        sound = any(self.gains.get(j, 0) < self.most_gain / 20 for j in self.chain.owned)
+        return not self.chain.team.any(sound)
 
     def worst_single(self) -> tuple[float, int]:
         """The gain and the width of this rank's single slab that is nearest to a resonance.
@@ -179,7 +189,7 @@ class Slabs:
 
     def _discretize(self, double: int) -> tuple[list[SingleSlab], Array]:
         """The single slabs of a double one, and its matrix rows."""
-        problem, partition, owned = self.problem, self.partition, self.chain.owned
+        partition, owned = self.partition, self.chain.owned
         doubles = owned if self.keep else range(double, double + 1)
         if not (self.keep and self._strip):
             indices = [*doubles, *partition.singles(doubles[-1])[1:]]
@@ -188,7 +198,7 @@ class Slabs:
         singles = [self.singles[i] for i in partition.singles(double)]
         try:
             rows = self._strip.rows(doubles.index(double), len(singles))
-        except np.linalg.LinAlgError:
+        except np.linalg.LinAlgError:  # a singular cell shows in its growth instead
             raise Resonance(Piece.PATCH) from None
         schemes = [single.scheme for single in singles]
         if self.survey.indefinite and any(one.growth > self._most_growth for one in schemes):
@@ -196,7 +206,7 @@ class Slabs:
         self.patch_error = max(
             self.patch_error, *(PATCH_ROUNDING * one.patch_growth for one in schemes)
         )
-        if self.patch_error > problem.solver.tolerance:
+        if self.patch_error > self._most_patch_error:
             raise Resonance(Piece.PATCH)
         return singles, rows
 
@@ -221,10 +231,9 @@ class Slabs:
             self.rounding = max(self.rounding, slab.solver.rounding)
             if slab.solver.dtype == self.dtype:
                 self.single_precision = False  # it would fail the next slab too
-            if self.survey.indefinite and double not in self._checked:
+            if self.survey.indefinite and double not in self.gains:
                 gain = slab.gain()
                 if gain > self.most_gain and slab.sides:
                     raise Resonance(Piece.DOUBLE_SLAB)
-                self.gain = max(self.gain, gain)
-                self._checked.add(double)
+                self.gains[double] = gain
         return slab

@@ -27,7 +27,7 @@ def samples_for(rank: int) -> int:
 
 
 def likely_entries(size: int, rank: int) -> float:
-    """The same for a transfer block, whose lower levels need less; fitted to measured sizes."""
+    """How many numbers a compressed transfer block stores; fitted to measured sizes."""
     return entries_for(size, rank) * max(0.8 ** max(depth_for(size, rank) + 1 - PILOT_FROM, 0), 0.4)
 
 

@@ -73,17 +73,20 @@ class Merge:
                 values[half.boxes][..., rows, :] = outer[..., place, :]
         return values
 
-    def condense(self, maps: Array) -> tuple[Array, "Joint"]:
+    def condense(self, maps: Array) -> tuple[Array, "Joint", float]:
+        """The merged boxes' maps, what is left of the merge, and how much it amplifies."""
         low, high = (half.of(maps)[..., half.shared, half.shared] for half in self._halves)
         pivot = -(low + high)
-        right = np.empty((*pivot.shape[:-1], self._size), maps.dtype)
+        right = np.empty((*pivot.shape[:-1], self._size + 1), maps.dtype)
+        right[..., -1] = _probe(low, high)
         left = np.empty((*pivot.shape[:-2], self._size, pivot.shape[-1]), maps.dtype)
         for half in self._halves:
             for own, place in half.runs:
                 right[..., place] = half.of(maps)[..., half.shared, own]
                 left[..., place, :] = half.of(maps)[..., own, half.shared]
         # An inverse would be faster, but lose thrice the digits next to a nearly resonant box.
-        response = solve(pivot, right)
+        solved = solve(pivot, right)
+        response = solved[..., :-1]
         merged = left @ response
         for half in self._halves:
             part = half.of(maps)
@@ -91,7 +94,7 @@ class Merge:
                 for columns, column_places in half.runs:
                     target = merged[..., row_places, column_places]
                     target += part[..., rows, columns]
-        return merged, Joint(response, pivot, left)
+        return merged, Joint(response, pivot, left), largest(solved)
 
 
 class Joint(NamedTuple):
@@ -111,7 +114,7 @@ class Patches:
     def __init__(self, dimension: int, block: int, width: int) -> None:
         self._merges, self._cells = _merges(dimension, block, width), (width,) * dimension
         self._joints: list[Joint] = []
-        self.growth = 0.0  # how much a merge amplifies; huge for a resonant box
+        self.growth = 0.0  # how much a merge amplifies; huge for a nearly singular box
 
     @property
     def nbytes(self) -> int:
@@ -131,8 +134,8 @@ class Patches:
         """
         maps = _boxed(maps, self._cells if len(maps) > 1 else (1,) * len(self._cells))
         for merge in self._merges:
-            maps, joint = merge.condense(maps)
-            self.growth = max(self.growth, largest(joint.response))
+            maps, joint, growth = merge.condense(maps)
+            self.growth = max(self.growth, growth)
             self._joints.append(joint if loads else Joint(joint.response, *np.empty((2, 0))))
         return _listed(maps)
 
@@ -154,6 +157,16 @@ class Patches:
                 shared += particular[level]
             values = self._merges[level].split(values, shared)
         return _listed(values)
+
+
+def _probe(low: Array, high: Array) -> Array:
+    """A load on the face between two boxes, with a solution below one if their union is sound.
+
+    The response to the surface does not show a trap that the surface hardly reaches.
+    """
+    sizes = np.minimum(*(np.abs(block.diagonal(0, -1, -2)) for block in (low, high)))
+    count = sizes.shape[-1]
+    return sizes * np.cos(np.arange(count) ** 2) ** 2 / count
 
 
 @cache

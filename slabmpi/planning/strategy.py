@@ -25,6 +25,8 @@ SINGLE_PRECISION_FROM = 3e8
 SINGLE_PRECISION_UP_TO = 3.3
 # Unknowns on a face. Larger patches cost more flops than they save the double slabs.
 WIDEST_PATCH = 100
+# With no exact operator to fall back on, blocks must withstand a near resonance by themselves.
+RESONANT_BLOCK_ERROR = 1e-11
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Strategy:
     block_error: float  # at which the rank stops growing
     selection: Selection  # of the coarse space
     low_rank: int = 0  # if not zero, blocks of about this rank are tried before HBS
+    low_rank_error: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem, outline: Outline, partition: Partition, keep: bool) -> "Strategy":
@@ -84,14 +87,23 @@ class Strategy:
 
     def alternatives(self, problem: Problem, outline: Outline) -> list["Strategy"]:
         """Itself, and the same with blocks of low rank where the settings leave that open."""
-        settings, partition = problem.solver, self.partition
-        chosen = (self.operator, settings.rank, settings.coarse, problem.dimension)
-        if chosen != ("hbs", "auto", "auto", 2) or not partition.sides(0):
+        partition, error = self.partition, self.block_error
+        if not (allows_low_rank(problem) and partition.sides(0)):
             return [self]
-        rank = outline.crossing_modes(partition.cuts[-1] / partition.slabs, self.block_error)
-        return (
-            [self, replace(self, low_rank=rank)] if 1.2 * rank <= MOST_RANK * self.size else [self]
-        )
+        if outline.waves and not (self.keep and problem.solver.refine):
+            error = min(error, RESONANT_BLOCK_ERROR)
+        rank = outline.crossing_modes(partition.cuts[-1] / partition.slabs, error)
+        if 1.2 * rank > MOST_RANK * self.size:
+            return [self]
+        return [self, replace(self, low_rank=rank, low_rank_error=error)]
+
+
+def allows_low_rank(problem: Problem) -> bool:
+    settings = problem.solver
+    chosen = (settings.operator, settings.rank, settings.coarse)
+    return (
+        chosen == ("hbs", "auto", "auto") and settings.method != "direct" and problem.dimension == 2
+    )
 
 
 def widest_patch(problem: Problem, outline: Outline, cuts: tuple[int, ...]) -> int:

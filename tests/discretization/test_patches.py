@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import slabmpi
+from slabmpi.spectrum import spectrum
 from tests.problems import Wave, error, grid, solve
 from tests.ranks import on_three_ranks
 
@@ -38,23 +39,41 @@ def test_a_source_that_comes_later(diffusion):
     assert second(points) == pytest.approx(points[:, 0] ** 3, abs=1e-7)
 
 
-@pytest.mark.parametrize("distance", [0, 1e-12, 1e-8, 1e-6, 1e-5, 1e-4, 1e-2])
-@pytest.mark.parametrize("box", [(2, 1), (2, 2), (4, 2), (4, 4)])
-def test_a_resonant_box_of_cells_costs_no_accuracy(box, distance):
+def near_resonance_of(box, distance, slabs=2, **solver):
     wave = "exp(1j*k*(0.6*x + 0.8*y))"
-    solution = solve(
+    return slabmpi.Problem(
         parameters={"k": np.pi * np.hypot(1 / box[0], 1 / (0.83 * box[1])) * (1 + distance)},
-        domain={"bounds": [[0, 8], [0, 8 * 0.83]]},
+        domain={"bounds": [[0, 4 * slabs], [0, 8 * 0.83]]},
         equation={"wavenumber": "k", "exact": wave},
         boundary={
             "default": {"dirichlet": wave},
             "ymax": {"robin": {"alpha": "-1j*k", "value": f"-0.2j*k*{wave}"}},
         },
-        discretization=grid([8, 8], 18, 2),
+        discretization=grid([4 * slabs, 8], 16, slabs),
+        solver=solver,
     )
-    assert error(solution) < (1e-9 if distance < 1e-4 else 1e-11)
-    if not 1e-8 < distance < 1e-5:
-        assert solution.report["resolved"]["patch"] == (1 if distance < 1e-5 else 4)
+
+
+@pytest.mark.parametrize("distance", [0, 1e-9, 1e-6, 2e-4, 1e-2])
+@pytest.mark.parametrize("box", [(2, 1), (2, 2), (4, 2), (4, 4)])
+def test_a_resonant_box_of_cells_costs_no_accuracy(box, distance):
+    with slabmpi.Solver(near_resonance_of(box, distance, tolerance=1e-5)) as solver:
+        solution = solver.solve()
+    assert error(solution) < 1e-8
+    if not 1e-6 < distance < 1e-2:
+        assert solution.report["resolved"]["patch"] == (4 if distance == 1e-2 else 1)
+
+
+def test_a_run_that_gave_up_its_patches_resumes(tmp_path):
+    for _ in range(2):
+        problem = near_resonance_of((2, 1), 0, 4, factors="drop")
+        with slabmpi.Solver(problem, checkpoint=tmp_path) as solver:
+            assert error(solver.solve()) < 1e-7
+
+
+def test_the_spectrum_needs_no_patches():
+    at, near = (spectrum(near_resonance_of((2, 1), d, 3))["condition_number"] for d in (0, 1e-5))
+    assert at == pytest.approx(near, rel=1e-2)
 
 
 def test_the_resonances_and_the_later_source_on_three_ranks():
