@@ -9,9 +9,12 @@ from slabmpi.parallel.team import Team
 
 
 def share(count: int, ranks: int, rank: int) -> range:
-    """A rank's contiguous part of `count` things. Ranks beyond `count` are idle."""
+    """A rank's contiguous part of `count` things. Ranks beyond `count` are idle.
+
+    The last busy rank gets a smaller part, since it keeps the last slab's solution too.
+    """
     busy = min(ranks, count)
-    return range(min(rank, busy) * count // busy, min(rank + 1, busy) * count // busy)
+    return range(*(-(-min(edge, busy) * count // busy) for edge in (rank, rank + 1)))
 
 
 class Chain:
@@ -24,7 +27,7 @@ class Chain:
         self.most_messages = 0  # that one `start_halo` has sent
 
     def owner(self, interface: int) -> int:
-        return ((interface + 1) * self.busy - 1) // self.count
+        return interface * self.busy // self.count
 
     def neighbours(self, interface: int) -> dict[int, int]:
         """By side."""
