@@ -1,8 +1,8 @@
 """Time slabmpi and its peers on the same problems, and print the results as Markdown.
 
-Every run is a fresh job with one BLAS thread a rank. Use an idle Linux machine with two cores or
-more. The exit status is 1 if a case failed, such as by answers that disagree; a missed target or
-a peer that failed is only reported.
+Every run is a fresh job with one BLAS thread a rank, and the solvers take turns. Use an idle Linux
+machine with two cores or more. The exit status is 1 if a case failed, such as by answers that
+disagree; a missed target or a peer that failed is only reported.
 """
 
 import argparse
@@ -97,7 +97,7 @@ def main() -> int:
     )
     for name in options.cases or CASES:
         try:
-            table = CASES[name](bench)
+            table = [CASES[name](so_far) for so_far in bench.rounds()][-1]
             record["cases"][name] = asdict(table)
             print(table, flush=True)
         except Failure as failure:

@@ -4,7 +4,8 @@ import json
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
@@ -33,6 +34,12 @@ class Bench:
     jaxhps_venv: Path
     runs: dict[str, list[Result]] = field(default_factory=dict)
     _failures: dict[str, Failure] = field(default_factory=dict)
+
+    def rounds(self) -> Iterator["Bench"]:
+        """With one more run each time. Solvers then take turns, and share any drift in speed."""
+        for count in range(1, max(self.repeats, self.peer_repeats) + 1):
+            ours, peers = min(count, self.repeats), min(count, self.peer_repeats)
+            yield replace(self, repeats=ours, peer_repeats=peers)
 
     def size(self, real: Size, toy: Size) -> Size:
         return toy if self.small else real
