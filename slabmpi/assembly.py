@@ -114,8 +114,10 @@ class Assembler:
         elif width:
             self._move_interfaces(slabs, int(width))
         elif self._may_hide_resonance(slabs):
-            self._move_interfaces(slabs, width := slabs.partition.width(0))
-        return None if width else rows
+            self._move_interfaces(slabs, slabs.partition.width(0))
+        else:
+            return rows
+        return None
 
     def _may_hide_resonance(self, slabs: Slabs) -> bool:
         """Whether other interfaces would tell more. That is worth one try, and no failure."""

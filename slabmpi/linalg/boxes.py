@@ -72,9 +72,7 @@ class Box:
         if len(self.cells) > 2 or Side.SHARED in self.sides[0] or self.count(1) < PEEL_FROM:
             return None
         (width, length), (low, high) = self.cells, self.sides[1]
-        if (low is Side.SHARED) == (
-            high is Side.SHARED
-        ) or not width < length <= PEEL_UP_TO * width:
+        if (low, high).count(Side.SHARED) != 1 or not width < length <= PEEL_UP_TO * width:
             return None
         piece = max(width // 2, 1)
         return 1, piece if low is Side.SHARED else length - piece

@@ -11,7 +11,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.linalg.cluster_tree import ClusterTree
-from slabmpi.linalg.dense import adjoint, conjugate, invert, invert_symmetric, orthonormalize
+from slabmpi.linalg.dense import adjoint, invert, invert_symmetric, orthonormalize
 from slabmpi.linalg.hbs import HBSMatrix, Level, by_leaf, depth_for, entries_for
 
 OVERSAMPLING = 10
@@ -98,7 +98,7 @@ def _reduce(nodes: Samples, rank: int, negligible: float) -> tuple[Level, Sample
     )
     shape = (max(len(u) // 2, 1), -1, y.shape[-1])
     parents = Samples(*(array.reshape(shape) for array in reduced))
-    return Level(u, conjugate(v), diagonal), parents, missed
+    return Level(u, v.conj(), diagonal), parents, missed
 
 
 def _rank_for(missed: Array, error: float) -> int:

@@ -22,13 +22,8 @@ def transpose(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
 
 
-def conjugate(array: Array) -> Array:
-    """Makes no copy of a real one."""
-    return array.conj() if np.iscomplexobj(array) else array
-
-
 def adjoint(stack: Array) -> Array:
-    return transpose(conjugate(stack))
+    return transpose(stack.conj())
 
 
 def single_precision(dtype: DTypeLike) -> np.dtype:

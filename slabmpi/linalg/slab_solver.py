@@ -10,7 +10,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.linalg.boxes import Box, Side
-from slabmpi.linalg.dense import conjugate, single_precision, transpose
+from slabmpi.linalg.dense import single_precision, transpose
 from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.fronts import Port, Schedule
 from slabmpi.linalg.pivoting import PivotingFactors
@@ -148,11 +148,11 @@ class SlabSolver:
         sites = len(sides) * len(self.layout.centre.sites)
 
         def apply(load: Array) -> Array:
-            near = self.factors.solve(conjugate(load), self.layout.centre, port, transposed=True)
+            near = self.factors.solve(load.conj(), self.layout.centre, port, transposed=True)
             result = np.zeros((sites, *load.shape[1:]), self.dtype)
             for some in entries:
                 result[some.sources] -= _multiply(transpose(self._blocks(some)), near[some.places])
-            return conjugate(result)
+            return result.conj()
 
         return self._in_chunks(apply, traces, len(sides) * self.trace_size)
 
@@ -211,13 +211,12 @@ class SlabSolver:
         values[sites] = np.random.default_rng(0).uniform(0, 1, values[sites].shape)
         values[sites] -= self._solve(self._product(values)[sites])
         self.error = float(np.abs(values).max())
-        backward = float(
-            (np.abs(self._product(values))[sites] / self.matrix.row_sizes(sites)).max()
-        )
+        residual = self._product(values)[sites]
+        backward = float((np.abs(residual) / self.matrix.row_sizes(sites)).max())
         self.rounding = self.error / max(backward / (4 * sys.float_info.epsilon), 1)
         if self.error > SUSPECT_ERROR and self.dtype == values.dtype:
             # An error that a correction leaves in place lies in a numerical null space.
-            values[sites] -= self._solve(self._product(values)[sites])
+            values[sites] -= self._solve(residual)
             if (kept := float(np.abs(values).max()) / self.error) > 0.01:
                 self.rounding = kept
         return backward

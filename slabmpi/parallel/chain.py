@@ -11,7 +11,7 @@ from slabmpi.parallel.team import Team
 def share(count: int, ranks: int, rank: int) -> range:
     """A rank's contiguous part of `count` things. Ranks beyond `count` are idle.
 
-    The last busy rank gets a smaller part, since it keeps the last slab's solution too.
+    The last busy rank never gets a larger part, since it keeps the last slab's solution too.
     """
     busy = min(ranks, count)
     return range(*(-(-min(edge, busy) * count // busy) for edge in (rank, rank + 1)))
