@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
 from slabmpi.problem.entries import choice, listed, mistake, required, show
+from slabmpi.problem.fields import Field
 from slabmpi.problem.maps import SLACK, Map
 from slabmpi.problem.parameters import Parameters
 from slabmpi.problem.points import PHYSICAL, Bounds, Points, place
@@ -37,6 +38,11 @@ class Domain:
     def map_available(self) -> bool:
         """False only for a Python map in a restored problem."""
         return self._map is None or self._map.available
+
+    @property
+    def map_fields(self) -> tuple[Field, ...]:
+        """The physical coordinates as fields of the reference ones; empty without a map."""
+        return tuple(self._map.components) if self._map else ()
 
     @property
     def orientation(self) -> int:

@@ -33,18 +33,18 @@ class Map:
         axes = range(reader.dimension)
         self.definition: Any
         if callable(value) or (is_field_table(value) and "file" not in value):
-            self._components = [reader.function("domain.map", value, axis) for axis in axes]
-            self.definition = self._components[0].definition
+            self.components = [reader.function("domain.map", value, axis) for axis in axes]
+            self.definition = self.components[0].definition
         else:
             entries = listed("domain.map", value, len(axes), "expressions, one a coordinate")
-            self._components = [_component(f"domain.map[{i}]", entries[i], reader) for i in axes]
-            self.definition = [component.definition for component in self._components]
-        self.available = all(component.available for component in self._components)
-        if any(component.uses_time for component in self._components):
+            self.components = [_component(f"domain.map[{i}]", entries[i], reader) for i in axes]
+            self.definition = [component.definition for component in self.components]
+        self.available = all(component.available for component in self.components)
+        if any(component.uses_time for component in self.components):
             raise self._mistake("uses t, but the domain cannot change with time")
         self._slopes = {
             (row, axis): component.derivative(REFERENCE[axis])
-            for row, component in enumerate(self._components)
+            for row, component in enumerate(self.components)
             for axis in axes
             if isinstance(component, ExpressionField)
         }
@@ -61,7 +61,7 @@ class Map:
         return values
 
     def __call__(self, reference: Sequence[Array]) -> tuple[Array, ...]:
-        return tuple(self._real(component, reference) for component in self._components)
+        return tuple(self._real(component, reference) for component in self.components)
 
     def _stacked(self, reference: Sequence[Array]) -> Array:
         """The physical points, shape (*shape, d)."""
@@ -84,7 +84,7 @@ class Map:
         own = np.minimum(_STENCIL // 2, np.floor((position - low) / step))
         own = np.maximum(own, _STENCIL - 1 - np.floor((high - position) / step))
         own = np.clip(own, 0, _STENCIL - 1).astype(int)
-        component, weights = self._components[row], _difference_weights()
+        component, weights = self.components[row], _difference_weights()
         centre, total, moved = self._real(component, reference), 0.0, list(reference)
         for node in range(_STENCIL):
             moved[axis] = np.clip(position + (node - own) * step, low, high)
