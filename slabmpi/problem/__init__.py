@@ -8,6 +8,7 @@ from slabmpi.problem.files import example_names, example_summary, example_text, 
 from slabmpi.problem.points import Points
 from slabmpi.problem.problem import Problem, restore
 from slabmpi.problem.settings import DiscretizationSettings, SolverSettings, TimeSettings
+from slabmpi.problem.sources import PointSource, Source, parts_of
 
 __all__ = [
     "FACES",
@@ -16,13 +17,16 @@ __all__ = [
     "Domain",
     "Equation",
     "Field",
+    "PointSource",
     "Points",
     "Problem",
     "SolverSettings",
+    "Source",
     "TimeSettings",
     "example_names",
     "example_summary",
     "example_text",
     "load",
+    "parts_of",
     "restore",
 ]

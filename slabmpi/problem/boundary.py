@@ -9,7 +9,7 @@ from slabmpi.problem.domain import Domain
 from slabmpi.problem.entries import mistake, required, table
 from slabmpi.problem.fields import Field
 from slabmpi.problem.points import PHYSICAL
-from slabmpi.problem.reader import FieldReader, data_definition, each, is_field_table
+from slabmpi.problem.reader import FieldReader, data_definition, each, is_field_table, refuse_source
 
 FACES = (("xmin", "xmax"), ("ymin", "ymax"), ("zmin", "zmax"))
 KINDS = ("dirichlet", "neumann", "robin", "absorbing")
@@ -103,6 +103,7 @@ def with_values(section: Mapping[str, Any], values: Any, domain: Domain) -> dict
 
     A bare field, or "default", is for every face that takes a value and is not named in `values`.
     """
+    refuse_source("boundary", values)
     if not isinstance(values, dict) or is_field_table(values):
         values = {"default": values}
     values = _by_face(values, domain)
@@ -120,6 +121,7 @@ def with_values(section: Mapping[str, Any], values: Any, domain: Domain) -> dict
 def _with_value(name: str, entry: dict[str, Any], given: Any) -> dict[str, Any]:
     key, (kind,), value = f"boundary.{name}", entry, given
     remedy = "only values can change without a new set-up; make a new Problem for this"
+    refuse_source(key, given)
     if isinstance(given, dict) and not is_field_table(given):
         if _kind(key, given) != kind:
             raise mistake(key, given, f"the face is {kind}, and {remedy}")

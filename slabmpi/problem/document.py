@@ -18,6 +18,7 @@ from slabmpi.problem.entries import (
     table,
 )
 from slabmpi.problem.parameters import find
+from slabmpi.problem.reader import SOURCE_KINDS
 from slabmpi.problem.settings import SolverSettings
 
 KEYS = {
@@ -30,6 +31,7 @@ KEYS = {
 }
 SECTIONS = ("parameters", "boundary", *KEYS)
 
+_EXCLUSIVE = (*KINDS, *SOURCE_KINDS, "file", "python")  # a table has only one of these
 # tomllib takes quadratic time and memory over the parts of a dotted key.
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*')[ \t]*){64}""")
 _ADVICE = (
@@ -114,8 +116,8 @@ def _assign(sections: dict[str, Any], path: list[str], value: Any) -> None:
             name = find(path[1], level) or path[1]
         elif depth == 1 and names[0] == "boundary" and name not in level:
             level[name] = plain(level.get("default"))
-        elif depth > 1 and name in (*KINDS, "file", "python") and name not in level:
-            level.clear()  # these exclude each other
+        elif depth > 1 and name in _EXCLUSIVE and name not in level:
+            level.clear()
         if depth == len(names) - 1:
             level[name] = value
         else:

@@ -62,21 +62,27 @@ class Domain:
     def locate(self, physical: ArrayLike) -> Array:
         """The reference coordinates of physical points, both of shape (count, d)."""
         points = self._point_list(physical)
-        if self._map:
-            reference = self._map.invert(points) if len(points) else points
-            outside = np.isnan(reference[:, 0])
-        else:
-            low, high = np.array(self.bounds).T
-            reference = np.clip(points, low, high)
-            slack = SLACK * (high - low) + 8 * np.spacing(np.abs(reference))
-            outside = (np.abs(points - reference) > slack).any(axis=1)
-        if outside.any():
-            remedy = f"keep it within {show(self.bounds)}"
-            if self._map:
-                remedy = "give physical coordinates that the map reaches"
-            point = place(points[outside.argmax()])
-            raise InputError(f"the point {point} is outside the domain; {remedy}")
+        reference = self.find(points)
+        if (outside := np.isnan(reference[:, 0])).any():
+            raise InputError(self.outside(points[outside.argmax()]))
         return reference
+
+    def find(self, physical: Array) -> Array:
+        """Like `locate` for finite points, but with NaN for those outside the domain."""
+        if self._map:
+            return self._map.invert(physical) if len(physical) else physical
+        low, high = np.array(self.bounds).T
+        reference: Array = np.clip(physical, low, high)
+        slack = SLACK * (high - low) + 8 * np.spacing(np.abs(reference))
+        reference[(np.abs(physical - reference) > slack).any(axis=1)] = np.nan
+        return reference
+
+    def outside(self, point: Array) -> str:
+        """The complaint about a physical point, shape (d,), that is not in the domain."""
+        remedy = f"keep it within {show(self.bounds)}"
+        if self._map:
+            remedy = "give physical coordinates that the map reaches"
+        return f"the point {place(point)} is outside the domain; {remedy}"
 
     def _point_list(self, physical: ArrayLike) -> Array:
         try:
@@ -131,22 +137,3 @@ def read_domain(section: dict[str, Any], reader: FieldReader) -> Domain:
     if mapping and mapping.available:
         mapping.check([axes.index(name) for name in sorted(wrapped)])
     return Domain(reader.bounds, tuple(name in wrapped for name in axes), mapping)
-
-
-def read_probes(value: Any, domain: Domain, parameters: Parameters) -> Array:
-    """Physical points inside the domain, shape (count, d)."""
-    key, what = "output.probes", "coordinates for each probe"
-    if not isinstance(value, list):
-        raise mistake(key, value, "expected a list of points, such as [[0.5, 0.5]]")
-    if value and not any(isinstance(item, list) for item in value):
-        value = [value]
-    rows = [listed(f"{key}[{i}]", row, domain.dimension, what) for i, row in enumerate(value)]
-    numbers = [parameters.number(f"{key}[{i}]", item) for i, row in enumerate(rows) for item in row]
-    probes = np.array(numbers, dtype=float).reshape(-1, domain.dimension)
-    probes.flags.writeable = False
-    if domain.map_available:
-        try:
-            domain.locate(probes)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
-    return probes

@@ -11,7 +11,7 @@ import numpy as np
 
 from slabmpi.errors import InputError
 
-MAX_DEPTH = 8
+MAX_DEPTH = 16  # room for sums within sums in a list of sources
 MAX_ARRAY = 3_000_000
 
 
@@ -64,6 +64,8 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     """
     if depth > MAX_DEPTH:
         raise InputError(f"{key}: nested more than {MAX_DEPTH} deep; remove the extra brackets")
+    if type(value) in (int, float):  # first, for the sake of long lists of points
+        return value
     if isinstance(value, np.ndarray | np.generic):
         if value.size > MAX_ARRAY:
             raise InputError(f'{key}: too large an array; save it and use {{ file = "..." }}')

@@ -6,6 +6,7 @@ from typing import Any
 from slabmpi.problem.entries import listed, mistake
 from slabmpi.problem.fields import Field
 from slabmpi.problem.reader import FieldReader, data_definition, definition, each
+from slabmpi.problem.sources import source_definition
 
 Tensor = tuple[tuple[Field, ...], ...]
 
@@ -27,12 +28,14 @@ class Equation:
             "convection": definition(self.convection) if self.convection else [0] * dimension,
             "reaction": self.reaction.definition,
             "wavenumber": self.wavenumber.definition,
-            "source": data_definition(self.source),
+            "source": source_definition(self.source),
             **({"exact": data_definition(self.exact)} if self.exact else {}),
         }
 
 
-def read_equation(section: dict[str, Any], reader: FieldReader, count: int) -> Equation:
+def read_equation(
+    section: dict[str, Any], reader: FieldReader, source: tuple[Field, ...], count: int
+) -> Equation:
     exact = None
     if "exact" in section:
         exact = each(reader.data("equation.exact", section["exact"]), count)
@@ -44,7 +47,7 @@ def read_equation(section: dict[str, Any], reader: FieldReader, count: int) -> E
         convection=_convection(section.get("convection", 0), reader),
         reaction=reader.field("equation.reaction", section.get("reaction", 0)),
         wavenumber=reader.field("equation.wavenumber", section.get("wavenumber", 0)),
-        source=each(reader.data("equation.source", section.get("source", 0)), count),
+        source=each(source, count),
         exact=exact,
     )
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -11,11 +11,13 @@ from slabmpi.arrays import Array
 from slabmpi.errors import InputError
 from slabmpi.problem.boundary import FACES, Condition, Face, broadcast, read_boundary, with_values
 from slabmpi.problem.document import check_keys, overridden
-from slabmpi.problem.domain import Domain, read_bounds, read_dimension, read_domain, read_probes
+from slabmpi.problem.domain import Domain, read_bounds, read_dimension, read_domain
 from slabmpi.problem.entries import mistake, plain, suggestion
 from slabmpi.problem.equation import Equation, read_equation
 from slabmpi.problem.parameters import Parameters, spelled
+from slabmpi.problem.point_lists import read_points
 from slabmpi.problem.reader import FieldReader, is_list
+from slabmpi.problem.selection import selected_fields, selected_sections
 from slabmpi.problem.settings import (
     DiscretizationSettings,
     SolverSettings,
@@ -24,6 +26,7 @@ from slabmpi.problem.settings import (
     read_solver,
     read_time,
 )
+from slabmpi.problem.sources import read_sources, refuse_points
 
 Section = Mapping[str, Any] | None
 
@@ -84,13 +87,14 @@ class Problem:
         grid = read_discretization(sections.get("discretization", {}), dimension, parameters)
         reader = FieldReader(parameters, bounds, grid.cells, "time" in sections, folder)
         domain = read_domain(sections["domain"], reader)
+        probes = sections.get("output", {}).get("probes", [])
         vars(self).update(
             name=name,
             domain=domain,
             discretization=grid,
             solver=read_solver(sections.get("solver", {}), parameters),
             time=read_time(sections["time"], reader) if "time" in sections else None,
-            probes=read_probes(sections.get("output", {}).get("probes", []), domain, parameters),
+            probes=read_points("output.probes", probes, domain, reader)[0],
         )
         self._read_data(sections, reader)
 
@@ -98,7 +102,8 @@ class Problem:
         """The sections that hold the right-hand sides."""
         section = sections.get("equation", {})
         boundary = read_boundary(sections.get("boundary", {}), self.domain, reader)
-        source = reader.data("equation.source", section.get("source", 0))
+        source = read_sources(section.get("source", 0), self.domain, reader)
+        refuse_points(source, self.discretization.method)
         data = [source, *(condition.value for condition in boundary.values())]
         lengths = {item[0].key.removesuffix("[0]"): len(item) for item in data if is_list(item)}
         count = max(lengths.values(), default=1)
@@ -110,7 +115,7 @@ class Problem:
                 f"{min(lengths)} is a list, but several right-hand sides cannot be combined with "
                 "[time]; give one field, and solve once for each"
             )
-        equation = read_equation(section, reader, count)
+        equation = read_equation(section, reader, source, count)
         for (axis, side), condition in boundary.items():
             if condition.kind == "absorbing" and self.time:
                 complaint = "a layer absorbs steady waves only; remove [time], or change the face"
@@ -149,7 +154,7 @@ class Problem:
         equation = dict(self._sections.get("equation", {}))
         equation.pop("exact", None)
         if source is not None:
-            equation["source"] = plain(source, "equation.source")
+            equation["source"] = plain(source, "equation.source", depth=2)
         conditions = self._sections.get("boundary", {})
         if boundary is not None:
             conditions = with_values(conditions, plain(boundary, "boundary"), self.domain)
@@ -161,6 +166,46 @@ class Problem:
     def with_settings(self, overrides: Sequence[str]) -> "Problem":
         """The problem with each "section.key=value" applied, as by --set."""
         return build(self._sections, self.name, self._reader.folder, overrides)
+
+    def selected(self, columns: Sequence[int]) -> "Problem":
+        """The problem with only these right-hand sides, counted from 0. Nothing is read again."""
+        if not len(columns) or not all(0 <= column < self.count for column in columns):
+            raise IndexError(f"expected some of the {self.count} right-hand sides, not {columns}")
+        if not self.several:
+            if len(columns) > 1:
+                raise IndexError("a single right-hand side can be selected only once")
+            return self
+        source, exact = self.equation.source, self.equation.exact
+        boundary = {
+            face: replace(condition, value=selected_fields(condition.value, columns))
+            for face, condition in self.boundary.items()
+        }
+        return self._changed(
+            equation=replace(
+                self.equation,
+                source=selected_fields(source, columns),
+                exact=exact and selected_fields(exact, columns),
+            ),
+            boundary=MappingProxyType(boundary),
+            count=len(columns),
+            _sections=selected_sections(self._sections, source, columns),
+        )
+
+    def with_discretization(self, settings: DiscretizationSettings) -> "Problem":
+        """The problem on another discretization. Nothing is read again."""
+        refuse_points(self.equation.source, settings.method)
+        sections = self._sections | {"discretization": settings.resolved()}
+        return self._changed(discretization=settings, _sections=sections)
+
+    def with_solver(self, settings: SolverSettings) -> "Problem":
+        """The problem with other settings of the solver. Nothing is read again."""
+        sections = self._sections | {"solver": settings.resolved()}
+        return self._changed(solver=settings, _sections=sections)
+
+    def _changed(self, **attributes: Any) -> "Problem":
+        problem = copy.copy(self)
+        vars(problem).update(attributes)
+        return problem
 
     def resolved(self) -> dict[str, Any]:
         """The sections with defaults filled in, fit for JSON and for `Problem(**resolved)`."""

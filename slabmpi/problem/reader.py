@@ -2,9 +2,9 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,31 @@ from slabmpi.problem.samples import check_layout, file_format, opener
 MAX_RIGHT_HAND_SIDES = 100_000
 
 _FILE_KEYS = ("file", "dataset", "interpolation", "shape", "decimal")
+FIELD_KEYS = (*_FILE_KEYS, "python")
+SOURCE_KINDS = ("point", "sum", "each_point")
+
+_Made = TypeVar("_Made")
 _FORMS = 'a number, an expression in quotes, { file = "..." } or { python = "model.py:function" }'
 
 
 def is_field_table(value: Any) -> bool:
     return isinstance(value, dict) and not {"file", "python", "callable"}.isdisjoint(value)
+
+
+def refuse_source(key: str, value: Any) -> None:
+    """Refuse, where a field is expected, what only a source can be."""
+    for kind in SOURCE_KINDS:
+        if isinstance(value, dict) and kind in value:
+            raise mistake(key, value, f"{kind} is only for equation.source; here give {_FORMS}")
+
+
+def members(key: str, value: Any) -> dict[str, Any]:
+    """The entries of a list of right-hand sides, or the only one, by key."""
+    if not isinstance(value, list):
+        return {key: value}
+    if not 0 < len(value) <= MAX_RIGHT_HAND_SIDES:
+        raise mistake(key, value, f"expected one field, or 1 to {MAX_RIGHT_HAND_SIDES} of them")
+    return {f"{key}[{index}]": item for index, item in enumerate(value)}
 
 
 class FieldReader:
@@ -46,9 +66,9 @@ class FieldReader:
         self.dimension = len(bounds)
         self.folder = folder
         self._cells = cells
-        self._timed = timed
+        self.timed = timed
         self._modules: dict[Path, dict[str, Any]] = {}
-        self._made: dict[str, tuple[Any, Field]] = {}
+        self._made: dict[str, tuple[Any, Any]] = {}
         self.external: dict[str, Field] = {}
         for name in parameters.external:
             self.external[name] = self._make(f"parameters.{name}", parameters.given[name])
@@ -59,11 +79,16 @@ class FieldReader:
         other._made = dict(self._made)
         return other
 
-    def field(self, key: str, value: Any, may_use_time: bool = False) -> Field:
+    def once(self, key: str, value: Any, make: Callable[[], _Made]) -> _Made:
+        """What `make` returns, which is kept for as long as the key has this very value."""
         if key not in self._made or self._made[key][0] is not value:
-            self._made[key] = (value, self._make(key, value))
-        field = self._made[key][1]
-        if field.uses_time and not self._timed:
+            self._made[key] = (value, make())
+        made: _Made = self._made[key][1]
+        return made
+
+    def field(self, key: str, value: Any, may_use_time: bool = False) -> Field:
+        field = self.once(key, value, lambda: self._make(key, value))
+        if field.uses_time and not self.timed:
             raise mistake(key, value, "uses t, but the problem has no [time] section; add one")
         if field.uses_time and not may_use_time:
             allowed = "source, convection, exact, initial and boundary values"
@@ -72,11 +97,7 @@ class FieldReader:
 
     def data(self, key: str, value: Any) -> tuple[Field, ...]:
         """A field or a list of fields, which may use the time."""
-        if not isinstance(value, list):
-            return (self.field(key, value, may_use_time=True),)
-        if not 0 < len(value) <= MAX_RIGHT_HAND_SIDES:
-            raise mistake(key, value, f"expected one field, or 1 to {MAX_RIGHT_HAND_SIDES} of them")
-        return tuple(self.field(f"{key}[{i}]", item, True) for i, item in enumerate(value))
+        return tuple(self.field(*item, may_use_time=True) for item in members(key, value).items())
 
     def _make(self, key: str, value: Any) -> Field:
         if is_expression(value):
@@ -84,12 +105,13 @@ class FieldReader:
             if root.value is not None and not np.isfinite(root.value):
                 raise mistake(key, value, f"comes out as {root.value}; expected a finite number")
             return ExpressionField(key, spelled(value), root, self.external)
+        refuse_source(key, value)
         if isinstance(value, dict) and "file" in value and self.folder is not None:
             return self._sampled(key, table(key, value, _FILE_KEYS))
         if callable(value) or is_field_table(value):
             return self.function(key, value)
         if isinstance(value, dict):
-            table(key, value, (*_FILE_KEYS, "python"))
+            table(key, value, FIELD_KEYS)
         raise mistake(key, value, f"expected a field: {_FORMS}")
 
     def function(self, key: str, value: Any, component: int | None = None) -> Field:
@@ -103,7 +125,7 @@ class FieldReader:
             raise mistake(key, value, "stands for a function that was not saved; pass it again")
         else:
             function, definition = self._import(key, table(key, value, ("python",)))
-        return FunctionField(key, definition, function, self.dimension, self._timed, component)
+        return FunctionField(key, definition, function, self.dimension, self.timed, component)
 
     def _import(self, key: str, value: dict[str, Any]) -> tuple[Any, dict[str, str]]:
         file, _, name = str(value.get("python")).rpartition(":")

@@ -1,0 +1,52 @@
+"""Entries that are lists of points in the domain: the probes, and the places of sources."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.errors import InputError
+from slabmpi.problem.domain import Domain
+from slabmpi.problem.entries import listed, mistake
+from slabmpi.problem.reader import FieldReader
+
+
+def read_point(key: str, value: Any, reader: FieldReader) -> list[float]:
+    """The d coordinates of one point, which may be given as constant expressions."""
+    # Plain numbers skip the expression parser, which would take seconds over a long list.
+    return [
+        float(item)
+        if type(item) in (int, float) and abs(item) <= sys.float_info.max
+        else reader.parameters.number(key, item)
+        for item in listed(key, value, reader.dimension, "coordinates")
+    ]
+
+
+def read_points(key: str, value: Any, domain: Domain, reader: FieldReader) -> tuple[Array, Array]:
+    """The physical and the reference coordinates of a list or a file of points, each (count, d)."""
+    if not isinstance(value, list):
+        example = [[0.5] * domain.dimension]
+        raise mistake(key, value, f"expected a list of points, such as {example}, or a file's name")
+    if value and not any(isinstance(item, list) for item in value):
+        value = [value]
+    rows = [read_point(f"{key}[{index}]", row, reader) for index, row in enumerate(value)]
+    physical = np.array(rows, dtype=float).reshape(-1, domain.dimension)
+    physical.flags.writeable = False
+    return physical, located(physical, domain, lambda index: key)
+
+
+def located(physical: Array, domain: Domain, origin: Callable[[int], str]) -> Array:
+    """The reference coordinates, shape (count, d); NaN if the map is not available.
+
+    `origin` says where the point with some index was given, for the refusal of one outside.
+    """
+    if not domain.map_available:
+        return np.full(physical.shape, np.nan)
+    reference = domain.find(physical)
+    if (outside := np.isnan(reference[:, 0])).any():
+        first = int(outside.argmax())
+        raise InputError(f"{origin(first)}: {domain.outside(physical[first])}")
+    reference.flags.writeable = False
+    return reference
