@@ -17,7 +17,8 @@ def refuse_overwriting(
     if os.path.isfile(source := os.path.expanduser(source)):
         taken.append(("the input file", source))
     if problem:
-        taken += [("a file that the problem reads", path) for path in _files(problem.resolved())]
+        read: list[FilePath] = [*_files(problem.resolved()), *problem.point_files]
+        taken += [("a file that the problem reads", path) for path in read]
     for name, path in outputs.items():
         for owner, other in taken:
             if _same(path, other):

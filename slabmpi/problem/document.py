@@ -31,7 +31,7 @@ KEYS = {
 }
 SECTIONS = ("parameters", "boundary", *KEYS)
 
-_EXCLUSIVE = (*KINDS, *SOURCE_KINDS, "file", "python")  # a table has only one of these
+_EXCLUSIVE = (*KINDS, *SOURCE_KINDS, "file", "array", "python")  # a table has only one of these
 # tomllib takes quadratic time and memory over the parts of a dotted key.
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*')[ \t]*){64}""")
 _ADVICE = (
@@ -121,12 +121,21 @@ def _assign(sections: dict[str, Any], path: list[str], value: Any) -> None:
         if depth == len(names) - 1:
             level[name] = value
         else:
+            if name in ("probes", "each_point"):
+                level[name] = _point_file(level.get(name), names[depth + 1])
             if isinstance(level.get(name), list):
                 whole = ".".join(names[: depth + 1])
                 raise mistake(".".join(path), value, f"{whole} is a list; set it as a whole")
             if not isinstance(level.get(name), dict):
                 level[name] = {}
             level = level[name]
+
+
+def _point_file(points: Any, key: str) -> Any:
+    """A list of points or the name of their file, made ready for one of a file's keys."""
+    if isinstance(points, str):
+        return {"file": points}
+    return {} if key == "file" and isinstance(points, list) else points
 
 
 def _value(text: str, key: str, depth: int = 0) -> Any:

@@ -1,6 +1,5 @@
 """The [domain] section: a box, or the image of a box under a map."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
-from slabmpi.problem.entries import choice, listed, mistake, required, show
+from slabmpi.problem.entries import choice, mistake, required, show
 from slabmpi.problem.fields import Field
 from slabmpi.problem.maps import SLACK, Map
 from slabmpi.problem.parameters import Parameters
 from slabmpi.problem.points import PHYSICAL, Bounds, Points, place
-from slabmpi.problem.reader import FieldReader
+from slabmpi.problem.ranges import read_ranges
+from slabmpi.problem.reader import FieldReader, refuse_source
 
 
 @dataclass(frozen=True)
@@ -114,18 +114,15 @@ def read_dimension(section: dict[str, Any]) -> int:
 
 
 def read_bounds(section: dict[str, Any], parameters: Parameters) -> Bounds:
-    bounds = []
-    for axis, ends in enumerate(section["bounds"]):
-        key = f"domain.bounds[{axis}]"
-        low, high = (parameters.number(key, end) for end in listed(key, ends, 2, "numbers"))
-        if low >= high:
-            raise mistake(key, ends, "reversed or empty; write [low, high] with low < high")
-        if not 1e-12 * max(abs(low), abs(high)) < high - low < math.inf:
-            raise mistake(
-                key, ends, "double precision cannot resolve it; shift or rescale the axis"
-            )
-        bounds.append((low, high))
-    return tuple(bounds)
+    return read_ranges("domain.bounds", section["bounds"], len(section["bounds"]), parameters)
+
+
+def _check_map_kinds(value: Any) -> None:
+    for entry in value if isinstance(value, list) else [value]:
+        refuse_source("domain.map", entry)
+        if isinstance(entry, dict) and "array" in entry:
+            complaint = "a map cannot come from samples; use an expression or a function"
+            raise mistake("domain.map", entry, complaint)
 
 
 def read_domain(section: dict[str, Any], reader: FieldReader) -> Domain:
@@ -133,6 +130,7 @@ def read_domain(section: dict[str, Any], reader: FieldReader) -> Domain:
     given = section.get("periodic", [])
     names = given if isinstance(given, list) else [given]
     wrapped = {choice("domain.periodic", name, axes) for name in names}
+    _check_map_kinds(section.get("map"))
     mapping = Map(section["map"], reader) if "map" in section else None
     if mapping and mapping.available:
         mapping.check([axes.index(name) for name in sorted(wrapped)])

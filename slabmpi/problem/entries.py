@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from slabmpi.errors import InputError
+from slabmpi.problem.held_array import HeldArray
 
 MAX_DEPTH = 16  # room for sums within sums in a list of sources
 MAX_ARRAY = 3_000_000
@@ -61,6 +62,7 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     """A copy made of dicts, lists and Python scalars, with canonical keys.
 
     The names of parameters keep their case, because `K` and `k` may both be wanted.
+    An `array` of samples stays an array, and is copied only the first time.
     """
     if depth > MAX_DEPTH:
         raise InputError(f"{key}: nested more than {MAX_DEPTH} deep; remove the extra brackets")
@@ -68,7 +70,9 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return value
     if isinstance(value, np.ndarray | np.generic):
         if value.size > MAX_ARRAY:
-            raise InputError(f'{key}: too large an array; save it and use {{ file = "..." }}')
+            raise InputError(
+                f"{key}: too large an array; give samples as {{ array = ... }}, points in a file"
+            )
         value = value.astype(float) if value.dtype.kind == "f" else value
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -78,7 +82,10 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
             path = f"{key}.{label(name)}" if key else label(name)
             if name in copy:
                 raise InputError(f"{path} is given twice, in different spellings; keep one")
-            if item is not None:
+            if item is not None and name == "array" and key not in ("", "parameters"):
+                # A string is what a saved problem has in the array's place.
+                copy[name] = item if isinstance(item, HeldArray | str) else HeldArray(path, item)
+            elif item is not None:
                 copy[name] = plain(item, path, depth + 1)
         return copy
     if isinstance(value, list | tuple | range):

@@ -1,4 +1,4 @@
-"""Fields interpolated from samples on a uniform grid over the bounds.
+"""Fields interpolated from samples on a uniform grid.
 
 All schemes are local polynomials, not splines, so that a value does not depend on which part of
 the file was read.
@@ -23,8 +23,12 @@ Stencil = tuple[Array, list[Array]]  # the index of the first sample, and each s
 
 
 class SampledField(Field):
-    """The first and last samples along each axis lie on the bounds."""
+    """Samples that span `bounds`, beyond which the nearest value goes on.
 
+    They are nodes, the first and last of which lie on the bounds, or the centres of equal blocks.
+    """
+
+    sampled = True
     _remedy = "replace the NaN or infinite samples near that point"
 
     def __init__(self, key: str, definition: dict[str, Any], opener: Opener, bounds: Bounds):
@@ -32,18 +36,32 @@ class SampledField(Field):
         self._open = opener
         self._bounds = bounds
         self._shape = tuple(definition["shape"])
+        self._blocks = definition.get("centering") == "cell"
         self._width = WIDTHS[definition["interpolation"]]
         self.may_jump = self._width == 1
+
+    def breaks(self, axis: int) -> Array:
+        """The planes across this axis between which the field is one polynomial.
+
+        They are sorted reference coordinates, shape (count,), and may lie outside the domain.
+        """
+        (low, high), count = self._bounds[axis], self._shape[axis]
+        ends = np.linspace(low, high, count + 1 if self._blocks else count)
+        middles = (ends[:-1] + ends[1:]) / 2
+        if self._width == 1:
+            return ends if self._blocks else np.concatenate([[low], middles, [high]])
+        return middles if self._blocks else ends
+
+    def _stencil(self, axis: int, coordinate: Array) -> Stencil:
+        (low, high), count = self._bounds[axis], self._shape[axis]
+        fraction = (coordinate - low) / (high - low)
+        position = fraction * count - 0.5 if self._blocks else fraction * (count - 1)
+        return _lagrange(np.clip(position, 0, count - 1), count, min(self._width, count))
 
     def unchecked(self, points: Points) -> Array:
         if 0 in points.shape:
             return np.zeros(points.shape)
-        stencils = [
-            _stencil((axis - low) / (high - low) * (count - 1), count, self._width)
-            for axis, (low, high), count in zip(
-                points.reference, self._bounds, self._shape, strict=True
-            )
-        ]
+        stencils = [self._stencil(*along) for along in enumerate(points.reference)]
         samples, stencils = self._read(stencils)
         is_grid = math.prod(axis.size for axis in points.reference) == math.prod(points.shape)
         with np.errstate(all="ignore"):
@@ -53,9 +71,9 @@ class SampledField(Field):
         """The samples that the stencils need, and the stencils renumbered for them."""
         (first, weights), *others = stencils
         # Runs of planes, not their hull: a slab across a periodic seam needs just the two ends.
-        planes = np.unique(np.unique(first)[:, None] + np.arange(self._width))
+        planes = np.unique(np.unique(first)[:, None] + np.arange(len(weights)))
         runs = np.split(planes, np.flatnonzero(np.diff(planes) > 1) + 1)
-        box = [slice(start.min(), start.max() + self._width) for start, _ in others]
+        box = [slice(start.min(), start.max() + len(used)) for start, used in others]
         try:
             with self._open() as array:
                 if array.shape != self._shape:
@@ -68,7 +86,7 @@ class SampledField(Field):
         return samples, [(np.searchsorted(planes, first), weights), *renumbered]
 
 
-def _stencil(position: Array, count: int, width: int) -> Stencil:
+def _lagrange(position: Array, count: int, width: int) -> Stencil:
     """Lagrange interpolation at positions counted in samples; one-sided at the ends."""
     first = np.clip(np.floor(position + 1 - width / 2), 0, count - width).astype(np.intp)
     offset = position - first

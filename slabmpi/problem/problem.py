@@ -145,6 +145,11 @@ class Problem:
         fields = [*self.equation.source, *values, *(self.equation.convection or ())]
         return any(field.uses_time for field in fields)
 
+    @property
+    def point_files(self) -> tuple[Path, ...]:
+        """The files that probes and sources came from, which `resolved` does not name."""
+        return tuple(self._reader.point_files.values())
+
     def with_data(self, source: Any = None, boundary: Any = None) -> "Problem":
         """The same operator with a new source, new boundary values or both, and without `exact`.
 

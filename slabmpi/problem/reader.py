@@ -8,27 +8,27 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from slabmpi.errors import InputError
-from slabmpi.problem.entries import choice, listed, mistake, show, suggestion, table
+from slabmpi.problem.entries import mistake, show, suggestion, table
 from slabmpi.problem.fields import ExpressionField, Field, UnavailableField
 from slabmpi.problem.functions import FunctionField, run_module
-from slabmpi.problem.interpolation import WIDTHS, SampledField
 from slabmpi.problem.parameters import Parameters, is_expression, spelled
 from slabmpi.problem.points import Bounds
-from slabmpi.problem.samples import check_layout, file_format, opener
+from slabmpi.problem.sampling import SAMPLE_KEYS, read_sampled
 
 MAX_RIGHT_HAND_SIDES = 100_000
 
-_FILE_KEYS = ("file", "dataset", "interpolation", "shape", "decimal")
-FIELD_KEYS = (*_FILE_KEYS, "python")
+FIELD_KEYS = (*SAMPLE_KEYS, "python")
 SOURCE_KINDS = ("point", "sum", "each_point")
 
 _Made = TypeVar("_Made")
-_FORMS = 'a number, an expression in quotes, { file = "..." } or { python = "model.py:function" }'
+_FORMS = (
+    'a number, an expression in quotes, { file = "..." }, { array = ... } '
+    'or { python = "model.py:function" }'
+)
 
 
 def is_field_table(value: Any) -> bool:
-    return isinstance(value, dict) and not {"file", "python", "callable"}.isdisjoint(value)
+    return isinstance(value, dict) and not {"file", "array", "python", "callable"}.isdisjoint(value)
 
 
 def refuse_source(key: str, value: Any) -> None:
@@ -50,7 +50,8 @@ def members(key: str, value: Any) -> dict[str, Any]:
 class FieldReader:
     """Makes the fields of one problem. Paths start from `folder`; without one, nothing is opened.
 
-    `timed` says whether the problem has a [time] section.
+    `timed` says whether the problem has a [time] section. `point_files` collects the files
+    of points that were read, by key.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class FieldReader:
         self.timed = timed
         self._modules: dict[Path, dict[str, Any]] = {}
         self._made: dict[str, tuple[Any, Any]] = {}
+        self.point_files: dict[str, Path] = {}
         self.external: dict[str, Field] = {}
         for name in parameters.external:
             self.external[name] = self._make(f"parameters.{name}", parameters.given[name])
@@ -77,6 +79,7 @@ class FieldReader:
         """A reader that reuses the fields made so far for the entries that are unchanged."""
         other = copy.copy(self)
         other._made = dict(self._made)
+        other.point_files = dict(self.point_files)
         return other
 
     def once(self, key: str, value: Any, make: Callable[[], _Made]) -> _Made:
@@ -106,8 +109,8 @@ class FieldReader:
                 raise mistake(key, value, f"comes out as {root.value}; expected a finite number")
             return ExpressionField(key, spelled(value), root, self.external)
         refuse_source(key, value)
-        if isinstance(value, dict) and "file" in value and self.folder is not None:
-            return self._sampled(key, table(key, value, _FILE_KEYS))
+        if isinstance(value, dict) and value.keys() & {"file", "array"} and self.folder is not None:
+            return self._sampled(key, table(key, value, SAMPLE_KEYS))
         if callable(value) or is_field_table(value):
             return self.function(key, value)
         if isinstance(value, dict):
@@ -132,7 +135,7 @@ class FieldReader:
         name = name.strip()
         if not file or not name.isidentifier():
             raise mistake(key, value, 'expected a file and a function: "model.py:function"')
-        path = self._path(f"{key}.python", file)
+        path = self.path(f"{key}.python", file)
         if path not in self._modules:
             self._modules[path] = run_module(key, value, path)
         functions = {word: item for word, item in self._modules[path].items() if callable(item)}
@@ -141,46 +144,22 @@ class FieldReader:
             raise mistake(key, value, f"{path.name} has no function {name}; {advice}")
         return functions[name], {"python": f"{path}:{name}"}
 
-    def _path(self, key: str, name: Any) -> Path:
+    def path(self, key: str, name: Any) -> Path:
+        """The file with this name, which must exist."""
         if not isinstance(name, str) or not name.strip():
             raise mistake(key, name, "expected the name of a file, in quotes")
-        assert self.folder is not None
+        if self.folder is None:
+            raise mistake(key, name, "a saved problem may not name a file here; solve it again")
         for spelling in (name, name.strip().replace("\\", "/")):
             if "\0" not in name and os.path.isfile(self.folder / os.path.expanduser(spelling)):
                 return self.folder / os.path.expanduser(spelling)
         raise mistake(key, name, f"no such file; paths start from {show(str(self.folder))}")
 
     def _sampled(self, key: str, value: dict[str, Any]) -> Field:
-        path = self._path(f"{key}.file", value["file"])
-        scheme = choice(f"{key}.interpolation", value.get("interpolation", "linear"), WIDTHS)
-        dataset, decimal, shape = value.get("dataset"), value.get("decimal"), None
-        if dataset is not None and not isinstance(dataset, str):
-            raise mistake(f"{key}.dataset", dataset, "expected the name of a dataset, in quotes")
-        if decimal not in (None, ".", ","):
-            raise mistake(f"{key}.decimal", decimal, 'expected "." or ","')
-        if "shape" in value:
-            sizes = listed(f"{key}.shape", value["shape"], self.dimension, "sizes, one an axis")
-            shape = tuple(self.parameters.integer(f"{key}.shape", size, 1) for size in sizes)
-        try:
-            kind = file_format(path)
-            for name, needs in (("dataset", "hdf5"), ("decimal", "table")):
-                if name in value and kind != needs:
-                    raise InputError(f"{name} has no meaning for this kind of file; remove it")
-            if kind == "table" and self.dimension != 2:
-                raise InputError("a text table has only two axes; in 3D use a .npy or .h5 file")
-            open_array = opener(path, dataset, decimal, confirmed=shape is not None)
-            with open_array() as array:
-                check_layout(array, self.bounds, self._cells, shape)
-                shape = array.shape
-            if min(shape) < (least := max(WIDTHS[scheme], 2)):
-                raise InputError(
-                    f"its shape is {list(shape)}; {scheme} interpolation needs at least {least} "
-                    "samples along each axis"
-                )
-        except InputError as error:
-            raise mistake(f"{key}.file", value["file"], str(error)) from None
-        definition = value | {"file": str(path), "interpolation": scheme, "shape": list(shape)}
-        return SampledField(key, definition, open_array, self.bounds)
+        if "file" in value and "array" in value:
+            raise mistake(key, value, "has both file and array; keep one")
+        path = self.path(f"{key}.file", value["file"]) if "file" in value else None
+        return read_sampled(key, value, path, self.parameters, self.bounds, self._cells)
 
 
 def is_list(fields: tuple[Field, ...]) -> bool:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,19 @@ _SUFFIXES = {".npy": "npy"} | dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), "hd
 _OTHER_FORMATS = (".npz", ".mat", ".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".bin", ".raw", ".gz")
 
 
+class Layout(NamedTuple):
+    """What is known of an array of samples before it is opened."""
+
+    bounds: Bounds
+    blocks: bool  # whether the samples are blocks that fill the bounds, or nodes from end to end
+    cells: Sequence[int] | None  # of the discretization, if they span the same bounds
+    shape: tuple[int, ...] | None  # if the user gave it
+
+
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() not in (*_SUFFIXES, *_OTHER_FORMATS)
+
+
 def file_format(path: Path) -> str:
     """One of "npy", "hdf5" and "table"."""
     if path.suffix.lower() in _OTHER_FORMATS:
@@ -32,7 +45,7 @@ def file_format(path: Path) -> str:
 
 def opener(path: Path, dataset: str | None, decimal: str | None, confirmed: bool) -> Opener:
     if file_format(path) == "npy":
-        return lambda: _open_npy(path)
+        return lambda: open_npy(path)
     if file_format(path) == "hdf5":
         return lambda: _open_hdf5(path, dataset)
     values = parse_table(read_text(path, MAX_TABLE_MEBIBYTES), decimal, confirmed)
@@ -40,7 +53,7 @@ def opener(path: Path, dataset: str | None, decimal: str | None, confirmed: bool
 
 
 @contextmanager
-def _open_npy(path: Path) -> Iterator[Any]:
+def open_npy(path: Path) -> Iterator[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -78,10 +91,9 @@ def _open_hdf5(path: Path, name: str | None) -> Iterator[Any]:
         raise InputError(f"not a readable HDF5 file ({show(error)}); write it again") from None
 
 
-def check_layout(
-    array: Any, bounds: Bounds, cells: Sequence[int], shape: tuple[int, ...] | None
-) -> None:
+def check_layout(array: Any, layout: Layout) -> None:
     """Refuse an array that shows any sign of not being a uniform grid with axes x, y, z."""
+    bounds, blocks, cells, shape = layout
     axes = ", ".join(PHYSICAL[: len(bounds)])
     if array.dtype.kind not in "biufc" or array.shape is None:
         raise InputError(f"it holds {show(array.dtype)}; save plain real or complex numbers")
@@ -91,47 +103,59 @@ def check_layout(
         remedy = "transpose it" if sorted(shape) == sorted(array.shape) else "correct one of them"
         raise InputError(f"its shape is {list(array.shape)}, not {list(shape)}; {remedy}")
     if hasattr(array, "dims"):
-        _check_dimensions(array, bounds, confirmed=shape is not None)
-    guides = ([high - low for low, high in bounds], cells)
-    if shape is None and not _fits(array.shape, guides):
-        if any(_fits(other, guides) for other in itertools.permutations(array.shape)):
+        _check_dimensions(array, layout)
+    guides = [[high - low for low, high in bounds], *([cells] if cells else [])]
+    if shape is None and array.size and not _fits(array.shape, guides, blocks):
+        if any(_fits(other, guides, blocks) for other in itertools.permutations(array.shape)):
             raise InputError(
                 f"its shape {list(array.shape)} fits the bounds or the cells only when transposed; "
                 f"put the axes in the order {axes}, or confirm it with shape = {list(array.shape)}"
             )
 
 
-def _fits(shape: Sequence[int], guides: Sequence[Sequence[float]]) -> bool:
-    """Whether the samples, or the gaps between them, are in proportion to one of the guides."""
-    densities = [(np.array(shape) - ends) / np.array(guide) for guide in guides for ends in (0, 1)]
+def _fits(shape: Sequence[int], guides: Sequence[Sequence[float]], blocks: bool) -> bool:
+    """Whether the samples, or the gaps between nodes, are in proportion to one of the guides."""
+    counts = [np.array(shape)] if blocks else [np.array(shape), np.array(shape) - 1]
+    densities = [count / np.array(guide) for guide in guides for count in counts]
     return any(density.max() <= 1.02 * density.min() for density in densities)
 
 
-def _check_dimensions(dataset: Any, bounds: Bounds, confirmed: bool) -> None:
+def _check_dimensions(dataset: Any, layout: Layout) -> None:
     """Hold an HDF5 dataset to what its own labels and scales say."""
     if "scale_factor" in dataset.attrs or "add_offset" in dataset.attrs:
         raise InputError("its values are packed with scale_factor or add_offset; save them plainly")
-    for axis, (dimension, (low, high)) in enumerate(zip(dataset.dims, bounds, strict=True)):
+    for axis, dimension in enumerate(dataset.dims):
         scales = dimension.values()
         for name in [dimension.label, *(scale.name.rpartition("/")[2] for scale in scales)]:
             if name.lower() in {*PHYSICAL, *REFERENCE} - {PHYSICAL[axis], REFERENCE[axis]}:
                 # A vertical section is often labelled x, z.
-                if (len(bounds), axis, name.lower()) != (2, 1, "z"):
+                if (len(layout.bounds), axis, name.lower()) != (2, 1, "z"):
                     raise InputError(
                         f"its {PHYSICAL[axis]} axis is labelled {name}; transpose the array"
                     )
         for scale in scales:
-            if scale.dtype.kind not in "iuf" or scale.shape != (dataset.shape[axis],):
-                continue
-            nodes = scale[:].astype(float)
-            if len(nodes) < 2 or not nodes.any():  # netCDF leaves zeros where it has no values
-                continue
-            slack = 0.01 * abs(nodes[-1] - nodes[0]) / (len(nodes) - 1)
-            even = np.abs(nodes - np.linspace(nodes[0], nodes[-1], len(nodes))).max() <= slack
-            if not (even and nodes[0] < nodes[-1]):
-                raise InputError(f"its scale {scale.name} does not rise evenly; resample the data")
-            if not confirmed and max(abs(nodes[0] - low), abs(nodes[-1] - high)) > slack:
-                raise InputError(
-                    f"its scale {scale.name} spans [{nodes[0]:g}, {nodes[-1]:g}] but the bounds "
-                    f"are [{low:g}, {high:g}]; to stretch it, add shape = {list(dataset.shape)}"
-                )
+            _check_scale(scale, dataset.shape, axis, layout)
+
+
+def _check_scale(scale: Any, shape: tuple[int, ...], axis: int, layout: Layout) -> None:
+    """A scale gives the places of the samples or, for blocks, perhaps their edges."""
+    count, (low, high) = shape[axis], layout.bounds[axis]
+    lengths = [(count,), (count + 1,)] if layout.blocks else [(count,)]
+    if scale.dtype.kind not in "iuf" or scale.shape not in lengths:
+        return
+    nodes = scale[:].astype(float)
+    if len(nodes) < 2 or not nodes.any():  # netCDF leaves zeros where it has no values
+        return
+    spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    slack = 0.01 * abs(spacing)
+    even = np.abs(nodes - np.linspace(nodes[0], nodes[-1], len(nodes))).max() <= slack
+    if not (even and spacing > 0):
+        raise InputError(f"its scale {scale.name} does not rise evenly; resample the data")
+    margin = spacing / 2 if layout.blocks and len(nodes) == count else 0
+    start, end = nodes[0] - margin, nodes[-1] + margin
+    if layout.shape is None and max(abs(start - low), abs(end - high)) > slack:
+        raise InputError(
+            f"its scale {scale.name}{', as the centres of blocks,' if margin else ''} spans "
+            f"[{start:g}, {end:g}] but the bounds are [{low:g}, {high:g}]; give the field its own "
+            f"bounds or another centering or, to stretch it, add shape = {list(shape)}"
+        )

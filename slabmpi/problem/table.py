@@ -2,12 +2,13 @@
 
 import csv
 import re
+from typing import Any
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
-from slabmpi.problem.entries import show
+from slabmpi.problem.entries import mistake, show
 from slabmpi.problem.expression import MINUS_SIGNS
 
 Row = tuple[int, list[str]]  # the number of the line, and its cells
@@ -15,8 +16,8 @@ Row = tuple[int, list[str]]  # the number of the line, and its cells
 _TYPOGRAPHY = str.maketrans(MINUS_SIGNS | dict.fromkeys("\u00a0\u202f\u2009", " "))
 _COMMENT = re.compile(r"^\s*[%!].*|(?:^|\s)#(?![A-Z/0]+[!?]|N/A).*")  # but not #DIV/0! or #N/A
 _NUMERIC_LINE = re.compile(r"""[-+0-9.,;|eEdD\s"']*""")
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
-_LIKE_NUMBER = re.compile(r"[-+(]*[.,]?[0-9]|[-+]?(?:nan|inf|infinity|n/?a|null|none)$|#", re.I)
+NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][+-]?[0-9]+)?", re.IGNORECASE)
+LIKE_NUMBER = re.compile(r"[-+(]*[.,]?[0-9]|[-+]?(?:nan|inf|infinity|n/?a|null|none)$|#", re.I)
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?:[{other}][0-9]*)?")
     for mark, other in (".,", ",.")
@@ -29,18 +30,35 @@ def parse_table(text: str, decimal: str | None = None, confirmed: bool = False) 
     `decimal` is the decimal mark, if the user named it. `confirmed` says that the user gave the
     shape, so that rows and columns which only look like labels are data.
     """
-    lines = [_COMMENT.sub("", line) for line in text.translate(_TYPOGRAPHY).split("\n")]
-    separator = _separator(lines)
-    rows = [(number, _cells(number, line, separator)) for number, line in enumerate(lines, 1)]
+    lines = uncommented(text)
+    separator = separator_of(lines)
+    rows = [(number, cells_of(number, line, separator)) for number, line in enumerate(lines, 1)]
     rows = _rectangle(*_split_titles([row for row in rows if any(row[1])]))
-    decimal = decimal or _decimal_mark(rows, separator)
-    values = np.array([[_number(cell, line, decimal) for cell in cells] for line, cells in rows])
+    decimal = decimal or decimal_mark(rows, separator)
+    values = np.array([[number_in(cell, line, decimal) for cell in cells] for line, cells in rows])
     if not confirmed:
         _refuse_labels(rows, values)
     return values
 
 
-def _separator(lines: list[str]) -> str:
+def read_decimal(key: str, entry: dict[str, Any]) -> str | None:
+    """The decimal mark that the entry of a file names, if it does."""
+    decimal: str | None = entry.get("decimal")
+    if decimal not in (None, ".", ","):
+        raise mistake(f"{key}.decimal", decimal, 'expected "." or ","')
+    return decimal
+
+
+def lines_of(text: str) -> list[str]:
+    """The lines, with plain minus signs and blanks."""
+    return text.translate(_TYPOGRAPHY).split("\n")
+
+
+def uncommented(text: str) -> list[str]:
+    return [_COMMENT.sub("", line) for line in lines_of(text)]
+
+
+def separator_of(lines: list[str]) -> str:
     """The separator of the lines that hold only numbers; a space stands for any blanks."""
     numeric = [line.strip() for line in lines if _NUMERIC_LINE.fullmatch(line)]
     sample = [line for line in numeric if re.search("[0-9]", line)][-50:] or lines[-50:]
@@ -54,7 +72,7 @@ def _separator(lines: list[str]) -> str:
     return "\t" if "\t" in text and not re.search(r"[0-9.] +[-+0-9.]", text) else " "
 
 
-def _cells(number: int, line: str, separator: str) -> list[str]:
+def cells_of(number: int, line: str, separator: str) -> list[str]:
     if separator == " ":
         cells = line.split()
     else:
@@ -65,7 +83,7 @@ def _cells(number: int, line: str, separator: str) -> list[str]:
     return [cell.strip().strip("\"'").strip() for cell in cells]
 
 
-def _width(cells: list[str]) -> int:
+def width_of(cells: list[str]) -> int:
     """The number of cells, less the empty ones at the end."""
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
@@ -74,11 +92,11 @@ def _split_titles(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The last of the leading lines of words, and the data. A row with a slip in it is data."""
     heading: list[str] = []
     for index, (_, cells) in enumerate(rows):
-        others = [cell for cell in cells if not _LIKE_NUMBER.match(cell)]
+        others = [cell for cell in cells if not LIKE_NUMBER.match(cell)]
         words = sum(1 for cell in others if re.search(r"[^\W\d]|[-=*\ufffd]{2}", cell))
         numbers = len(cells) - len(others)
-        other_width = _width(cells) != _width(rows[-1][1])
-        phrase = other_width and _width(cells) == 1 and re.search(r"[^\W\d]{3}", cells[0])
+        other_width = width_of(cells) != width_of(rows[-1][1])
+        phrase = other_width and width_of(cells) == 1 and re.search(r"[^\W\d]{3}", cells[0])
         if not (phrase or (words and (not numbers or (other_width and numbers <= words)))):
             return heading, rows[index:]
         heading = cells
@@ -87,20 +105,20 @@ def _split_titles(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 def _rectangle(heading: list[str], rows: list[Row]) -> list[Row]:
     """The rows without empty margins; but an empty column with a heading is missing data."""
-    first, width = rows[0][0], _width(rows[0][1])
+    first, width = rows[0][0], width_of(rows[0][1])
     for line, cells in rows:
-        if _width(cells) != width:
+        if width_of(cells) != width:
             raise InputError(
-                f"line {line}, {show(cells)}, has {_width(cells)} values but line {first} has "
+                f"line {line}, {show(cells)}, has {width_of(cells)} values but line {first} has "
                 f"{width}; make the rows equally long, and start any remark with #"
             )
     margin = min(next(index for index, cell in enumerate(cells) if cell) for _, cells in rows)
     if len(heading) == len(rows[0][1]) and all(heading[margin:width]):
-        margin, width = 0 if any(heading[:margin]) else margin, _width(heading)
+        margin, width = 0 if any(heading[:margin]) else margin, width_of(heading)
     return [(line, cells[margin:width]) for line, cells in rows]
 
 
-def _decimal_mark(rows: list[Row], separator: str) -> str:
+def decimal_mark(rows: list[Row], separator: str) -> str:
     """The mark that some number shows to be decimal, as 0,5 does and 1,500 does not."""
     doubtful = None
     for line, cells in rows:
@@ -116,15 +134,16 @@ def _decimal_mark(rows: list[Row], separator: str) -> str:
     if doubtful:
         raise InputError(
             f"{show(doubtful[1])} on line {doubtful[0]} may have a decimal mark or a thousands "
-            'separator; add decimal = "," or decimal = "." to name the decimal mark'
+            'separator; add decimal = "," or decimal = "." beside file = "..." to name the '
+            "decimal mark"
         )
     return "."
 
 
-def _number(cell: str, line: int, decimal: str) -> float:
+def number_in(cell: str, line: int, decimal: str) -> float:
     grouping = "," if decimal == "." else "."
     text = cell.replace(grouping, "") if _GROUPED[grouping].fullmatch(cell) else cell
-    if grouping not in text and _NUMBER.fullmatch(text := text.replace(",", ".")):
+    if grouping not in text and NUMBER.fullmatch(text := text.replace(",", ".")):
         return float(text.lower().replace("d", "e"))
     what = f"{show(cell)}, which is not a number" if cell else "an empty cell"
     raise InputError(
