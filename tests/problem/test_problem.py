@@ -23,7 +23,7 @@ def test_defaults(make):
         "domain": {"bounds": [[0, 2], [0, 1]], "periodic": []},
         "equation": dict(diffusion=1, convection=[0, 0], reaction=0, wavenumber=0, source=0),
         "boundary": {face: {"dirichlet": 0} for face in ("xmin", "xmax", "ymin", "ymax")},
-        "discretization": {"method": "hps", "cells": [4, 2], "order": 10, "slabs": "auto"},
+        "discretization": {"method": "mixed", "cells": [4, 2], "order": 10, "slabs": "auto"},
         "solver": dict(tolerance=1e-8, operator="hbs", rank="auto", refine=True, coarse="auto")
         | dict(method="gmres", max_iterations=2000, factors="auto", seed=0),
         "output": {"probes": []},

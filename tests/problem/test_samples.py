@@ -1,3 +1,4 @@
+import json
 import tracemalloc
 
 import h5py
@@ -6,6 +7,7 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 from slabmpi.errors import InputError
+from slabmpi.problem import Problem, restore
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, Y = np.linspace(0, 2, 9), np.linspace(0, 1, 5)
@@ -147,3 +149,128 @@ def test_file_replaced_during_a_run(make):
     np.save("a.npy", np.ones((21, 11)))
     with pytest.raises(InputError, match="has changed"):
         problem.equation.source[0](problem.domain.points([1.0, 0.5]))
+
+
+def test_blocks(values):
+    field = {"array": [[1, 2], [3, 4], [5, 6], [7, 8]], "centering": "cell"}
+    x, y = [0, 0.49, 0.51, 1.49, 2], [0, 0.51, 0.49, 1, 1]
+    assert values(field, x, y).tolist() == [1, 2, 3, 6, 8]
+    between = values(field | {"interpolation": "linear"}, [0.1, 0.5, 1, 2], [0.1, 0.25, 0.5, 0.9])
+    assert between == pytest.approx([1, 2, 4.5, 8])
+
+
+@pytest.mark.parametrize(("scheme", "middle"), [("nearest", 4), ("linear", 3.7), ("cubic", 3.61)])
+def test_one_block_along_an_axis(values, scheme, middle):
+    field = {"array": [[0, 1, 4, 9]], "centering": "cell", "interpolation": scheme}
+    result = values(field, [[0.0], [1.7]], [0, 0.6, 1])
+    assert result == pytest.approx(np.array([[0, middle, 9]] * 2))
+
+
+@pytest.mark.parametrize("scheme", ["linear", "cubic"])
+def test_the_nearest_value_goes_on_beyond_the_bounds(values, scheme):
+    np.save("a.npy", PLANE)
+    field = {"file": "a.npy", "bounds": [[0.5, "3/2"], [0, 0.5]], "interpolation": scheme}
+    assert values(field, [0, 1.1, 2, 2], [0.1, 0.1, 0.1, 1]) == pytest.approx([2, 3.2, 4, 12])
+
+
+@pytest.mark.parametrize(
+    ("centering", "scheme", "expected"),
+    [
+        ("node", "linear", [1, 2, 3, 4]),
+        ("node", "cubic", [1, 2, 3, 4]),
+        ("node", "nearest", [1, 1.5, 2.5, 3.5, 4]),
+        ("cell", "nearest", [1, 1.75, 2.5, 3.25, 4]),
+        ("cell", "linear", [1.375, 2.125, 2.875, 3.625]),
+    ],
+)
+def test_breaks(make, centering, scheme, expected):
+    entry = {"array": np.ones((4, 4)), "bounds": [[1, 4], [0, 6]]}
+    entry |= {"centering": centering, "interpolation": scheme}
+    field = make(equation={"reaction": entry}).equation.reaction
+    assert field.breaks(0) == pytest.approx(expected)
+    assert field.breaks(1) == pytest.approx(2 * (np.array(expected) - 1))
+
+
+def test_transposition_goes_by_the_fields_own_bounds(values):
+    upright = {"bounds": [[0, 1], [0, 2]]}
+    assert values({"array": PLANE.T, **upright}, 1.0, 0.0) == 10
+    with pytest.raises(InputError, match="only when transposed"):
+        values({"array": PLANE, **upright}, 1.0, 0.0)
+    with pytest.raises(InputError, match="only when transposed"):
+        values({"array": np.ones((2, 4)), "centering": "cell"}, 1.0, 0.0)
+
+
+def test_hdf5_scales_go_by_the_bounds_and_the_centering(values):
+    blocks = {"file": "a.h5", "centering": "cell"}
+    write_hdf5(PLANE, scales=(X + 1, Y))
+    assert values({"file": "a.h5", "bounds": [[1, 3], [0, 1]]}, 2.0, 0.0) == 1
+    write_hdf5(PLANE[:-1, :-1], scales=(X[:-1] + 0.125, Y))
+    assert values(blocks, 0.3, 0.3) == 2.75
+    write_hdf5(PLANE, scales=(X, Y))
+    with pytest.raises(InputError, match=r"centres of blocks, spans \[-0.125, 2.125\]"):
+        values(blocks, 0.3, 0.3)
+
+
+def test_a_large_array_is_copied_once(make):
+    speed = np.ones((2600, 1300), dtype=np.float32)
+    tracemalloc.start()
+    problem = make(parameters={"speed": {"array": speed}}, equation={"reaction": "2*speed"})
+    copies = [problem.with_data(source="speed"), problem.with_settings(["solver.seed=1"])]
+    saved = json.dumps(problem.resolved())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * speed.nbytes and len(saved) < 1000
+    speed[:] = 5
+    for other in (problem, *copies):
+        assert other.equation.reaction(problem.domain.points([1.0, 0.5])) == 2
+    restored = restore(json.loads(saved))
+    assert not restored.equation.reaction.available
+    assert restored.resolved() == json.loads(saved)
+    with pytest.raises(InputError, match="parameters.speed.array .*pass it again"):
+        Problem(**json.loads(saved))
+
+
+def test_masked_values_are_missing(values):
+    field = {"array": np.ma.masked_equal([[1], [-999]], -999), "centering": "cell"}
+    assert values(field, 0.5, 0.5) == 1
+    with pytest.raises(InputError, match=r"not finite at \(x, y\) = \(1.5, 0.5\)"):
+        values(field, 1.5, 0.5)
+
+
+def test_only_given_keys_are_resolved(make):
+    np.save("a.npy", PLANE)
+    entry = make(equation={"source": {"file": "a.npy"}}).resolved()["equation"]["source"]
+    assert list(entry) == ["file", "interpolation", "shape"]
+    given = {"file": "a.npy", "centering": "Cell", "bounds": [[0, "2*2"], [0, 1]]}
+    assert make(equation={"source": given}).resolved()["equation"]["source"] == entry | {
+        "centering": "cell",
+        "bounds": [[0, 4], [0, 1]],
+        "interpolation": "nearest",
+    }
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"array": [[1, 2], [3]]}, "equal lengths"),
+        ({"array": np.ones((0, 3)), "centering": "cell"}, "at least 1"),
+        ({"array": np.ones((2, 1)), "centering": "cell", "interpolation": "cubic"}, "at least 4"),
+        ({"file": "a.npy"}, "both file and array"),
+        ({"dataset": "a"}, "no meaning for an array"),
+        ({"centering": "cells"}, "did you mean cell"),
+        ({"bounds": [[0, 1]]}, "list of 2"),
+        ({"bounds": [[0, 2], [1, 0]]}, r"bounds\[1\].*reversed"),
+        ({"bounds": [[5, 7], [0, 1]]}, "wholly outside"),
+        ({"axes": "yx"}, "axes.*unknown key"),
+        ({"flip": ["y"]}, "flip.*unknown key"),
+        ({"dtype": "f4"}, "dtype.*unknown key"),
+    ],
+)
+def test_bad_entries(values, keys, message):
+    with pytest.raises(InputError, match=f"^equation.source.*{message}"):
+        values({"array": PLANE} | keys, 1.0, 0.5)
+
+
+def test_a_map_cannot_be_an_array(make):
+    with pytest.raises(InputError, match="cannot come from samples"):
+        make(domain={"map": [{"array": PLANE}, "s2"]})
