@@ -33,11 +33,21 @@ class Assembly:
 
 
 class Assembler:
-    """Collective. `visit` sees every double slab while its factors are at hand."""
+    """Collective. `visit` sees every double slab while its factors are at hand.
 
-    def __init__(self, run: Run, problem: Problem, checkpoint: Checkpoint | None) -> None:
+    `memory` and `volume` are as for `plan`.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        problem: Problem,
+        checkpoint: Checkpoint | None,
+        memory: float | None = None,
+        volume: bool = True,
+    ) -> None:
         self._run, self.checkpoint = run, checkpoint
-        chosen = plan(problem, run.team.size, run.resources.memory)
+        chosen = plan(problem, run.team.size, memory or run.resources.memory, volume)
         if checkpoint and checkpoint.partition:
             chosen = chosen.on(checkpoint.partition)
         self._follow(chosen)

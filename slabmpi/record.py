@@ -1,6 +1,6 @@
 """Judging a run as it goes, and keeping the figures that were judged."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from math import log10
 
 import numpy as np
@@ -8,18 +8,17 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.assembly import Assembler, Assembly, singular_problem
 from slabmpi.discretization.grid import Grid
-from slabmpi.discretization.survey import Survey, trailing_coefficients
+from slabmpi.discretization.layers import layers_of
+from slabmpi.discretization.placement import check_points
+from slabmpi.discretization.survey import Survey
 from slabmpi.errors import SolveError
 from slabmpi.interface.iteration import ROUNDING, Result
 from slabmpi.interface.slabs import Slabs
-from slabmpi.io import Solution
 from slabmpi.io.report import counted
 from slabmpi.problem import Problem
 from slabmpi.run import Run
 
 SINGULAR = 1e12  # a norm of S⁻¹ that leaves no digit to be trusted
-UNRESOLVED = 1e-3  # trailing coefficients, relative to the solution
-ROUGH = 1e-2  # the same, of the diffusion in a cell
 
 
 class Record:
@@ -27,19 +26,20 @@ class Record:
 
     def __init__(self, run: Run, assembler: Assembler) -> None:
         self._run, self.assembler = run, assembler
-        self.survey, self._roughness = Survey(), 0.0
+        self.survey = Survey()
         self.assembly: Assembly | None = None
         self._rewind: Callable[[], None] | None = None
         self._start(assembler.plan.problem)
 
     def _start(self, problem: Problem) -> None:
         self.problem = problem
+        for warning in check_points(problem):
+            self._run.warn(warning)
         self._spent = 0  # iterations of all attempts at the present right-hand sides
         self.iterations = 0
         self.residual: float | None = None
         self.history = [1.0]
         self.true_residual: float | None = None
-        self.discretization_error: float | None = None
 
     def begin(self, problem: Problem) -> None:
         """A new solve. Its report covers the set-up and this solve, and no earlier one."""
@@ -73,16 +73,8 @@ class Record:
                     slabs.singles[index].nodal(field, problem.time.end if problem.time else 0.0)
         for warning in slabs.survey.warnings(Grid.of(problem)):
             run.warn(warning)
-        singles = slabs.singles.values()
-        self._roughness, place = self._worst_cell(
-            (one.grid, one.scheme.roughness) for one in singles
-        )
-        if self._roughness > ROUGH:
-            run.warn(
-                f"the diffusion (or the map) jumps or varies too fast inside the cell at {place}, "
-                "which can make the whole solution wrong: put jumps on cell edges, refine the "
-                'grid, or use discretization.method = "fd"'
-            )
+        for warning in layers_of(problem).warnings:
+            run.warn(warning)
         if run.engine.name == "scipy":
             run.progress.say("PETSc does not import: solving on one process with SciPy")
 
@@ -145,10 +137,8 @@ class Record:
             remedies.insert(0, 'solver.coarse = "auto"')
         return f"Try {', or '.join(remedies)}"
 
-    def check_solution(self, solution: Solution) -> None:
+    def check_solution(self) -> None:
         run, problem = self._run, self.problem
-        if Grid.of(problem).spectral:
-            self.discretization_error = self._estimate_error(solution)
         if (self.true_residual or 0) > 2 * problem.solver.tolerance:
             run.warn(
                 f"with solver.refine = false, the answer to the compressed system leaves a "
@@ -156,30 +146,3 @@ class Record:
             )
         for option in run.team.broadcast(run.engine.unused_options()):
             run.warn(f"nothing used the PETSc option {option}; check its spelling")
-
-    def _estimate_error(self, solution: Solution) -> float:
-        """The largest trailing Chebyshev coefficient, relative to the solution's largest value."""
-        grid = Grid.of(self.problem).part(solution.cells)
-        sizes = self._run.team.max([np.abs(values).max() for values in solution.values])
-        worst, place = self._worst_cell(
-            (grid, trailing_coefficients(grid, values) / size)
-            for values, size in zip(solution.values, sizes)
-            if solution.cells and size
-        )
-        if worst > UNRESOLVED:
-            self._run.warn(
-                f"the solution is unresolved near {place}, where the relative error may be "
-                f"{worst:.0e}: raise discretization.order or discretization.cells"
-            )
-        return max(worst, self._roughness if self._roughness > ROUGH else 0)
-
-    def _worst_cell(self, parts: Iterable[tuple[Grid, Array]]) -> tuple[float, str]:
-        """The largest of any rank's values by cell, and the place of that cell."""
-        worst, centre = 0.0, [low for low, _ in self.problem.domain.bounds]
-        for grid, values in parts:
-            if values.max() > worst:
-                cell = np.unravel_index(np.broadcast_to(values, grid.cells).argmax(), grid.cells)
-                worst = float(values.max())
-                centre = [axis.cell_nodes[i].mean() for axis, i in zip(grid.axes, cell)]
-        worst, centre = max(self._run.team.gather((worst, centre)))
-        return worst, self.problem.domain.points([np.array([x]) for x in centre]).describe(0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slabmpi.accuracy.estimator import Estimate
 from slabmpi.assembly import Assembly
 from slabmpi.interface.low_rank import LowRankBlocks
 from slabmpi.interface.transfer import Blocks
@@ -10,11 +11,14 @@ from slabmpi.io.report import Report, count_unknowns, plain, versions
 from slabmpi.parallel.resources import peak_memory
 from slabmpi.parallel.stopwatch import LOCAL_SET_UP
 from slabmpi.planning.strategy import Strategy
+from slabmpi.problem import FACES
 from slabmpi.record import Record
 from slabmpi.run import Run
 
 
-def report(run: Run, record: Record, solution: Solution | None) -> Report:
+def report(
+    run: Run, record: Record, solution: Solution | None = None, estimate: Estimate | None = None
+) -> Report:
     """That of a failure, if there is no solution. Collective."""
     problem, assembly, strategy = record.problem, record.assembly, record.assembler.plan.strategy
     unrefined = assembly and assembly.interfaces.operators.compressed and not problem.solver.refine
@@ -38,12 +42,17 @@ def report(run: Run, record: Record, solution: Solution | None) -> Report:
     }
     if problem.time:
         entries["steps"] = problem.time.steps
-    if record.discretization_error is not None:
-        entries["discretization_error"] = record.discretization_error
+    if estimate:
+        errors = estimate.discretization, estimate.time, estimate.verified
+        names = "discretization_error", "time_error", "verified_error"
+        entries |= {name: error for name, error in zip(names, errors) if error is not None}
+    if solution:
+        faces = (face for pair in FACES[: problem.dimension] for face in pair)
+        entries["fluxes"] = {face: np.atleast_1d(solution.flux(face))[0] for face in faces}
     if solution and problem.equation.exact:
         entries["error"] = solution.error()
     if solution and len(problem.probes):
-        entries["probes"] = np.atleast_2d(solution(problem.probes))[0]
+        entries["probes"] = np.atleast_2d(solution.probes)[0]
     if assembly:
         entries["amplification"] = assembly.interfaces.amplification
         entries["messages_per_product"] = run.team.max(assembly.slabs.chain.most_messages)

@@ -42,6 +42,7 @@ class Run:
         self.progress = Progress(progress and self.team.rank == 0)
         self.warnings: list[str] = []
         self.threads = 1
+        self._quiet = False
         self._busy_seconds = 0.0
         self._since = time.perf_counter()
 
@@ -72,9 +73,19 @@ class Run:
 
         return rewind
 
+    @contextmanager
+    def quietly(self, phase: str) -> Iterator[None]:
+        """Around work on another problem than the user's, whose warnings would mislead."""
+        before, self._quiet = self._quiet, True
+        try:
+            with self.timer(phase):
+                yield
+        finally:
+            self._quiet = before
+
     def warn(self, message: str) -> None:
         """Once, from the first rank. All ranks must say the same."""
-        if message not in self.warnings:
+        if message not in self.warnings and not self._quiet:
             self.warnings.append(message)
             if self.team.rank == 0:
                 self.progress.clear()

@@ -1,29 +1,22 @@
-"""The method from top to bottom.
-
-Set-up (the paper's Algorithm 2, in rows.py): cut the domain into slabs, factorize each double
-slab, and sample and compress its transfer blocks. A solve: reduce the data to a load f̂ on the
-interfaces, solve S u = f̂, and fill in the volume from the traces u.
-"""
+"""The solver as its user sees it: set up, solve, write, estimate the error, and report."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from slabmpi.arrays import Array
-from slabmpi.assembly import Assembler, Assembly
-from slabmpi.discretization.single_slab import Data
+import numpy as np
+
+from slabmpi.accuracy import advice
+from slabmpi.accuracy.estimator import Estimate, Estimator
+from slabmpi.assembly import Assembler
 from slabmpi.errors import InputError, SlabError, SolveError
-from slabmpi.interface import shift
-from slabmpi.interface.iteration import ROUNDING
-from slabmpi.interface.operators import TooRough
-from slabmpi.interface.right_hand_sides import RightHandSides
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
-from slabmpi.io import Solution, SolutionWriter
+from slabmpi.factorization import Block, Factorization
+from slabmpi.io import Solution, SolutionWriter, check_writable
 from slabmpi.io.aside import FilePath
 from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.io.probes import check_probes_file, write_probes
 from slabmpi.io.saved_steps import SavedSteps
-from slabmpi.planning.sizes import COLUMNS_AT_ONCE
+from slabmpi.io.solution import Digest
 from slabmpi.problem import Problem
 from slabmpi.record import Record
 from slabmpi.reporting import report
@@ -35,7 +28,8 @@ class Solver:
     """Sets a problem up once, to solve it for any number of sources and boundary values.
 
     All ranks of `comm` (by default, of the job) make it and call `solve`, with the same arguments.
-    Finished work is kept in the folder `checkpoint`, and taken from there.
+    Finished work is kept in the folder `checkpoint`, and taken from there. Without `volume`,
+    solutions keep only their probes and fluxes, and the memory does not grow with the sources.
     """
 
     def __init__(
@@ -45,62 +39,81 @@ class Solver:
         *,
         checkpoint: FilePath | None = None,
         progress: bool = False,
+        volume: bool = True,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(
                 f"a Solver needs a Problem, such as slabmpi.load gives, not {problem!r}"
             )
-        self.problem = problem
-        self._run = Run(comm, progress, stoppable=checkpoint is not None)
+        self.problem, self._keeps_volume = problem, volume
+        self._run = run = Run(comm, progress, stoppable=checkpoint is not None)
         self._open = True
         try:
-            with self._run.working():
-                self._checkpoint = (
-                    None if checkpoint is None else Checkpoint(checkpoint, problem, self._run.team)
-                )
-                self._assembler = Assembler(self._run, problem, self._checkpoint)
-                self._record = Record(self._run, self._assembler)
+            with run.working():
+                self._checkpoint = None
+                if checkpoint is not None:
+                    self._checkpoint = Checkpoint(checkpoint, problem, run.team)
+                    self.problem = self._checkpoint.problem
+                assembler = Assembler(run, self.problem, self._checkpoint, volume=volume)
+                self._record = Record(run, assembler)
                 with self._reporting_failure():
-                    self._set_up()
+                    self._factorization = Factorization(run, assembler, self._record)
+                    self._estimator = Estimator(run, self._factorization)
         except BaseException:
             self.close()
             raise
 
     def solve(
-        self, source: Any = None, boundary: Any = None, *, output: FilePath | None = None
+        self,
+        source: Any = None,
+        boundary: Any = None,
+        *,
+        output: FilePath | None = None,
+        probes: FilePath | None = None,
+        verify: bool = False,
     ) -> Solution:
-        """The solution; at the end time, if the problem has one. `output` is a file to write.
+        """The solution; at the end time, if the problem has one.
 
-        `source` and `boundary` replace the problem's source and boundary values.
+        `source` and `boundary` replace the problem's source and boundary values. `output` and
+        `probes` are files to write. `verify` solves once more, on a finer discretization.
         """
         if not self._open:
             raise SlabError("this solver is closed")
+        if output is not None and not self._keeps_volume:
+            raise InputError("a solution file needs the volume: make the Solver with volume=True")
         problem, run = self.problem, self._run
         with run.working(), self._reporting_failure(), ExitStack() as files:
             if source is not None or boundary is not None:
                 problem = problem.with_data(source, boundary)
             self._record.begin(problem)
+            if probes is not None:
+                check_probes_file(probes, problem)
+                check_writable(probes, run.team)
             writer = None
             if output is not None:
                 writer = files.enter_context(SolutionWriter(output, problem, run.team))
-            for volumes, time in self._march(problem) if problem.time else self._steady(problem):
-                with run.timer("reconstruct"):
-                    cells, values = self._assembly.slabs.join(volumes, problem.count)
-                solution = Solution(problem, cells, values, run.team, time)
-                if writer:
-                    with run.timer("write"):
+            rows, times = [], []
+            for solution in self._march(problem) if problem.time else [self._steady(problem)]:
+                with run.timer("write"):
+                    if writer:
                         writer.append(solution)
-            del volumes
+                    if probes is not None:
+                        rows.append(np.atleast_2d(solution.probes))
+                        times += [] if solution.time is None else [solution.time]
             with run.timer("write"):
                 files.close()
-            self._record.check_solution(solution)
-            solution.report = report(run, self._record, solution)
+                with run.team.together(local=True):
+                    if probes is not None and run.team.rank == 0:
+                        write_probes(probes, problem, np.concatenate(rows), times)
+            self._record.check_solution()
+            estimate = self._estimate(problem, verify)
+            solution.report = report(run, self._record, solution, estimate)
         return solution
 
     def close(self) -> None:
         """Free the factors and the blocks. Solutions stay usable."""
         self._open = False
-        for name in ("_assembly", "_assembler", "_prepared", "_record"):
+        for name in ("_factorization", "_estimator", "_record", "_last"):
             vars(self).pop(name, None)
         self._run.stop.close()
 
@@ -110,95 +123,42 @@ class Solver:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _set_up(self) -> None:
-        problem = self.problem
-        slabs = self._assembler.discretize()
-        self._record.check_input(slabs)
-        # The problem's own data come first: a mistake in them then costs no set-up, and factors
-        # that are dropped reduce them on the way.
-        self._prepared = None if problem.time else self._right_hand_sides(slabs, problem, 0)
-        visit = self._prepared.sweep.reduce if self._prepared and not slabs.keep else None
+    def _steady(self, problem: Problem) -> Solution:
+        blocks, digest = [], Digest(problem, self._run.team)
+        for block in self._factorization.blocks(problem):
+            self._run.progress.count("sources", block.columns.stop, problem.count)
+            self._estimator.watch(block)
+            if self._keeps_volume:
+                blocks.append(block)
+            else:
+                digest.add(self._factorization.solution(problem.selected(block.columns), [block]))
+        return self._factorization.solution(problem, blocks) if self._keeps_volume else digest
 
-        # Factorize, sample and compress, slab by slab; then build the coarse space.
-        self._adopt(self._assembler.assemble(slabs, visit))
-        if self._assembly.slabs.shift:
-            shift.check_contraction(self._assembly.slabs, self._solve_again)
-
-    def _solve(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """The method itself, for one block of right-hand sides: the solutions, and their traces."""
-        timer, sweep = self._run.timer, sides.sweep
-        try:
-            with timer("solve"):
-                # f̂: a solve on each double slab, with zero on its faces.
-                load = sweep.reduced_load()
-                # S u = f̂, judged by the true residual.
-                interfaces = self._assembly.interfaces
-                result = interfaces.solve(load, guess, sweep.residual, sweep.scales())
-            if result.failure == ROUNDING and sides.slabs.partition.patch > 1:
-                raise TooRough(result.iterations)
-        except TooRough as failure:
-            self._record.count(failure.iterations)
-            sides.slabs.release()
-            self._adopt(self._assembler.carefully())
-            return self._solve(self._columns(self._assembly.slabs, sides.data, sides.count), None)
-        self._record.check_result(result)
-        # The solves that gave the last residual gave the volume too.
-        with timer("reconstruct"):
-            return sides.volume(self._run.warn), result.traces
-
-    def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """The same for the problem itself, if a resonant cell made us shift the operator."""
-        self._record.begin_columns()
-        found = self._solve(sides, guess)
-        if sides.slabs.shift:
-            return shift.correct(sides.slabs, sides.data, sides.count, found, self._solve_again)
-        return found
-
-    def _solve_again(
-        self, data: dict[int, Data], count: int, guess: Array | None
-    ) -> tuple[Volume, Array]:
-        return self._solve(self._columns(self._assembly.slabs, data, count), guess)
-
-    def _steady(self, problem: Problem) -> Iterator[tuple[list[Volume], None]]:
-        volumes = []
-        for first in range(0, problem.count, COLUMNS_AT_ONCE):
-            slabs, sides, self._prepared = self._assembly.slabs, self._prepared, None
-            if not (sides and sides.slabs is slabs and problem is self.problem):
-                sides = self._right_hand_sides(slabs, problem, first)
-            volumes.append(self._solve_unshifted(sides, None)[0])
-        del sides
-        yield volumes, None
-
-    def _march(self, problem: Problem) -> Iterator[tuple[list[Volume], float]]:
-        def solve(data: dict[int, Data], guess: Array | None) -> tuple[Volume, Array]:
-            return self._solve_unshifted(self._columns(self._assembly.slabs, data, 1), guess)
-
-        slabs = self._assembly.slabs
-        stepper = Stepper(problem, slabs, solve)
+    def _march(self, problem: Problem) -> Iterator[Solution]:
+        errors, slabs = self._estimator.time_errors(problem), self._factorization.slabs
+        stepper = Stepper(problem, self._factorization, errors)
         saved = SavedSteps(self._checkpoint, problem, slabs) if self._checkpoint else None
         for state in march(stepper, saved, self._run, self._record):
             self._record.check_checkpoint()
-            yield [state.current], stepper.time(state.step)
+            self._last = state, errors, stepper.growth
+            block = Block(range(1), state.current, state.fluxes)
+            yield self._factorization.solution(problem, [block], stepper.time(state.step))
 
-    def _adopt(self, assembly: Assembly) -> None:
-        self._assembly = assembly
-        self._record.check_assembly(assembly)
-
-    def _right_hand_sides(self, slabs: Slabs, problem: Problem, first: int) -> RightHandSides:
-        columns = slice(first, min(first + COLUMNS_AT_ONCE, problem.count))
-        with self._run.team.together(local=True), self._run.timer("discretize"):
-            data = {i: single.data(problem, 0.0, columns) for i, single in slabs.singles.items()}
-        return self._columns(slabs, data, columns.stop - first)
-
-    def _columns(self, slabs: Slabs, data: dict[int, Data], count: int) -> RightHandSides:
-        return RightHandSides(
-            slabs, data, count, self._assembler.plan.strategy.size, self._run.pause
-        )
+    def _estimate(self, problem: Problem, verify: bool) -> Estimate:
+        growth = 0.0
+        if problem.time:
+            state, errors, growth = vars(self).pop("_last")
+            estimate = self._estimator.of_transient(problem, state, errors, verify)
+        else:
+            estimate = self._estimator.of_steady(problem, verify)
+        for warning in advice.warnings(problem, estimate, self._record.survey, growth):
+            self._run.warn(warning)
+        return estimate
 
     @contextmanager
     def _reporting_failure(self) -> Iterator[None]:
         try:
             yield
         except SolveError as error:
-            error.report = report(self._run, self._record, None) | {"failure": str(error)}
+            error.report = report(self._run, self._record) | {"failure": str(error)}
             raise

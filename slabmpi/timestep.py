@@ -8,53 +8,86 @@ With L the implicit part and b·∇ the convection, a step solves
 BDF2 starts from the mean of two Euler steps of 2Δt/3, which have the same m and keep its order.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from time import monotonic
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import SolveError, Stopped
-from slabmpi.interface.slabs import Slabs
+from slabmpi.factorization import Factorization
 from slabmpi.interface.sweep import Volume
 from slabmpi.io.saved_steps import SavedSteps
 from slabmpi.problem import Problem
 from slabmpi.record import Record
 from slabmpi.run import Run
 
-# From data by single slab and a guess of the traces, to the solution and its traces.
-Solve = Callable[[dict[int, Data], Array | None], tuple[Volume, Array]]
-
 # The solution may outgrow what its data and its reaction can account for by this factor.
 BLOW_UP = 10.0
 SAVE_SECONDS = 60.0
+VOLUMES = ("current", "previous", "errors", "previous_errors")  # of a State, as it is saved
+
+
+class Taken(NamedTuple):
+    """A step from `current` to `new`. Its last solve, for the data at `time`, gave `solved`."""
+
+    step: int
+    previous: Volume
+    current: Volume
+    new: Volume
+    history: Volume
+    convected: Volume
+    solved: Volume
+    time: float
+
+
+class Forcing(NamedTuple):
+    """What a step adds to the history of the errors, to their convected part, and to their data."""
+
+    history: Volume
+    convected: Volume
+    data: dict[int, Data]
+
+
+class Errors(Protocol):
+    """Estimates of the solution's errors, which obey the same equation."""
+
+    columns: int
+
+    def forcing(self, taken: Taken) -> Forcing: ...
 
 
 @dataclass(frozen=True)
 class State:
-    """After `step` steps. `bound` is what the maximum principle allows the solution."""
+    """After `step` steps. `bound` is what the maximum principle allows the solution.
+
+    The errors are a step behind until the end, so that they share the solution's solves.
+    """
 
     step: int
     current: Volume
     previous: Volume
     bound: float
+    errors: Volume | None = None
+    previous_errors: Volume | None = None
+    fluxes: Array | None = None  # (d, 2, 1), at the steps that are written
+    forcing: Forcing | None = None
     traces: Array | None = None
 
 
 class Stepper:
     """Methods are collective."""
 
-    def __init__(self, problem: Problem, slabs: Slabs, solve: Solve) -> None:
+    def __init__(
+        self, problem: Problem, factorization: Factorization, errors: Errors | None = None
+    ) -> None:
         assert problem.time is not None
-        self._problem, self._settings, self._slabs, self._solve = (
-            problem,
-            problem.time,
-            slabs,
-            solve,
-        )
-        self._team = slabs.chain.team
+        self._problem, self._settings, self._errors = problem, problem.time, errors
+        self._factorization, slabs = factorization, factorization.slabs
+        self._slabs, self._team = slabs, slabs.chain.team
         self.steps = problem.time.steps
         self._mass = problem.time.mass
         self._data: dict[int, Data] = {}
@@ -63,10 +96,10 @@ class Stepper:
         found = False
         for step in np.linspace(1, self.steps, 7 if problem.varies_in_time else 1):
             self._sample(self.time(round(step)))
-            for index, (source, faces) in self._data.items():
-                found |= any(map(np.iscomplexobj, (source, *faces, *self._drifts[index])))
+            for index, data in self._data.items():
+                found |= any(map(np.iscomplexobj, (*data.arrays, *self._drifts[index])))
         self._dtype = np.dtype(complex) if self._team.any(found) else slabs.dtype
-        self._growth = self._team.max(
+        self.growth = self._team.max(
             max((single.growth_rate() for single in slabs.singles.values()), default=0.0)
         )
 
@@ -79,41 +112,101 @@ class Stepper:
     def start(self) -> State:
         with self._team.together(local=True):
             initial = {
-                i: single.nodal(self._settings.initial) for i, single in self._slabs.singles.items()
+                i: one.initial(self._settings.initial) for i, one in self._slabs.singles.items()
             }
-        initial = {
-            i: values.astype(np.result_type(values, self._dtype)) for i, values in initial.items()
-        }
-        return State(0, initial, initial, self._largest(initial))
+        dtype = (
+            complex if self._team.any(any(map(np.iscomplexobj, initial.values()))) else self._dtype
+        )
+        initial = {i: values.astype(dtype) for i, values in initial.items()}
+        zeros = None
+        if self._errors:
+            zeros = {
+                i: np.zeros((*u.shape[:-1], self._errors.columns), dtype)
+                for i, u in initial.items()
+            }
+        return State(0, initial, initial, self._largest(initial), zeros, zeros)
 
     def advance(self, state: State) -> State:
-        u, old, step = state.current, state.previous, state.step + 1
-        if self._settings.scheme == "imex-euler":
-            new, traces = self._implicit(u, u, step, state.traces)
-        elif step == 1:
-            early, traces = self._implicit(u, u, 2 / 3, None)
-            late, traces = self._implicit(early, early, 4 / 3, traces)
-            new = {i: (early[i] + late[i]) / 2 for i in u}
-        else:
-            history = {i: (4 * u[i] - old[i]) / 3 for i in u}
-            new, traces = self._implicit(
-                history, {i: 2 * u[i] - old[i] for i in u}, step, state.traces
-            )
-        return State(step, new, u, self._check_growth(state, new), traces)
+        u, step, at = state.current, state.step + 1, float(state.step + 1)
+        history, convected = self._extrapolated(u, state.previous)
+        if starts := step == 1 and self._settings.scheme == "imex-bdf2":
+            history = convected = self._factorization.solve(
+                self._loads(u, u, 2 / 3), np.zeros(1, bool), None
+            )[0]
+            at = 4 / 3
+        data = self._loads(history, convected, at)
+        solved, errors, traces = self._solve(data, state)
+        new = {i: (history[i] + solved[i]) / 2 for i in u} if starts else solved
+        fluxes = None
+        if self.is_written(step):
+            fluxes = self._factorization.slabs.fluxes(solved, data)
+            if starts and fluxes is not None:
+                fluxes = (
+                    fluxes + self._factorization.slabs.fluxes(history, self._loads(u, u, 2 / 3))
+                ) / 2
+        bound, forcing = self._check_growth(state, new), None
+        if self._errors and errors is not None:
+            taken = Taken(step, state.previous, u, new, history, convected, solved, self.time(at))
+            with self._factorization.timer("estimate"):
+                forcing = self._errors.forcing(taken)
+        state = State(step, new, u, bound, errors, state.errors, fluxes, forcing, traces)
+        if step == self.steps and forcing:
+            with self._factorization.timer("estimate"):
+                state = replace(state, errors=self._solve(None, state)[1])
+        return state
 
-    def _implicit(
-        self, history: Volume, convected: Volume, step: float, guess: Array | None
-    ) -> tuple[Volume, Array]:
+    def _extrapolated(self, u: Volume, old: Volume) -> tuple[Volume, Volume]:
+        """The history of the next step, and the state that it convects."""
+        if self._settings.scheme == "imex-euler":
+            return u, u
+        return {i: (4 * u[i] - old[i]) / 3 for i in u}, {i: 2 * u[i] - old[i] for i in u}
+
+    def _loads(self, history: Volume, convected: Volume, step: float) -> dict[int, Data]:
         if self._problem.varies_in_time:
             self._sample(self.time(step))
-        data = {}
-        for i, single in self._slabs.singles.items():
-            source = self._data[i].source + self._mass * single.volume * history[i]
-            if self._drifts[i]:
-                for drift, slope in zip(self._drifts[i], single.scheme.gradient(convected[i])):
-                    source = source - drift * slope
-            data[i] = Data(source, self._data[i].faces)
-        return self._solve(data, guess)
+        return self._with_history(self._data, history, convected)
+
+    def _with_history(
+        self, data: dict[int, Data], history: Volume, convected: Volume
+    ) -> dict[int, Data]:
+        singles, found = self._slabs.singles, {}
+        if convects := self._problem.equation.convection is not None:
+            ends = self._slabs.across(
+                {i: singles[i].scheme.outer_values(convected[i]) for i in singles}
+            )
+        for i, single in singles.items():
+            source = data[i].source + self._mass * single.volume * history[i]
+            if convects:
+                source = source - single.scheme.convection(self._drifts[i], convected[i], ends[i])
+            found[i] = data[i]._replace(source=source)
+        return found
+
+    def _solve(
+        self, data: dict[int, Data] | None, state: State
+    ) -> tuple[Volume, Volume | None, Array]:
+        """The solution for the data, if any; the errors a step further; and the traces."""
+        parts, own = [] if data is None else [data], int(data is not None)
+        columns = 0
+        if self._errors and state.errors is not None and state.previous_errors is not None:
+            columns = self._errors.columns
+            history, convected = self._extrapolated(state.errors, state.previous_errors)
+            given = {
+                i: one.zero_data(columns, self._dtype) for i, one in self._slabs.singles.items()
+            }
+            if state.forcing:
+                history = {i: history[i] + state.forcing.history[i] for i in history}
+                convected = {i: convected[i] + state.forcing.convected[i] for i in history}
+                given = state.forcing.data
+            parts.append(self._with_history(given, history, convected))
+        joined = {i: Data.joined([part[i] for part in parts]) for i in self._slabs.singles}
+        found, traces = self._factorization.solve(
+            joined, np.arange(own + columns) >= own, state.traces
+        )
+        solved, errors = (
+            {i: values[..., part] for i, values in found.items()}
+            for part in (slice(own), slice(own, None))
+        )
+        return solved, errors if columns else None, traces
 
     def _sample(self, time: float) -> None:
         with self._team.together(local=True):
@@ -132,7 +225,7 @@ class Stepper:
         extremes = [single.extremes(self._data[i]) for i, single in self._slabs.singles.items()]
         imposed, rate = self._team.max(np.max([(0.0, 0.0), *extremes], axis=0)).tolist()
         bound = (max(state.bound, imposed) + rate * length) / max(
-            1 - max(self._growth, 0) * length, 1e-3
+            1 - max(self.growth, 0) * length, 1e-3
         )
         largest = self._largest(new)
         # The maximum principle does not hold for complex coefficients.
@@ -171,9 +264,18 @@ def march(stepper: Stepper, saved: SavedSteps | None, run: Run, record: Record) 
         # A step is of use only if every snapshot before it survived too.
         for step in sorted({*steps, *filter(stepper.is_written, range(1, max(steps, default=0)))}):
             if found := saved.load(step):
-                current, previous, figures = found
-                state, last_saved = State(step, current, previous, float(figures[0])), step
-                record.tally = figures[1:]
+                volumes, small = found
+                bound, record.tally = float(small["figures"][0]), small["figures"][1:]
+                state = State(
+                    step,
+                    volumes["current"],
+                    volumes["previous"],
+                    bound,
+                    volumes.get("errors"),
+                    volumes.get("previous_errors"),
+                    small.get("fluxes"),
+                )
+                last_saved = step
                 if stepper.is_written(step):
                     yield state
             elif stepper.is_written(step):
@@ -185,8 +287,12 @@ def march(stepper: Stepper, saved: SavedSteps | None, run: Run, record: Record) 
         nonlocal last_saved, saved_at
         if saved and state.step > last_saved:
             with run.timer("write"):
+                volumes = {name: v for name in VOLUMES if (v := getattr(state, name)) is not None}
+                small = {"figures": np.append(state.bound, record.tally)}
                 saved.save(
-                    state.step, state.current, state.previous, np.append(state.bound, record.tally)
+                    state.step,
+                    volumes,
+                    small | ({} if state.fluxes is None else {"fluxes": state.fluxes}),
                 )
                 if not stepper.is_written(last_saved):
                     saved.forget(last_saved)

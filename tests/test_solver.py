@@ -59,7 +59,7 @@ def test_dropped_factors_are_alive_one_at_a_time(monkeypatch):
 
     monkeypatch.setattr(SlabSolver, "__init__", counted)
     solution = solve(**Wave(2).sections([12, 50], 8, 6, factors="drop", tolerance=1e-10))
-    assert counts == [1] * 10  # for the blocks, and for the volume
+    assert counts == [1] * 20  # for the blocks, for the volume, and twice for its error
     assert solution.report["resolved"]["operator"] == "hbs"
     assert solution.report["resolved"]["block_error"] < 1e-10
     assert error(solution) < 1e-9

@@ -9,7 +9,7 @@ from scipy.linalg import inv
 import slabmpi
 from paper_experiments.common import Lines, beside, distance, example, gmres, header, row, solve
 from slabmpi.arrays import Array
-from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.partition import Partition
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.linalg.boxes import Box, Side
@@ -32,7 +32,7 @@ class SlabMap(NamedTuple):
 
 def neumann_maps(problem: slabmpi.Problem, slabs: int) -> Iterator[SlabMap]:
     """To outward fluxes, for a real problem in 2D with Dirichlet faces and no source."""
-    partition, medium = Partition.even(problem, slabs), Medium(problem)
+    partition, medium = Partition.even(problem, slabs), medium_of(problem)
     for index in range(slabs):
         single = SingleSlab(problem, medium, partition.cells(index))
         lattice = single.scheme.lattice

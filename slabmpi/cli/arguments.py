@@ -29,6 +29,7 @@ COMMANDS = {
     "solve": (
         "solve a problem",
         "solve waveguide --output guide.h5 --report guide.json",
+        "solve seismic --probes shots.npy --verify",
         "solve mine.toml --set 'discretization.cells=[64,64]' --set solver.method=direct",
         "solve mine.toml -ksp_monitor -log_view    # options with one dash go to PETSc",
     ),
@@ -57,7 +58,16 @@ COMMANDS = {
 
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 _NEGATIVE = re.compile(r"-\.?\d")
-_OURS_WITH_ONE_DASH = {"-set", "-output", "-report", "-quiet", "-checkpoint", "-np"}
+_OURS_WITH_ONE_DASH = {
+    "-set",
+    "-output",
+    "-report",
+    "-quiet",
+    "-checkpoint",
+    "-probes",
+    "-verify",
+    "-np",
+}
 
 
 class _Parser(ArgumentParser):
@@ -128,7 +138,9 @@ def _count(text: str) -> int:
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(prog="slabmpi", description=DESCRIPTION, epilog=EXAMPLES)
     parser.add_argument("--version", action="store_true", help="show the version and exit")
-    parser.set_defaults(report=None, output=None, checkpoint=None, quiet=False)
+    parser.set_defaults(
+        report=None, output=None, probes=None, checkpoint=None, quiet=False, verify=False
+    )
     group = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     commands = {
         name: group.add_parser(
@@ -154,6 +166,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     add = commands["solve"].add_argument
     add("--output", metavar="FILE.h5", help="write the solution, and FILE.xdmf for ParaView")
+    add(
+        "--probes",
+        metavar="FILE.csv",
+        help="write all probes for every source or snapshot; or .npy",
+    )
+    add("--verify", action="store_true", help="solve again on a finer discretization, and compare")
     add("--checkpoint", metavar="DIR", help="keep finished work in DIR, and resume from it")
     add("--quiet", action="store_true", help="print only warnings and errors")
 

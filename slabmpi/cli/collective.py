@@ -9,6 +9,7 @@ from typing import Any
 from slabmpi.cli.paths import refuse_overwriting
 from slabmpi.errors import SlabError, SolveError
 from slabmpi.io import check_writable
+from slabmpi.io.probes import check_probes_file
 from slabmpi.io.xdmf import xdmf_path
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem, example_text, load
@@ -32,8 +33,11 @@ def _solve(problem: Problem, options: Namespace, team: Team) -> None:
     from slabmpi.io.report import summary, write_report
     from slabmpi.solver import Solver
 
-    with Solver(problem, checkpoint=options.checkpoint, progress=not options.quiet) as solver:
-        report = solver.solve(output=options.output).report
+    progress, volume = not options.quiet, options.output is not None
+    with Solver(problem, checkpoint=options.checkpoint, progress=progress, volume=volume) as solver:
+        report = solver.solve(
+            output=options.output, probes=options.probes, verify=options.verify
+        ).report
     assert report is not None
     if team.rank == 0:
         try:
@@ -86,12 +90,14 @@ def report_failure(error: BaseException, options: Namespace) -> None:
 
 def _prepare(options: Namespace, team: Team) -> Problem:
     """The problem, once it is certain that its results have somewhere to go."""
-    outputs = {"--report": options.report, "--output": options.output}
+    outputs = {"--report": options.report, "--output": options.output, "--probes": options.probes}
     if options.output:
         outputs["the XDMF file of --output"] = xdmf_path(options.output)
     outputs = {name: path for name, path in outputs.items() if path is not None}
     with team.together(local=True):
         problem = load(options.problem, options.set)
+        if options.probes is not None:
+            check_probes_file(options.probes, problem)
         if team.rank == 0:
             refuse_overwriting(outputs, options.problem, problem)
     for path in outputs.values():

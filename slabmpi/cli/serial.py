@@ -31,7 +31,7 @@ def plan(options: Namespace) -> None:
     from slabmpi import planning
     from slabmpi.io.report import write_report
 
-    result = planning.plan(problem, options.ranks)
+    result = planning.plan(problem, options.ranks, volume=False)
     if options.report is not None:
         write_report(result.as_dict(), options.report)
     print(result)

@@ -5,10 +5,12 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.discretization.geometry import Frame
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import Scheme
+from slabmpi.discretization.scheme import FaceFlux, FaceKey, Scheme
 from slabmpi.errors import InputError
+from slabmpi.integration import Integrand
 from slabmpi.problem import FACES, Condition, Field
 
 
@@ -21,16 +23,23 @@ class Face:
     """Where β = 0 the node is *fixed*; elsewhere the flux (value - α u) / β enters its row."""
 
     def __init__(
-        self, condition: Condition, axis: int, side: int, medium: Medium, grid: Grid, scheme: Scheme
+        self, condition: Condition, key: FaceKey, medium: Medium, grid: Grid, scheme: Scheme
     ) -> None:
-        self._medium, self._axis, self._grid = medium, axis, grid
+        self.condition, self.key = condition, key
+        self._medium, self._grid, self._scheme = medium, grid, scheme
+        axis, side = key
         self._known = is_dirichlet(condition)
         lines = [np.flatnonzero(self._known | (weights > 0)) for weights in scheme.weights]
         lines[axis] = np.array([side * (grid.shape[axis] - 1)])
         self._nodes = np.ix_(*lines)
-        self._reference = [along.nodes[line] for along, line in zip(grid.axes, self._nodes)]
+        self._on_face = tuple(0 * line if i == axis else line for i, line in enumerate(self._nodes))
+        self._face_shape = tuple(1 if i == axis else size for i, size in enumerate(grid.shape))
+        self._reference = [nodes[line] for nodes, line in zip(scheme.nodes, self._nodes)]
         self._unknowns = scheme.unknown_at[self._nodes]
         self._shape = self._unknowns.shape
+        self._weights = prod(
+            w[line] for i, (w, line) in enumerate(zip(scheme.weights, self._nodes)) if i != axis
+        )
         # Finite differences have nodes on the cells' edges, where a flux may jump.
         self._two_sided = not grid.spectral and bool(condition.beta.constant)
 
@@ -45,38 +54,98 @@ class Face:
             )
         self._per_value = np.zeros(self._shape)
         if not self._known:
-            across = [
-                w[line] for i, (w, line) in enumerate(zip(scheme.weights, self._nodes)) if i != axis
-            ]
-            area = medium.geometry.frame(self._reference).area(axis) * prod(across)
+            area = medium.geometry.frame(self._reference).area(axis) * self._weights
             self._per_value = np.where(self._fixed, 0, area / np.where(self._fixed, 1, self.beta))
-        self.exchange = self._per_value * self.alpha  # what the condition adds to the diagonal
+        self.has_contact = not self._known and bool(self._fixed.any())  # a part with u given
+        self._integrated = self._find_integrated()
+        sampled = self._per_value * self.alpha
+        self.feeding = np.maximum(-sampled.real, 0)  # the inflow for each unit of u
+        self.exchange = sampled  # the sums of the rows that the condition adds
+        self._exchange_blocks = None
+        if not self._known and condition.alpha.constant != 0:
+            self.exchange = self._with_integrals(sampled, condition.alpha)
+            if self._integrated.all():
+                self._exchange_blocks = scheme.face_mass(self.integrand(condition.alpha), key)
+
+    def _find_integrated(self) -> Array:
+        """The nodes whose data are integrated. A cell that is fixed in part has its samples."""
+        found = np.broadcast_to(self._scheme.integrates & (self._weights > 0), self._shape)
+        beta = self.condition.beta
+        if self._scheme.integrates and beta.constant is None:
+            fixed = self._medium.integrand(lambda frame: [1.0 * (beta(frame.points) == 0)], [beta])
+            touched = self._project(fixed) != 0
+            self.has_contact |= bool(touched.any())
+            found = found & ~touched & ~self._fixed
+        return found
+
+    def integrand(self, field: Field, time: float = 0.0) -> Integrand:
+        """The field over α on a Dirichlet face; on others, over β and by reference area."""
+        divisor = self.condition.alpha if self._known else self.condition.beta
+
+        def function(frame: Frame) -> list[Array]:
+            values, below = field(frame.points), divisor(frame.points)
+            if not self._known:
+                values = values * frame.area(self.key[0])
+            return [np.where(below == 0, 0, values / np.where(below == 0, 1, below))]
+
+        return self._medium.integrand(function, [field, divisor], time, judged_globally=True)
 
     @property
     def anchors(self) -> bool:
         """Whether the condition involves u itself, and so rules out adding a constant."""
-        return bool(self.alpha.any())
+        return bool(self.alpha.any() or self.exchange.any())
+
+    @property
+    def holds(self) -> bool:
+        """Whether any node is fixed."""
+        return bool(self._fixed.any())
+
+    def coefficients(self) -> list[Array]:
+        """Everything that the matrix depends on."""
+        return [self.alpha, self.beta, *[self.exchange] * self._scheme.integrates]
 
     def gain(self) -> float:
         """The largest inflow for each unit of u, on a unit of reference area."""
         ratios = self.alpha / np.where(self._fixed, np.inf, self.beta)
         if ratios.real.min() >= 0:
             return 0.0
-        area = self._medium.geometry.frame(self._reference).area(self._axis)
+        area = self._medium.geometry.frame(self._reference).area(self.key[0])
         return float(np.max(-(ratios * area).real))
 
     def values(self, fields: tuple[Field, ...], time: float) -> Array:
         """The data (*face, fields): u at fixed nodes, and the term of the load at the others."""
         factor = np.where(self._fixed, 1 / np.where(self._fixed, self.alpha, 1), self._per_value)
-        return np.stack([factor * self._sample(field, time) for field in fields], axis=-1)
+        found = {
+            field: self._with_integrals(factor * self._sample(field, time), field, time)
+            for field in dict.fromkeys(fields)
+        }
+        return np.stack([found[field] for field in fields], axis=-1)
+
+    def _with_integrals(self, sampled: Array, field: Field, time: float = 0.0) -> Array:
+        integrand = self.integrand(field, time)
+        if field.constant == 0 or not (self._integrated.any() and integrand.varying):
+            return sampled
+        found = self._project(integrand) * (1 if self._known else self._weights)
+        return np.where(self._integrated, found, sampled)
+
+    def _project(self, integrand: Integrand) -> Array:
+        (found,) = self._scheme.project(integrand, self.key)
+        return np.broadcast_to(found, self._face_shape)[self._on_face]
 
     def values_of_one(self) -> Array:
         """The data (*face) that u = 1 satisfies."""
         return np.where(self._fixed, 1, self.exchange)
 
-    def add_exchange(self, diagonal: Array) -> None:
-        if not self._known:
-            np.add.at(diagonal, self._unknowns, self.exchange)
+    def add_exchange(self, values: Array) -> None:
+        """To the values of a StencilMatrix."""
+        if self._known:
+            return
+        sites, within = np.divmod(self._unknowns, values.shape[1])
+        np.add.at(values, (sites, within, 0, within), self.exchange)
+        if self._exchange_blocks:
+            unknowns, blocks = self._exchange_blocks
+            sites, within = np.divmod(unknowns, values.shape[1])
+            values[sites[..., None], within[..., None], 0, within[:, None]] += blocks
 
     def fixed_rows(self) -> Array:
         """The unknowns whose equation is just u = value."""
@@ -85,6 +154,18 @@ class Face:
     def add_flux(self, load: Array, values: Array) -> None:
         """To a load (unknowns, columns)."""
         np.add.at(load, self._unknowns[~self._fixed], values[~self._fixed])
+
+    def flux(self, values: Array, on_nodes: Array) -> FaceFlux:
+        """What the condition says of it, for these data and this solution."""
+        found = np.where(
+            self._fixed[..., None], 0, values - self.exchange[..., None] * on_nodes[self._nodes]
+        )
+        fixed, flux = (
+            np.zeros(self._face_shape, bool),
+            np.zeros((*self._face_shape, found.shape[-1]), found.dtype),
+        )
+        fixed[self._on_face], flux[self._on_face] = self._fixed, found
+        return FaceFlux(fixed, flux)
 
     def total_flux(self, values: Array) -> Array:
         """The integral of the flux's modulus, (columns,)."""
@@ -112,7 +193,7 @@ class Face:
         sides = []
         for direction in (1, -1):
             moved = [
-                line if index == self._axis else axis.beside(line, direction)
+                line if index == self.key[0] else axis.beside(line, direction)
                 for index, (axis, line) in enumerate(zip(self._grid.axes, self._reference))
             ]
             sides.append(field(domain.points(moved, time)))

@@ -17,11 +17,6 @@ def to_coefficients(order: int) -> Array:
     return np.linalg.inv(chebyshev.chebvander(2 * nodes(order) - 1, order - 1))
 
 
-def trailing(order: int) -> Array:
-    """The last two rows of `to_coefficients`, but none for a linear function."""
-    return to_coefficients(order)[max(order - 2, 2) :]
-
-
 def interpolation(source: Array, target: Array) -> Array:
     """The matrix (targets, sources) that evaluates the polynomial through `source`."""
     degree = len(source) - 1

@@ -8,13 +8,11 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
-from slabmpi.problem import FACES, Points, Problem
+from slabmpi.problem import Domain, Points
 
 Tensor = dict[tuple[int, int], Array]  # the entries that are not zero everywhere
 
-# A wave that crosses a layer head-on, there and back, decays by exp(-2 * DECAY).
-DECAY = 9.0
-PROFILE_POWER = 3
+PROFILE_POWER = 3  # of the depth, in a layer's stretch; a smooth start reflects little
 
 
 @dataclass(frozen=True)
@@ -33,19 +31,21 @@ class Frame:
 
 @dataclass(frozen=True)
 class Layer:
-    """A perfectly matched layer: the coordinate s along `axis` becomes s + i·shift(s)."""
+    """A perfectly matched layer across `axis`: it moves the points by complex amounts."""
 
     axis: int
     start: float
     end: float
-    shift: float  # at the end, with the sign of the outward direction
+    shift: complex  # along the axis at the end, with the sign of the outward direction
+    shear: tuple[float, ...] = ()  # for each axis, its shift for a unit of that; empty if none
 
     def depth(self, reference: Sequence[Array]) -> Array:
         return np.maximum((reference[self.axis] - self.start) / (self.end - self.start), 0)
 
-    def stretch(self, reference: Sequence[Array]) -> Array:
-        slope = (PROFILE_POWER + 1) * self.shift / (self.end - self.start)
-        return 1 + 1j * slope * self.depth(reference) ** PROFILE_POWER
+    def slope(self, reference: Sequence[Array]) -> Array:
+        """The derivative of the shift along the axis."""
+        steepest = (PROFILE_POWER + 1) * self.shift / (self.end - self.start)
+        return steepest * self.depth(reference) ** PROFILE_POWER
 
     def at(self, reference: Sequence[Array], fraction: float) -> list[Array]:
         """The points moved along the axis to this fraction of the way through the layer."""
@@ -55,42 +55,64 @@ class Layer:
         return moved
 
 
+@dataclass(frozen=True)
 class Geometry:
-    def __init__(self, problem: Problem) -> None:
-        self.domain = problem.domain
-        self.layers = [
-            _layer(problem, axis, side)
-            for (axis, side), condition in problem.boundary.items()
-            if condition.thickness
-        ]
+    domain: Domain
+    layers: tuple[Layer, ...] = ()
+
+    @property
+    def skew(self) -> bool:
+        """Whether the axes are mixed."""
+        return self.domain.mapped or any(layer.shear for layer in self.layers)
 
     def frame(self, reference: Sequence[Array], time: float = 0.0) -> Frame:
         points = self.domain.points(reference, time)
-        stretches = [np.ones(())] * len(reference)
-        for layer in self.layers:
-            stretches[layer.axis] = stretches[layer.axis] * layer.stretch(reference)
-        if not self.domain.mapped:
+        if not self.skew:
+            stretches = [np.ones(())] * len(reference)
+            for layer in self.layers:
+                stretches[layer.axis] = stretches[layer.axis] + layer.slope(reference)
             gradients = {(i, i): 1 / stretch for i, stretch in enumerate(stretches)}
             return Frame(points, gradients, np.asarray(prod(stretches)))
 
         jacobian = self.domain.jacobian(reference)
-        folded = ~(self.domain.orientation * _cofactors(jacobian)[1] > 0)
+        cofactors, determinant = _cofactors(jacobian)
+        folded = ~(self.domain.orientation * determinant > 0)
         if folded.any():
             raise InputError(
                 f"domain.map is folded or degenerate at {points.describe(folded)}: "
                 "its Jacobian determinant must keep one sign and never be zero"
             )
+        if self.layers:
+            cofactors, determinant = _cofactors(self._stretched(jacobian, reference))
+        gradients = {(i, k): entry / determinant for (k, i), entry in cofactors.items()}
+        return Frame(points, gradients, self.domain.orientation * determinant)
+
+    def _stretched(self, jacobian: Array, reference: Sequence[Array]) -> Array:
+        unit = np.eye(len(reference))
+        stretch = unit
         for layer in self.layers:
-            # Continue the map to complex coordinates: exact if its Jacobian is linear in the layer.
-            outer, inner = (self.domain.jacobian(layer.at(reference, end)) for end in (0.75, 0.25))
-            shift = layer.shift * layer.depth(reference) ** (PROFILE_POWER + 1)
-            slope = 2 * (outer - inner) / (layer.end - layer.start)
-            jacobian = jacobian + 1j * shift[..., None, None] * slope
-        cofactors, determinant = _cofactors(jacobian)
-        gradients = {
-            (i, k): entry / (determinant * stretches[i]) for (k, i), entry in cofactors.items()
-        }
-        return Frame(points, gradients, self.domain.orientation * determinant * prod(stretches))
+            direction = np.outer(layer.shear or unit[layer.axis], unit[layer.axis])
+            stretch = stretch + layer.slope(reference)[..., None, None] * direction
+            if self.domain.mapped:
+                # The map at complex coordinates: exact if its Jacobian is linear in the layer.
+                outer, inner = (self.domain.jacobian(layer.at(reference, k / 4)) for k in (3, 1))
+                shift = layer.shift * layer.depth(reference) ** (PROFILE_POWER + 1)
+                slope = 2 * (outer - inner) / (layer.end - layer.start)
+                jacobian = jacobian + shift[..., None, None] * slope
+        return jacobian @ stretch
+
+
+def inverse(tensor: Tensor, dimension: int) -> Tensor:
+    """Point by point."""
+    if all(i == j for i, j in tensor):
+        return {pair: 1 / entry for pair, entry in tensor.items()}
+    entries = np.broadcast_arrays(
+        *(tensor.get((i, j), 0.0) for i, j in np.ndindex(dimension, dimension))
+    )
+    matrix = np.stack(entries, axis=-1).reshape(*entries[0].shape, dimension, dimension)
+    size = np.abs(entries[0])  # or the determinant could leave the range of numbers
+    cofactors, determinant = _cofactors(matrix / size[..., None, None])
+    return {(j, i): entry / (determinant * size) for (i, j), entry in cofactors.items()}
 
 
 def _cofactors(matrix: Array) -> tuple[Tensor, Array]:
@@ -105,33 +127,3 @@ def _cofactors(matrix: Array) -> tuple[Tensor, Array]:
             a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
             cofactors[i, j] = entries[a, c] * entries[b, d] - entries[a, d] * entries[b, c]
     return cofactors, np.asarray(sum(entries[0, j] * cofactors[0, j] for j in range(size)))
-
-
-def _layer(problem: Problem, axis: int, side: int) -> Layer:
-    """A layer just strong enough for the longest wave in it."""
-    domain, equation = problem.domain, problem.equation
-    thickness = problem.boundary[axis, side].thickness
-    outward = 2 * side - 1
-    end = domain.bounds[axis][side]
-    layer = Layer(axis, end - outward * thickness, end, 0.0)
-    fractions = (np.arange(32) + 0.5) / 32
-    mesh = np.ix_(*(low + (high - low) * fractions for low, high in domain.bounds))
-    reference = layer.at(mesh, 0.5)
-    points = domain.points(reference)
-    diffusion = equation.diffusion
-    if isinstance(diffusion, tuple):
-        diffusion = diffusion[axis][axis]
-    squared = equation.wavenumber(points) ** 2 - equation.reaction(points)
-    rate = np.sqrt(np.abs(squared) / np.maximum(np.abs(diffusion(points)), 1e-150))
-    key = f"boundary.{FACES[axis][side]}.absorbing"
-    if domain.mapped:
-        low, middle, high = (domain.jacobian(layer.at(mesh, end)) for end in (0.05, 0.5, 0.95))
-        if np.abs(low + high - 2 * middle).max() > 1e-6 * np.abs(middle).max():
-            raise InputError(
-                f"{key}: inside the layer, domain.map must be linear in s{axis + 1}; "
-                "straighten it there, or use an impedance (robin) condition"
-            )
-        rate = rate / np.linalg.norm(np.linalg.inv(middle)[..., axis, :], axis=-1)
-    if not np.min(rate) > 0:
-        raise InputError(f"{key}: equation.wavenumber must not be zero inside the layer")
-    return Layer(axis, layer.start, end, outward * DECAY / float(np.min(rate)))

@@ -1,11 +1,11 @@
-"""The tensor grid of nodes that both discretizations live on."""
+"""The tensor grid of nodes that all schemes give their solution on."""
 
 from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization import chebyshev
 from slabmpi.problem import Problem
 
@@ -50,6 +50,12 @@ class Axis:
         return self.low * (1 - fraction) + self.high * fraction
 
     @property
+    def edges(self) -> Array:
+        """Of the cells in view, (cells + 1,)."""
+        fraction = np.arange(self.span.start, self.span.stop + 1) / self.total
+        return self.low * (1 - fraction) + self.high * fraction
+
+    @property
     def nodes(self) -> Array:
         """The coordinates (size,)."""
         by_cell = self.cell_nodes
@@ -76,7 +82,7 @@ class Axis:
 class Grid:
     """The nodes of the whole box of reference coordinates, or of a part cut across axis 0.
 
-    HPS condenses *patches* of `patch` cells a side to their surfaces.
+    A spectral scheme condenses *patches* of `patch` cells a side to their surfaces.
     """
 
     axes: tuple[Axis, ...]
@@ -107,7 +113,7 @@ class Grid:
 
     @property
     def spectral(self) -> bool:
-        """Whether the cells have inner nodes: HPS, not finite differences."""
+        """Whether the cells have inner nodes, as all but those of finite differences have."""
         return self.order > 2
 
     @property
@@ -126,6 +132,19 @@ class Grid:
     def size(self) -> int:
         return prod(self.shape)
 
+    def edges(self, face: tuple[int, int] | None = None) -> list[Array]:
+        """Of the cells along each axis; on a face (axis, side), only its own along that axis."""
+        edges = [axis.edges for axis in self.axes]
+        if face:
+            edges[face[0]] = edges[face[0]][[-face[1]]]
+        return edges
+
+    def outer_faces(self) -> list[tuple[int, int]]:
+        """The faces (axis, side) that lie on those of the whole box, periodic ones included."""
+        first = self.axes[0]
+        at_end = (first.span.start == 0, first.span.stop == first.total)
+        return [(i, side) for i in range(self.dimension) for side in (0, 1) if i or at_end[side]]
+
     @property
     def mesh(self) -> tuple[Array, ...]:
         """The nodes as an open grid: one array for each axis, which broadcast to `shape`."""
@@ -134,4 +153,4 @@ class Grid:
     @property
     def weights(self) -> Array:
         """Quadrature weights in reference coordinates, of `shape`."""
-        return np.asarray(prod(np.ix_(*(axis.weights for axis in self.axes))))
+        return outer(axis.weights for axis in self.axes)

@@ -1,11 +1,4 @@
-"""The reference cell of HPS: its nodes, and its differential operators as sparse patterns.
-
-Only the *active* nodes carry values: the inner ones, then those inside each face. The rest (the
-corners, and in 3D the edges) follow by a Boolean sum of extrapolations: with E the extrapolation
-from the inner nodes along one axis, the product of (I - E) over any two axes vanishes. That keeps
-every polynomial of total degree below `order`, so mixed derivatives and values at the corners
-have full accuracy.
-"""
+"""The reference cell of HPS: its nodes, and its differential operators as sparse patterns."""
 
 from functools import lru_cache
 from itertools import combinations_with_replacement
@@ -15,6 +8,8 @@ from scipy import sparse
 
 from slabmpi.arrays import Array
 from slabmpi.discretization import chebyshev
+from slabmpi.discretization.cell import Cell
+from slabmpi.integration import legendre
 
 Term = tuple[int, ...]  # a derivative, as the axes along which it is taken
 
@@ -47,26 +42,14 @@ class Pattern:
         return blocks
 
 
-class Cell:
-    """The unit cell. Faces come axis by axis, the low one first."""
+class CollocationCell(Cell):
+    """`terms` are the derivatives that the equation and the fluxes are made of."""
 
     def __init__(self, dimension: int, order: int, mixed: bool) -> None:
-        self.dimension, axes = dimension, range(dimension)
-        numbers = np.arange(order**dimension).reshape((order,) * dimension)
-        inner = (slice(1, -1),) * dimension
-        faces = [
-            numbers[(*inner[:axis], end, *inner[axis + 1 :])] for axis in axes for end in (0, -1)
-        ]
-        self.active = np.concatenate([numbers[inner].ravel(), *(face.ravel() for face in faces)])
-        self.inactive = np.setdiff1d(numbers, self.active)
-        self.inner = slice(0, (order - 2) ** dimension)
-        self.faces = slice(self.inner.stop, len(self.active))
-        self.block = (order - 2) ** (dimension - 1)
-
+        axes = range(dimension)
         points = chebyshev.nodes(order)
-        extrapolate = np.zeros((order, order))
-        extrapolate[1:-1, 1:-1] = np.eye(order - 2)
-        extrapolate[[0, -1], 1:-1] = chebyshev.interpolation(points[1:-1], points[[0, -1]])
+        super().__init__(dimension, points, np.linalg.inv(legendre.values(points, order)))
+        extrapolate = self.extrapolation
         self.derivative = chebyshev.differentiation(order)
 
         def operator(term: Term) -> sparse.csr_array:
@@ -76,11 +59,12 @@ class Cell:
             parts = [_kronecker(extended, 1 - dimension)]
             parts += [_kronecker([*extended[:i], lines[i], *extended[i + 1 :]], 1) for i in axes]
             rows, columns, values = map(np.concatenate, zip(*parts))
-            total = sparse.csr_array((values, (rows, columns)), (numbers.size,) * 2)[:, self.active]
+            total = sparse.csr_array((values, (rows, columns)), (order**dimension,) * 2)[
+                :, self.active
+            ]
             total.data[np.abs(total.data) < 1e-14 * np.abs(total.data).max()] = 0
             return total
 
-        self.to_inactive = operator(())[self.inactive].toarray()
         seconds = [
             pair for pair in combinations_with_replacement(axes, 2) if mixed or len(set(pair)) == 1
         ]
@@ -98,27 +82,9 @@ class Cell:
         self.inner_from_faces = Pattern(matrices, self.inner, self.faces)
         self.flux_from_inner = Pattern(matrices, self.faces, self.inner)
         self.flux_from_faces = Pattern(matrices, self.faces, self.faces)
-        self._face_gradient = sparse.vstack(
-            [matrices[1 + axis][self.faces, self.inner] for axis in axes], format="csr"
-        )
-
-    def flux_of_inner(self, coefficients: Array, inner: Array) -> Array:
-        """The flux (cells, face nodes, columns) of values (cells, inner nodes, columns).
-
-        `coefficients` are those of the first derivatives on the faces, (cells, d, face nodes).
-        """
-        cells, size, columns = inner.shape
-        gradient = self._face_gradient @ inner.transpose(1, 0, 2).reshape(size, -1)
-        gradient = gradient.reshape(*coefficients.shape[1:], cells, columns).transpose(2, 0, 1, 3)
-        return (coefficients[..., None] * gradient).sum(axis=1)
-
-    def face_pair(self, axis: int) -> slice:
-        """The active nodes on the two faces across an axis."""
-        start = self.faces.start + 2 * axis * self.block
-        return slice(start, start + 2 * self.block)
 
 
-cell_of = lru_cache(maxsize=4)(Cell)
+cell_of = lru_cache(maxsize=4)(CollocationCell)
 
 
 def _kronecker(factors: list[Array], scale: float) -> tuple[Array, Array, Array]:

@@ -4,24 +4,27 @@ With J the map's Jacobian, G = |J| J⁻¹ a J⁻ᵀ, β = |J| J⁻¹ b, ρ = |J|
 discretizations see neither maps nor absorbing layers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.geometry import Frame, Geometry, Tensor
 from slabmpi.errors import InputError
+from slabmpi.integration import Integrand
 from slabmpi.problem import Field, Points, Problem
 
 
 class Medium:
-    """A problem's coefficients. `shift` is added to c, and so is the mass of a time step."""
+    """A problem's coefficients. `shift` is `added` to c, and so is the mass of a time step."""
 
-    def __init__(self, problem: Problem, shift: float = 0.0) -> None:
+    def __init__(self, problem: Problem, geometry: Geometry, shift: float = 0.0) -> None:
         self.equation = equation = problem.equation
-        self.geometry = Geometry(problem)
-        self._added = shift + (problem.time.mass if problem.time else 0)
+        self.geometry, self.variant = geometry, problem.discretization.variant
+        self.added = shift + (problem.time.mass if problem.time else 0)
         axes = range(problem.dimension)
         diffusion = equation.diffusion
         if isinstance(diffusion, tuple):
@@ -29,7 +32,9 @@ class Medium:
             self._diffusion = {(i, j): diffusion[i][j] for i, j in pairs}
         else:
             self._diffusion = {(i, i): diffusion for i in axes}
-        self.mixed = problem.domain.mapped or any(i != j for i, j in self._diffusion)
+        self.mixed = geometry.skew or self._off_diagonal
+        self.isotropic = not (self.mixed or geometry.layers or isinstance(diffusion, tuple))
+        self.diffusion_fields = tuple(self._diffusion.values())
         self.has_convection = equation.convection is not None
         # Time stepping treats convection explicitly.
         self.convects = self.has_convection and problem.time is None
@@ -39,6 +44,34 @@ class Medium:
     def jumps(self, fields: Sequence[Field]) -> bool:
         """Whether these fields, once transformed, can differ between the two sides of an edge."""
         return self.geometry.domain.mapped or any(field.may_jump for field in fields)
+
+    def integrand(
+        self,
+        function: Callable[[Frame], Sequence[Array]],
+        fields: Sequence[Field],
+        time: float = 0.0,
+        **options: Any,
+    ) -> Integrand:
+        """A function of the frame that is made of these fields, and of the map."""
+        geometry = self.geometry
+        return Integrand(
+            lambda reference: function(geometry.frame(reference, time)),
+            (*fields, *geometry.domain.map_fields),
+            geometry.domain,
+            time,
+            **options,
+        )
+
+    def density(self, field: Field, time: float = 0.0) -> Integrand:
+        """|J| times a field."""
+        return self.integrand(
+            lambda frame: [field(frame.points) * frame.volume], [field], time, judged_globally=True
+        )
+
+    def without_layers(self) -> "Medium":
+        other = copy(self)
+        other.geometry = Geometry(self.geometry.domain)
+        return other
 
     def conductivity(self, frame: Frame) -> Tensor:
         """G. Refuses a diffusion that is not positive."""
@@ -63,11 +96,12 @@ class Medium:
         drift = _product(frame.gradients, velocity)
         return [drift[i, 0] for i in range(len(fields))]
 
-    def reaction(self, frame: Frame) -> Array:
-        """ρ."""
+    def reaction(self, frame: Frame, added: bool = True) -> Array:
+        """ρ, with or without what is `added`."""
         equation, points = self.equation, frame.points
         with np.errstate(over="ignore", invalid="ignore"):
-            total = equation.reaction(points) + self._added - equation.wavenumber(points) ** 2
+            total = equation.reaction(points) + added * self.added
+            total = total - equation.wavenumber(points) ** 2
         if not np.isfinite(total).all():
             place = points.describe(~np.isfinite(total))
             raise InputError(f"equation.wavenumber is too large to square at {place}: rescale it")

@@ -1,23 +1,24 @@
 """One single slab: a scheme with its boundary conditions, and the data of a solve."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.boundary import Face
 from slabmpi.discretization.finite_differences import FiniteDifferences
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.hps import HPS
 from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.mixed import Mixed
 from slabmpi.discretization.scheme import Keep, Load, Scheme
 from slabmpi.discretization.survey import Survey
-from slabmpi.problem import Field, Problem
+from slabmpi.problem import Field, Problem, parts_of
 
-SCHEMES: dict[str, type[Scheme]] = {"fd": FiniteDifferences, "hps": HPS}
+SCHEMES: dict[str, type[Scheme]] = {"mixed": Mixed, "hps": HPS, "fd": FiniteDifferences}
 
 
 class Data(NamedTuple):
@@ -25,9 +26,30 @@ class Data(NamedTuple):
 
     source: Array  # φ; broadcasts to (*grid.shape, columns)
     faces: list[Array]
+    residual: Array | None = None  # a further load on every node's test function
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.source, *self.faces, *([] if self.residual is None else [self.residual])]
+
+    @classmethod
+    def joined(cls, parts: list["Data"]) -> "Data":
+        """With the columns of all."""
+
+        def join(arrays: Sequence[Array]) -> Array:
+            shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+            return np.concatenate([np.broadcast_to(a, (*shape, a.shape[-1])) for a in arrays], -1)
+
+        residual = None
+        if any(part.residual is not None for part in parts):
+            zeros = [np.zeros(part.source.shape[-1]) for part in parts]
+            residual = join([z if p.residual is None else p.residual for p, z in zip(parts, zeros)])
+        faces = [join(arrays) for arrays in zip(*(part.faces for part in parts))]
+        return cls(join([part.source for part in parts]), faces, residual)
 
     def map(self, function: Callable[[Array], Array]) -> "Data":
-        return Data(function(self.source), [function(values) for values in self.faces])
+        residual = None if self.residual is None else function(self.residual)
+        return Data(function(self.source), [function(values) for values in self.faces], residual)
 
 
 class SingleSlab:
@@ -37,14 +59,13 @@ class SingleSlab:
         self.cells = cells
         self.grid = Grid.of(problem).part(cells, patch)
         self.scheme = SCHEMES[problem.discretization.method](medium, self.grid)
-        self._medium = medium
-        at_end = (cells.start == 0, cells.stop == self.grid.axes[0].total)
-        self._faces = {
-            (axis, side): Face(condition, axis, side, medium, self.grid, self.scheme)
-            for (axis, side), condition in sorted(problem.boundary.items())
-            if axis or at_end[side]
+        self.medium = medium
+        self.faces = {
+            key: Face(problem.boundary[key], key, medium, self.grid, self.scheme)
+            for key in self.grid.outer_faces()
+            if key in problem.boundary
         }
-        faces = list(self._faces.values())
+        faces = list(self.faces.values())
         self._fixed_rows = np.unique([row for face in faces for row in face.fixed_rows()]).astype(
             int
         )
@@ -56,19 +77,16 @@ class SingleSlab:
     @cached_property
     def volume(self) -> Array:
         """|J| on the nodes, with an axis for columns."""
-        geometry = self._medium.geometry
-        sampled = self.scheme.sample(
-            lambda mesh: geometry.frame(mesh).volume, self._medium.jumps(())
-        )
-        return np.asarray(sampled)[..., None]
+        (found,) = self.scheme.project(self.medium.integrand(lambda frame: [frame.volume], ()))
+        return found[..., None]
 
     def coefficients(self) -> list[Array]:
         """Everything that the matrix depends on."""
-        boundary = [array for face in self._faces.values() for array in (face.alpha, face.beta)]
+        boundary = [array for face in self.faces.values() for array in face.coefficients()]
         conductivity, drift, reaction, others = self.scheme.samples
         return [
             *conductivity,
-            *(drift if self._medium.convects else ()),
+            *(drift if self.medium.convects else ()),
             *reaction,
             *others,
             *boundary,
@@ -84,27 +102,22 @@ class SingleSlab:
     def matrix(self, dtype: np.dtype, keep: Keep = Keep.ON_NODES) -> Array:
         """Values for a StencilMatrix, conditions included."""
         values = self.scheme.matrix(dtype, keep)
-        within = np.arange(values.shape[1])
-        diagonal = values[:, within, 0, within].ravel()
-        rows = values.reshape(len(diagonal), -1)
+        rows = values.reshape(values.shape[0] * values.shape[1], -1)
         self._fixed_scales = np.abs(rows[self._fixed_rows]).max(axis=1)
         if self.pinned is not None:
-            self._spring = diagonal[self.scheme.unknown_at[self.pinned]]
-            diagonal[self.scheme.unknown_at[self.pinned]] += self._spring
-        for face in self._faces.values():
-            face.add_exchange(diagonal)
+            site, within = divmod(self.scheme.unknown_at[self.pinned], values.shape[1])
+            self._spring = values[site, within, 0, within]
+            values[site, within, 0, within] += self._spring
+        for face in self.faces.values():
+            face.add_exchange(values)
         rows[self._fixed_rows] = 0
-        diagonal[self._fixed_rows] = self._fixed_scales
-        values[:, within, 0, within] = diagonal.reshape(len(values), -1)
+        sites, within = np.divmod(self._fixed_rows, values.shape[1])
+        values[sites, within, 0, within] = self._fixed_scales
         return values
 
     def row_sums(self, dtype: np.dtype) -> Array:
         """Those of `matrix`, free of cancellation: the load for which the solution is one."""
-        medium = self._medium
-        reaction = self.scheme.sample(
-            lambda mesh: medium.reaction(medium.geometry.frame(mesh)), medium.may_jump
-        )
-        data = Data(reaction, [face.values_of_one() for face in self._faces.values()])
+        data = Data(self.scheme.reaction(), [face.values_of_one() for face in self.faces.values()])
         sums = self.load(data.map(lambda array: array[..., None].astype(dtype)))[0].rows
         if self.pinned is not None:
             sums.flat[self.scheme.unknown_at[self.pinned]] += self._spring
@@ -116,7 +129,7 @@ class SingleSlab:
         shape = (lattice.size, lattice.stencil.block, 1)
         negative = np.maximum(-self.scheme.samples.reaction[0].real, 0).mean()
         total = negative * prod(axis.width * axis.cells for axis in self.grid.axes)
-        total += sum(np.maximum(-face.exchange.real, 0).sum() for face in self._faces.values())
+        total += sum(face.feeding.sum() for face in self.faces.values())
         return np.full(shape, total / prod(shape))
 
     def data(self, problem: Problem, time: float = 0.0, columns: slice = slice(None)) -> Data:
@@ -125,53 +138,61 @@ class SingleSlab:
         sources = [self.density(field, time) for field in fields]
         faces = [
             face.values(problem.boundary[key].value[columns], time)
-            for key, face in self._faces.items()
+            for key, face in self.faces.items()
         ]
         return Data(np.stack(np.broadcast_arrays(*sources), axis=-1), faces)
 
     def zero_data(self, columns: int, dtype: np.dtype) -> Data:
-        faces = [np.zeros((*face.alpha.shape, columns), dtype) for face in self._faces.values()]
+        faces = [np.zeros((*face.alpha.shape, columns), dtype) for face in self.faces.values()]
         return Data(np.zeros(columns, dtype), faces)
 
-    def density(self, field: Field, time: float = 0.0) -> Array:
-        """|J| times a field; broadcasts to grid.shape."""
-        if field.constant == 0:
-            return np.zeros(())
-        return self._sample(field, time) * self.volume[..., 0]
-
-    def _sample(self, field: Field, time: float) -> Array:
-        return self.scheme.sample(partial(self._evaluate, field, time), field.may_jump)
+    def density(self, source: Field, time: float = 0.0) -> Array:
+        """|J| times a source; broadcasts to grid.shape."""
+        (fields, points), total = parts_of(source), np.zeros(())
+        for field in fields:
+            if field.constant is None:
+                total = total + self.scheme.project(self.medium.density(field, time))[0]
+            else:
+                total = total + field.constant * self.volume[..., 0]
+        for point in points:
+            # On all ranks, which must agree on whether it is complex.
+            strength = point.strength(
+                self.medium.geometry.domain.points(list(point.reference), time)
+            )
+            if (unit := self.scheme.point_source(point.reference)) is not None:
+                total = total + strength * unit
+        return total
 
     def nodal(self, field: Field, time: float = 0.0) -> Array:
-        """A field at all nodes, (*grid.shape, 1)."""
-        return np.broadcast_to(self._evaluate(field, time, self.grid.mesh), self.grid.shape)[
-            ..., None
-        ]
+        """A field's samples at all nodes, (*grid.shape, 1)."""
+        points = self.medium.geometry.domain.points(np.ix_(*self.scheme.nodes), time)
+        return np.broadcast_to(field(points), self.grid.shape)[..., None]
 
-    def _evaluate(self, field: Field, time: float, mesh: Sequence[Array]) -> Array:
-        return field(self._medium.geometry.domain.points(mesh, time))
+    def initial(self, field: Field) -> Array:
+        """A field as a solution, (*grid.shape, 1), with the integral that it has in each cell."""
+        values = self.nodal(field)
+        if not self.scheme.integrates or field.constant is not None:
+            return values
+        weighted = outer(self.scheme.weights)[..., None] > 0
+        return np.where(
+            weighted, self.density(field)[..., None] / np.where(weighted, self.volume, 1), values
+        )
 
     def drift(self, time: float) -> list[Array]:
         """β on the nodes, each broadcasting to (*grid.shape, 1)."""
-        medium = self._medium
-        sampled: dict[bytes, list[Array]] = {}
-
-        def component(axis: int, mesh: Sequence[Array]) -> Array:
-            key = mesh[0].tobytes()
-            if key not in sampled:
-                sampled[key] = medium.drift(medium.geometry.frame(mesh, time))
-            return sampled[key][axis]
-
-        axes = range(self.grid.dimension if medium.has_convection else 0)
-        return [self.scheme.sample(partial(component, i), medium.may_jump)[..., None] for i in axes]
+        medium, fields = self.medium, self.medium.equation.convection
+        found = self.scheme.project(medium.integrand(medium.drift, fields, time)) if fields else []
+        return [component[..., None] for component in found]
 
     def load(self, data: Data) -> tuple[Load, Array]:
         """The load, and the known values on the sites. Needs `matrix` first."""
         columns = data.source.shape[-1]
-        load = self.scheme.load(np.broadcast_to(data.source, (*self.grid.shape, columns)))
+        load = self.scheme.load(
+            np.broadcast_to(data.source, (*self.grid.shape, columns)), data.residual
+        )
         known = np.zeros_like(load.rows)
         rows, values = load.rows.reshape(-1, columns), known.reshape(-1, columns)
-        for face, given in zip(self._faces.values(), data.faces):
+        for face, given in zip(self.faces.values(), data.faces):
             face.add_flux(rows, given)
             face.fix_unknowns(values, given)
         rows[self._fixed_rows] = self._fixed_scales[:, None] * values[self._fixed_rows]
@@ -180,7 +201,7 @@ class SingleSlab:
     def on_nodes(self, unknowns: Array, load: Load, data: Data) -> Array:
         """The solution (*grid.shape, columns), from that on the sites."""
         values = self.scheme.on_nodes(unknowns, load)
-        for face, given in zip(self._faces.values(), data.faces):
+        for face, given in zip(self.faces.values(), data.faces):
             face.fix_nodes(values, given)
         for axis, periodic in enumerate(self.scheme.lattice.periodic):
             if periodic:
@@ -188,22 +209,40 @@ class SingleSlab:
                 along[-1] = along[0]
         return values
 
+    def outflow(self, values: Array, data: Data) -> Array | None:
+        """This slab's share (d, 2, columns) of the fluxes through the domain's faces, if the scheme
+        conserves them. `values` is the solution for the data."""
+        known = {
+            key: face.flux(given, values)
+            for (key, face), given in zip(self.faces.items(), data.faces)
+        }
+        found = self.scheme.outflow(values, data.source, known)
+        if found is None:
+            return None
+        total = np.zeros((self.grid.dimension, 2, values.shape[-1]), complex)
+        for key, flux in found.items():
+            if key in known and not known[key].fixed.any():
+                flux = known[key].flux.reshape(-1, len(flux)).sum(axis=0)
+            total[key] = flux
+        return total
+
     def supply(self, data: Data) -> Array:
         """The integrals of |f| and of |flux| on the boundary, added up; (columns,)."""
-        weights = np.asarray(prod(np.ix_(*self.scheme.weights)))[..., None]
+        weights = outer(self.scheme.weights)[..., None]
         inside = (np.abs(data.source) * weights).sum(axis=tuple(range(self.grid.dimension)))
         return inside + sum(
-            f.total_flux(given) for f, given in zip(self._faces.values(), data.faces)
+            f.total_flux(given) for f, given in zip(self.faces.values(), data.faces)
         )
 
     def growth_rate(self) -> float:
         """How fast k² - c, and Robin faces that feed u, may let the solution grow in time."""
-        equation = self._medium.equation
-        wavenumber, reaction = (
-            self._sample(f, 0.0) for f in (equation.wavenumber, equation.reaction)
+        fields = self.medium.equation.wavenumber, self.medium.equation.reaction
+        both = self.medium.integrand(
+            lambda frame: [field(frame.points) for field in fields], fields
         )
+        wavenumber, reaction = self.scheme.project(both)
         rate = max(float(np.max((wavenumber**2 - reaction).real)), 0)
-        for (axis, _), face in self._faces.items():
+        for (axis, _), face in self.faces.items():
             # Twice the rates for a thick and for a thin body, in reference coordinates.
             volume, along = np.abs(self.volume[self.volume != 0]).min(), self.grid.axes[axis]
             gain = face.gain()
@@ -219,13 +258,15 @@ class SingleSlab:
         """The largest fixed value, and a bound on the rate at which the other data change u."""
         volume = np.abs(self.volume[self.volume != 0]).min()
         box = volume * prod(np.diff(axis.nodes).min() / 2 for axis in self.grid.axes)
-        pairs = [face.extremes(given) for face, given in zip(self._faces.values(), data.faces)]
+        pairs = [face.extremes(given) for face, given in zip(self.faces.values(), data.faces)]
         fixed, flux = np.max([(0, 0), *pairs], axis=0)
         return float(fixed), float(np.abs(data.source).max() / volume + flux / box)
 
     def measure(self) -> Array:
         """Quadrature weights in space, on all nodes."""
-        frame = self._medium.geometry.frame
+        if self.scheme.integrates:
+            return np.abs(self.volume[..., 0]) * outer(self.scheme.weights)
+        frame = self.medium.geometry.frame
         sides = [
             frame(np.ix_(*(axis.beside(axis.nodes, direction) for axis in self.grid.axes))).volume
             for direction in (1, -1)

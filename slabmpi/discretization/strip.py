@@ -20,10 +20,10 @@ class Strip:
         self,
         singles: list[SingleSlab],
         dtype: np.dtype,
-        keeps: list[Keep],
+        keep: Keep,
         before: "Strip | None" = None,
     ) -> None:
-        self.singles, self._keeps = singles, keeps
+        self.singles, self._keep = singles, keep
         lattice = singles[0].scheme.lattice
         self._shared, stencil = lattice.plane(0).stop, lattice.stencil
         self._starts = [0, *accumulate(one.scheme.lattice.size - self._shared for one in singles)]
@@ -44,7 +44,7 @@ class Strip:
             if self._filled and single is self.singles[0]:  # round a period
                 self._append(self.rows(0, 1))
             else:
-                self._append(single.matrix(self._values.dtype, self._keeps[self._filled]))
+                self._append(single.matrix(self._values.dtype, self._keep))
         return self._values[self._starts[first] : self._starts[first + count] + self._shared]
 
     def _append(self, rows: Array) -> None:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.discretization import chebyshev
 from slabmpi.discretization.boundary import Face
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.scheme import Samples
@@ -25,6 +24,8 @@ class Survey(NamedTuple):
     anchored: float = 0.0  # a constant does not solve the homogeneous problem
     held: float = 0.0  # u is given somewhere
     complex: float = 0.0
+    contact: float = 0.0  # a Robin face has a part with β = 0,
+    contact_seen: float = 0.0  # and some node lies on such a part
 
     @classmethod
     def of(cls, grid: Grid, samples: Samples, faces: list[Face], volume: Array) -> "Survey":
@@ -57,10 +58,12 @@ class Survey(NamedTuple):
             float(1 / min(map(np.min, sizes))),
             float(max(couplings) / min(couplings)),
             float(oscillation),
-            float(oscillation > 0 or any((face.exchange.real < 0).any() for face in faces)),
+            float(oscillation > 0 or any(face.feeding.any() for face in faces)),
             float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),
-            float(any((face.beta == 0).any() for face in faces)),
+            float(any(face.holds for face in faces)),
             float(any(map(np.iscomplexobj, arrays + [face.alpha for face in faces]))),
+            float(any(face.has_contact for face in faces)),
+            float(any(face.has_contact and face.holds for face in faces)),
         )
 
     @classmethod
@@ -92,23 +95,9 @@ class Survey(NamedTuple):
                 f"the cell Péclet number is {self.peclet:.3g}: the grid cannot resolve boundary "
                 f"layers, and the solution may oscillate; {remedy}"
             )
+        if self.contact and not self.contact_seen:
+            found.append(
+                "a Robin condition has beta = 0 on a part of its face that lies between the nodes, "
+                f"where the solution does not feel it: {remedy}"
+            )
         return found
-
-
-def trailing_coefficients(grid: Grid, values: Array) -> Array:
-    """For each cell, its last two Chebyshev coefficients' largest modulus: of shape grid.cells.
-
-    `values` has grid.shape. This is about the size of the discretization error.
-    """
-    last = chebyshev.trailing(grid.order)
-    worst = np.zeros(grid.cells)
-    for index, axis in enumerate(grid.axes):
-        lines = np.moveaxis(values, index, 0)
-        by_cell = lines[axis.cell_indices].reshape(axis.cells, axis.order, -1)
-        tail = np.abs(last @ by_cell).max(axis=1).reshape(axis.cells, *lines.shape[1:])
-        tail = np.moveaxis(tail, 0, index)
-        for other, along in enumerate(grid.axes):
-            if other != index:
-                tail = np.maximum.reduceat(tail, along.cell_indices[:, 0], axis=other)
-        worst = np.maximum(worst, tail)
-    return worst

@@ -97,27 +97,30 @@ class InterfaceSolver:
                 return
 
     def solve(
-        self, load: Array, guess: Array | None, residual_of: Residual, scales: Array
+        self, load: Array, guess: Array | None, residual_of: Residual, scales: Array, slack: Array
     ) -> Result:
         """Solve S u = load. The last call of `residual_of` is for the traces returned.
 
         `scales` are the norms that the columns would have if they were as large on the interfaces
-        as they are in the volume. A load far below that may be nothing but rounding errors.
+        as they are in the volume. A load far below that may be nothing but rounding errors. Each
+        column's tolerance is its `slack` times the problem's.
         """
         settings, operators = self._settings, self.operators
         tolerance = settings.tolerance
         least = min(0.1, LOCAL_ACCURACY / tolerance) * scales
-        sizes = np.maximum(self._norms(load), least)
+        sizes = np.maximum(self._norms(load), least) * slack
         # Tighter than the tolerance, where that would let a large error pass.
         allowed = min(10 * tolerance, min(self._allowance * tolerance, 1e-3) / self.amplification)
 
         def goal(found: Array) -> Array:
-            tighter = np.where(found > 0, allowed * np.maximum(found, least), np.inf)
+            tighter = np.where(found > 0, allowed * slack * np.maximum(found, least), np.inf)
             return np.minimum(tolerance * sizes, tighter if settings.refine else np.inf)
 
         if guess is not None:
             guess = guess * (sizes > 0) if guess.shape == load.shape else None
         method = "gmres" if settings.method == "direct" else settings.method
+        if slack.min() > 1:
+            method = PROBE
         aim = Aim(residual_of, sizes, goal, operators.system.error, method)
         if settings.refine or not operators.compressed:
             result = self._refine(load, guess, aim)
@@ -128,7 +131,7 @@ class InterfaceSolver:
             )
             true_residual = residual_of(result.traces, tolerance / 100)
             result.true_residual = _worst(self._norms(true_residual), sizes)
-        found = np.maximum(self._norms(result.traces), scales)
+        found = np.maximum(self._norms(result.traces), scales) * slack
         result.error_bound = self.amplification * _worst(result.left, found)
         if result.residual <= tolerance:
             result.failure = None

@@ -22,23 +22,19 @@ NEGLIGIBLE = 1e-6
 def with_unit_source(slabs: Slabs, data: dict[int, Data]) -> dict[int, Data]:
     """The data, and one more column for w."""
     extended = {}
-    for index, (source, faces) in data.items():
+    for index, own in data.items():
         single = slabs.singles[index]
-        shape = single.grid.shape
-        columns = [
-            np.broadcast_to(part, (*shape, part.shape[-1])) for part in (source, single.volume)
-        ]
-        padded = [np.concatenate([face, np.zeros_like(face[..., :1])], axis=-1) for face in faces]
-        extended[index] = Data(np.concatenate(columns, axis=-1), padded)
+        unit = single.zero_data(1, slabs.dtype)._replace(source=single.volume)
+        extended[index] = Data.joined([own, unit])
     return extended
 
 
 def without_null_space(
-    slabs: Slabs, data: dict[int, Data], volume: Volume, warn: Callable[[str], None]
+    slabs: Slabs, data: dict[int, Data], volume: Volume, judged: Array, warn: Callable[[str], None]
 ) -> Volume:
     """The solutions of mean zero. Collective.
 
-    `volume` has the extra column, and `data` has not.
+    `volume` has the extra column, and `data` has not. The `judged` columns must be compatible.
     """
     team, singles = slabs.chain.team, slabs.singles
     at_pin = team.broadcast(volume[0][singles[0].pinned] if team.rank == 0 else None)
@@ -53,7 +49,7 @@ def without_null_space(
         integral += np.tensordot(measure, volume[index], measure.ndim)
         supply += singles[index].supply(data[index])
     size, integral, supply = team.sum(size), team.sum(integral), team.sum(supply)
-    mismatch = np.abs(lack) * size / np.where(supply > 0, supply, 1)
+    mismatch = judged * np.abs(lack) * size / np.where(supply > 0, supply, 1)
     if warning := _judge(lack, mismatch, size, slabs):
         warn(warning)
     return {i: values - integral / size for i, values in volume.items()}

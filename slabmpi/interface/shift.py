@@ -53,8 +53,10 @@ def correct(
 
 def _shifted(slabs: Slabs, data: dict[int, Data], volume: Volume) -> dict[int, Data]:
     return {
-        index: Data(source + slabs.shift * slabs.singles[index].volume * volume[index], faces)
-        for index, (source, faces) in data.items()
+        index: own._replace(
+            source=own.source + slabs.shift * slabs.singles[index].volume * volume[index]
+        )
+        for index, own in data.items()
     }
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.grid import Grid
-from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.partition import Partition
-from slabmpi.discretization.scheme import Keep
-from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.discretization.scheme import Keep, Neighbours
+from slabmpi.discretization.single_slab import Data, SingleSlab
 from slabmpi.discretization.strip import Strip
 from slabmpi.discretization.survey import Survey
 from slabmpi.interface.transfer import Timer
@@ -63,7 +63,7 @@ class Slabs:
         self.problem, self.partition, self.shift, self._timer = problem, partition, shift, timer
         self.chain = Chain(team, partition.doubles, partition.periodic)
         with team.together(local=True), timer("discretize"):
-            medium = Medium(problem, shift)
+            medium = medium_of(problem, shift)
             needed = dict.fromkeys(i for j in self.chain.owned for i in partition.singles(j))
             self.singles = {
                 i: SingleSlab(problem, medium, partition.cells(i), partition.patch) for i in needed
@@ -79,14 +79,9 @@ class Slabs:
             steady and not (self.survey.held or self.survey.indefinite)
         )
         self.kept = partition.kept(self.chain.owned)
-        # These feed a solution back as a source, and so need it on the next rank's slab too.
         feeds_back = problem.time is not None or self.singular or shift != 0
-        self.solved = set(self.singles if feeds_back else self.kept)
         sources = feeds_back or any(field.constant != 0 for field in problem.equation.source)
-        self._keeps = {
-            i: Keep.LOAD if sources else Keep.ON_NODES if i in self.solved else Keep.NOTHING
-            for i in self.singles
-        }
+        self._keep = Keep.LOAD if sources or medium.convects else Keep.ON_NODES
         grid = Grid.of(problem)
         modes = grid.size * (self.survey.phase / np.pi) ** grid.dimension
         self.most_gain = float(np.clip(RISE_PER_PIECE * modes, SLAB_GAIN, HIGHEST_LIMIT))
@@ -148,7 +143,7 @@ class Slabs:
             )
             try:
                 with self._timer("factor"):
-                    strip = self._strip or Strip([single], self.dtype, [Keep.NOTHING])
+                    strip = self._strip or Strip([single], self.dtype, Keep.NOTHING)
                     rows = strip.rows(strip.singles.index(single), 1)
                     gain = DoubleSlab([single], rows, box, (), False, False).gain()
             except np.linalg.LinAlgError:
@@ -164,10 +159,42 @@ class Slabs:
             single.scheme.release()
         self._strip = None
 
-    def join(self, volumes: list[dict[int, Array]], count: int) -> tuple[range, Array]:
-        """This rank's cells, and the values (count, *nodes) on them. Collective.
+    def across(self, arrays: dict[int, Array]) -> dict[int, Neighbours]:
+        """For each single slab, the last plane of the array before its own, and the first of the
+        one after. Collective."""
+        chain, partition = self.chain, self.partition
+        if not (partition.interfaces and chain.owned):
+            return dict.fromkeys(arrays, (None, None))
+        pairs = {
+            j: np.stack([arrays[j][-1], arrays[partition.singles(j)[1]][0]]) for j in chain.owned
+        }
+        for side, pair in chain.halo(list(pairs.values())).items():
+            pairs.setdefault(chain.neighbours(chain.owned[-side])[side], pair)
+        none = (None, None)
+        return {
+            i: (pairs.get((i - 1) % partition.slabs, none)[0], pairs.get(i, none)[1])
+            for i in arrays
+        }
 
-        `volumes` are blocks of columns. A plane between two slabs gets the right one's values.
+    def blended(self, volume: dict[int, Array]) -> dict[int, Array]:
+        """The solutions with one value where two slabs meet, whatever the cuts. Collective."""
+        planes, blended = {}, {}
+        for index, values in volume.items():
+            own = self.singles[index].scheme.seam_weights()[..., None]
+            own = np.broadcast_to(own, (2, *values.shape[1:-1], 1))
+            planes[index] = np.concatenate([own * values[[0, -1]], own], axis=-1)
+        for index, neighbours in self.across(planes).items():
+            blended[index] = values = volume[index].copy()
+            for end, other in zip((0, -1), neighbours):
+                if other is not None:
+                    total = planes[index][end] + other
+                    values[end] = total[..., :-1] / total[..., -1:].real
+        return blended
+
+    def join(self, volumes: list[dict[int, Array]], count: int) -> tuple[range, Array]:
+        """This rank's cells, and the values (count, *nodes) of the Grid on them. Collective.
+
+        `volumes` are blocks of columns.
         """
         cuts, team = self.partition.cuts, self.chain.team
         cells = range(cuts[self.kept.start], cuts[self.kept.stop])
@@ -175,17 +202,36 @@ class Slabs:
         found = team.any(
             any(np.iscomplexobj(part) for volume in volumes for part in volume.values())
         )
-        values = np.zeros((count, *grid.shape), complex if found else float)
-        for index in self.kept:
-            first, column = (cuts[index] - cells.start) * (grid.order - 1), 0
-            for part in (volume[index] for volume in volumes):
+        values, column = np.zeros((count, *grid.shape), complex if found else float), 0
+        for volume in map(self.blended, volumes):
+            for index in self.kept:
+                first = (cuts[index] - cells.start) * (grid.order - 1)
+                part = self.singles[index].scheme.on_grid(volume[index])
                 columns = slice(column, column + part.shape[-1])
                 values[columns, first : first + len(part)] = np.moveaxis(part, -1, 0)
-                column = columns.stop
+            column += max((part.shape[-1] for part in volume.values()), default=0)
+        # The same to the last digit, on both ranks that hold it.
         following = self.chain.halo([values[:, 0]] * len(self.chain.owned)).get(1)
         if following is not None:
             values[:, -1] = following
         return cells, values
+
+    def fluxes(self, volume: dict[int, Array], data: dict[int, Data]) -> Array | None:
+        """Through the domain's faces, (d, 2, columns), if the scheme conserves them. Collective."""
+        team, shares = self.chain.team, []
+        for index in self.kept:
+            single, values, own = self.singles[index], volume[index], data[index]
+            if self.shift:
+                own = own._replace(source=own.source + self.shift * single.volume * values)
+            shares.append(single.outflow(values, own))
+        if team.any(any(share is None for share in shares)):
+            return None
+        own_total = np.sum([share for share in shares if share is not None], axis=0)
+        total = team.sum(np.zeros(team.broadcast(own_total.shape), complex) + own_total)
+        for axis in np.flatnonzero(self.problem.domain.periodic):
+            total[axis] = (total[axis] - total[axis, ::-1]) / 2
+        is_complex = team.any(any(map(np.iscomplexobj, volume.values())))
+        return np.asarray(total if is_complex else total.real)
 
     def _discretize(self, double: int) -> tuple[list[SingleSlab], Array]:
         """The single slabs of a double one, and its matrix rows."""
@@ -193,8 +239,8 @@ class Slabs:
         doubles = owned if self.keep else range(double, double + 1)
         if not (self.keep and self._strip):
             indices = [*doubles, *partition.singles(doubles[-1])[1:]]
-            singles, keeps = [self.singles[i] for i in indices], [self._keeps[i] for i in indices]
-            self._strip = Strip(singles, self.dtype, keeps, self._strip)
+            singles = [self.singles[i] for i in indices]
+            self._strip = Strip(singles, self.dtype, self._keep, self._strip)
         singles = [self.singles[i] for i in partition.singles(double)]
         try:
             rows = self._strip.rows(doubles.index(double), len(singles))

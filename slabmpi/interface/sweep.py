@@ -17,18 +17,24 @@ class Sweep:
     """With zero traces a sweep gives the reduced load f̂. With traces u it gives f̂ + K u, hence
     the true residual, and the solution in the volume on the way.
 
-    `data` is by single slab, in the type of the operator. `like` is a vector of traces.
+    `data` is by single slab, in the type of the operator. `like` is a vector of traces. The
+    tolerance is `slack` times the problem's.
     """
 
     def __init__(
-        self, slabs: Slabs, data: dict[int, Data], like: Array, pause: Callable[[], None]
+        self,
+        slabs: Slabs,
+        data: dict[int, Data],
+        like: Array,
+        pause: Callable[[], None],
+        slack: float = 1.0,
     ) -> None:
         self._slabs, self._data, self._like, self._pause = slabs, data, like, pause
         self._loads: dict[int, tuple[Load, Array]] = {}
         self._values: dict[int, Array] = {}  # on the sites of each double slab; the next guess
         self._reduced: dict[int, Array] = {}
         self._volume: Volume = {}
-        self._accuracy = 1e-3 * slabs.problem.solver.tolerance
+        self._accuracy = 1e-3 * slabs.problem.solver.tolerance * slack
 
     def reduce(self, double: int, slab: DoubleSlab) -> None:
         """Find one interface's part of f̂ now, while its factors are at hand."""
@@ -90,7 +96,7 @@ class Sweep:
         )
         for index, single, unknowns in parts:
             # A single slab is taken from the double slab of its own number, if that is here.
-            if index == double or (index in slabs.solved and index not in slabs.chain.owned):
+            if index == double or index not in slabs.chain.owned:
                 self._volume[index] = single.on_nodes(
                     unknowns, self._loads[index][0], self._data[index]
                 )

@@ -6,6 +6,7 @@ Files are named by their cells, not by their rank, so that any number of ranks c
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ from slabmpi.linalg.dense import DenseMatrix
 from slabmpi.linalg.hbs import HBSMatrix, Level
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem
+from slabmpi.problem.settings import Variant
 
 FORMAT_VERSION = 2
 Content = TypeVar("Content")
@@ -44,10 +46,13 @@ def same_fingerprint(first: Array, second: Array) -> bool:
 
 
 class Checkpoint:
-    """A folder of finished work. Making one is collective. `damaged` lists unreadable files."""
+    """A folder of finished work. Making one is collective. `damaged` lists unreadable files.
+
+    `problem` has the scheme that began the work, unless it names another.
+    """
 
     def __init__(self, folder: FilePath, problem: Problem, team: Team) -> None:
-        self.folder, self._problem, self._team = Path(folder), problem, team
+        self.folder, self.problem, self._team = Path(folder), problem, team
         self.damaged: list[str] = []
         stored = None
         with team.together(local=True):
@@ -62,14 +67,15 @@ class Checkpoint:
                 stored = self.read("operator.h5", lambda file: json.loads(file.attrs["layout"]))
         self._stored = team.broadcast(stored)
         if self._stored is not None:
+            self.problem = _as_stored(problem, self._stored)
             self._compare_grids(self._stored["grid"], len(self._stored["cuts"]) - 1)
 
     def _grid(self) -> dict[str, Any]:
-        resolved = self._problem.resolved()
+        resolved = self.problem.resolved()
         entries = {
             f"discretization.{key}": value for key, value in resolved["discretization"].items()
         }
-        domain = self._problem.domain
+        domain = self.problem.domain
         return json.loads(
             json.dumps(
                 entries | {"domain.bounds": domain.bounds, "domain.periodic": domain.periodic}
@@ -92,7 +98,7 @@ class Checkpoint:
     def partition(self) -> Partition | None:
         """That of the run which began this checkpoint."""
         return self._stored and Partition(
-            tuple(self._stored["cuts"]), self._problem.domain.periodic[0]
+            tuple(self._stored["cuts"]), self.problem.domain.periodic[0]
         )
 
     @property
@@ -106,6 +112,7 @@ class Checkpoint:
         }
         own = {slab_name(slabs.partition, i): self._prints[i] for i in slabs.kept}
         layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": shift}
+        layout["variant"] = self.problem.discretization.variant.value
         resumed = self._stored is not None and (self.partition, self.shift) == (
             slabs.partition,
             shift,
@@ -195,6 +202,17 @@ class Checkpoint:
         except (OSError, KeyError, ValueError, TypeError, RuntimeError):
             self.damaged.append(name)
             return None
+
+
+def _as_stored(problem: Problem, layout: dict[str, Any]) -> Problem:
+    settings, method = problem.discretization, layout["grid"]["discretization.method"]
+    if settings.named and settings.method != method:
+        return problem
+    variant = Variant(layout.get("variant", Variant.SAMPLED.value))
+    order = layout["grid"]["discretization.order"] if method == "fd" else settings.order
+    return problem.with_discretization(
+        replace(settings, method=method, order=order, variant=variant)
+    )
 
 
 def put(file: Any, name: str, array: Array) -> None:

@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.io.nodal import BLOCK_VALUES, Nodal, blocks, overlap
 from slabmpi.parallel.team import Team
@@ -118,4 +118,4 @@ def _gauss(axis: Axis) -> Rule:
 
 def _product(rules: Sequence[Rule]) -> tuple[list[Array], Array]:
     lines, weights = zip(*rules, strict=True)
-    return list(lines), np.asarray(prod(np.ix_(*weights)))
+    return list(lines), outer(weights)

@@ -43,6 +43,11 @@ class Progress:
             self._tracking = outer
             self.clear()
 
+    def count(self, label: str, done: int, total: int) -> None:
+        """Of a long phase that shows its own news in between."""
+        if done < total:
+            self._show(f"{label} {done}/{total}")
+
     def update(self, text: str) -> None:
         """News of a phase whose length is not known, unless it is part of a tracked one."""
         if not self._tracking:

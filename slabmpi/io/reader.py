@@ -51,15 +51,14 @@ def read(path: FilePath, *, time: float | None = None, source: int | None = None
     snapshot, sources = _snapshot(file.name, times, time), _sources(file.name, problem, source)
     positions = [{"t": snapshot, "source": number} for number in sources]
     rows = [(values, tuple(at[name] for name in leading_axes(problem))) for at in positions]
-    solution = _Saved(
+    return Solution(
         problem if source is None else _only(problem, source),
         range(grid.cells[0]),
         _Stored(file, rows),  # type: ignore[arg-type]
         _Alone(),
         None if times is None else float(times[snapshot]),
+        None if fluxes is None else fluxes[snapshot][..., sources],
     )
-    solution.fluxes = None if fluxes is None else fluxes[snapshot][..., sources]
-    return solution
 
 
 def _snapshot(name: str, times: Array | None, time: float | None) -> int:
@@ -92,6 +91,9 @@ def _only(problem: Problem, source: int) -> Problem:
     if not problem.several:
         return problem
     sections = problem.resolved()
+    listed = sections["equation"]["source"]
+    if isinstance(listed, dict) and "each_point" in listed:
+        listed["point"] = listed.pop("each_point")[source]
     places = [(sections["equation"], "source"), (sections["equation"], "exact")]
     for condition in sections["boundary"].values():
         places += [(condition.get("robin", {}), "value"), *((condition, key) for key in condition)]
@@ -105,15 +107,6 @@ def _changed(problem: Problem, **attributes: Any) -> Problem:
     other = copy.copy(problem)
     vars(other).update(attributes)
     return other
-
-
-class _Saved(Solution):
-    """Has the fluxes (dimension, 2, sources) at hand if the diffusion cannot be evaluated."""
-
-    fluxes: Array | None = None
-
-    def _flux(self, axis: int, side: int) -> Array:
-        return super()._flux(axis, side) if self.fluxes is None else self.fluxes[axis, side].copy()
 
 
 class _Alone(Team):

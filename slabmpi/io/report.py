@@ -20,6 +20,8 @@ from slabmpi.problem import Problem
 
 Report = dict[str, Any]
 
+SHOWN_PROBES = 100  # in a summary
+
 
 def count_unknowns(problem: Problem) -> int:
     """The nodes of the grid that no Dirichlet face holds, periodic ones counted once."""
@@ -76,9 +78,13 @@ def readable_seconds(seconds: float) -> str:
 def summary(report: Report) -> str:
     """The closing lines of a successful run."""
     rows = [(name, describe(report)) for name, describe in _SUMMARY.items()]
-    for point, value in zip(report["settings"]["output"]["probes"], report["probes"]):
+    for point, value in zip(
+        report["settings"]["output"]["probes"], report["probes"][:SHOWN_PROBES]
+    ):
         number = complex(*value) if isinstance(value, list) else value
         rows.append(("probe", f"u({', '.join(f'{x:g}' for x in point)}) = {number:.10g}"))
+    if (more := len(report["probes"]) - SHOWN_PROBES) > 0:
+        rows.append(("probe", f"and {more:,} more; --probes FILE.csv writes all"))
     lines = (f"  {name:<7} {text}" for name, text in rows if text)
     return "\n".join([f"solved {report['name']}", *lines])
 
@@ -123,6 +129,8 @@ def _grid(report: Report) -> str:
         "points_per_wavelength": "{:.1f} points per wavelength",
         "peclet": "cell Péclet number {:.2g}",
         "discretization_error": "estimated error {:.0e}",
+        "time_error": "of the time steps {:.0e}",
+        "verified_error": "verified {:.0e}",
     }
     return ", ".join(text.format(report[key]) for key, text in texts.items() if report.get(key))
 

@@ -13,9 +13,9 @@ from slabmpi.interface.sweep import Volume
 from slabmpi.io.checkpoint import Checkpoint, fingerprint, put, same_fingerprint, slab_name
 from slabmpi.problem import Problem
 
-DATASETS = ("fingerprint", "current", "previous", "figures")
-
-Saved = tuple[Volume, Volume, Array]  # the current and the previous state, and some figures
+Saved = tuple[dict[str, Volume], dict[str, Array]]  # by name: arrays on the slabs, and small ones
+SMALL = ("figures", "fluxes")
+REQUIRED = ("fingerprint", "current", "previous", "figures")
 
 
 class SavedSteps:
@@ -39,11 +39,11 @@ class SavedSteps:
             first = max((known for known in self._known if known < last), default=0)
             prints = dict(self._known.get(first, {}))
             for index, single in self._slabs.singles.items():
-                initial = single.nodal(self._settings.initial)
+                initial = single.initial(self._settings.initial)
                 for done in range(first + 1, last + 1):
                     time = self._settings.end * done / self._settings.steps
-                    source, faces = single.data(self._problem, time)
-                    found = fingerprint([initial, source, *faces, *single.drift(time)])
+                    data = single.data(self._problem, time)
+                    found = fingerprint([initial, *data.arrays, *single.drift(time)])
                     prints[index] = prints.get(index, 0) + (2 + np.sin(done)) * found
             self._known[last] = prints
         return self._known[last]
@@ -56,28 +56,36 @@ class SavedSteps:
             found = sorted(int(name) for name in names if name.isdecimal())
         return self._team.broadcast(found)
 
-    def save(self, step: int, current: Volume, previous: Volume, figures: Array) -> None:
+    def save(self, step: int, volumes: dict[str, Volume], small: dict[str, Array]) -> None:
         with self._team.together(local=True):
             (self._checkpoint.folder / self._folder / str(step)).mkdir(parents=True, exist_ok=True)
             for index in self._slabs.kept:
-                arrays = self._prints(step)[index], current[index], previous[index], figures
+                arrays = {name: volume[index] for name, volume in volumes.items()} | small
                 with self._checkpoint.write(self._name(step, index)) as file:
-                    for name, array in zip(DATASETS, arrays):
+                    for name, array in (
+                        {"fingerprint": self._prints(step)[index]} | arrays
+                    ).items():
                         put(file, name, array)
 
     def load(self, step: int) -> Saved | None:
         """What `save` was given; None unless all of it is there, on all ranks."""
-        current, previous, figures = {}, {}, None
+        files = {}
         with self._team.together(local=True):
             for index, expected in self._prints(step).items():
                 found = self._checkpoint.read(self._name(step, index), _datasets)
-                if found and same_fingerprint(found[0], expected):
-                    _, current[index], previous[index], figures = found
-        if self._team.any(len(current) < len(self._slabs.singles)):
+                if found and same_fingerprint(found.pop("fingerprint"), expected):
+                    files[index] = found
+        first = next(iter(files.values()), {})
+        names, small = self._team.broadcast(
+            (set(first), {k: first[k] for k in SMALL if k in first})
+        )
+        if self._team.any(
+            sum(set(found) == names for found in files.values()) < len(self._slabs.singles)
+        ):
             return None
-        figures = self._team.broadcast(figures)
-        assert figures is not None
-        return current, previous, figures
+        return {
+            name: {i: found[name] for i, found in files.items()} for name in names - set(SMALL)
+        }, small
 
     def forget(self, step: int) -> None:
         if self._team.rank == 0:
@@ -87,5 +95,5 @@ class SavedSteps:
         return f"{self._folder}/{step}/{slab_name(self._slabs.partition, single)}.h5"
 
 
-def _datasets(file: Any) -> list[Array]:
-    return [file[name][()] for name in DATASETS]
+def _datasets(file: Any) -> dict[str, Array]:
+    return {name: file[name][()] for name in {*REQUIRED, *file}}

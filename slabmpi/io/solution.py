@@ -1,6 +1,7 @@
 """A solution that is spread over the ranks, and what can be asked of it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ class Solution:
     `values` (right-hand sides, *nodes) is this rank's part: the nodes of `cells` of the first
     axis, both bounding planes included. All methods are collective, need the same arguments on
     every rank, and give every rank the result. If the problem has a list of right-hand sides,
-    results have one more axis, in front.
+    results have one more axis, in front. `fluxes` (dimension, 2, right-hand sides) are those of
+    the discrete equations, if they conserve any.
     """
 
     def __init__(
@@ -33,14 +35,20 @@ class Solution:
         values: Array,
         team: Team,
         time: float | None = None,
-        report: dict[str, Any] | None = None,
+        fluxes: Array | None = None,
     ) -> None:
         self.problem = problem
         self.cells = cells
         self.values = values
         self.team = team
         self.time = time
-        self.report = report
+        self.report: dict[str, Any] | None = None
+        self._fluxes = fluxes
+
+    @property
+    def conserves(self) -> bool:
+        """Whether its fluxes are those of the discrete equations."""
+        return self._fluxes is not None
 
     @property
     def _nodal(self) -> Nodal:
@@ -49,6 +57,11 @@ class Solution:
     def __call__(self, points: ArrayLike) -> Array:
         """The values (points,) at physical points (points, dimension)."""
         return self._result(self.team.sum(self._nodal.at(self._locate(points))))
+
+    @cached_property
+    def probes(self) -> Array:
+        """The values (probes,) at `output.probes`."""
+        return self(self.problem.probes)
 
     def gradient(self, points: ArrayLike) -> Array:
         """The gradient (points, dimension) by the physical coordinates."""
@@ -73,7 +86,14 @@ class Solution:
             raise InputError(f"there is no face {face!r}; choose one of {', '.join(names)}")
         return self._result(self._flux(*divmod(names.index(face.lower()), 2)))
 
+    def all_fluxes(self) -> Array:
+        """Through every face, (dimension, 2, right-hand sides)."""
+        axes = range(self.problem.dimension)
+        return np.array([[self._flux(axis, side) for side in (0, 1)] for axis in axes])
+
     def _flux(self, axis: int, side: int) -> Array:
+        if self._fluxes is not None:
+            return self._fluxes[axis, side].copy()
         with self.team.together(local=True):
             share = integrals.through_face(self._nodal, self.problem, axis, side)
         kind = complex if self.team.any(np.iscomplexobj(share)) else float
@@ -113,3 +133,35 @@ class Solution:
         nodes = " x ".join(map(str, Grid.of(self.problem).shape))
         when = "" if self.time is None else f" at t = {self.time:g}"
         return f"<Solution of {self.problem.name}{when} on {nodes} nodes>"
+
+
+class Digest(Solution):
+    """What is kept of a steady problem's solutions without their volume."""
+
+    def __init__(self, problem: Problem, team: Team) -> None:
+        super().__init__(problem, range(0), np.empty(0), team)
+        self._parts: list[tuple[Array, Array, dict[str, float]]] = []
+
+    def add(self, solution: Solution) -> None:
+        """The next few right-hand sides. Collective."""
+        error = solution.error() if self.problem.equation.exact else {}
+        self._parts.append((np.atleast_2d(solution.probes), solution.all_fluxes(), error))
+
+    @property
+    def _nodal(self) -> Nodal:
+        raise InputError(
+            "this solution kept only its probes and fluxes: make the Solver with volume=True"
+        )
+
+    @cached_property
+    def probes(self) -> Array:
+        return self._result(np.concatenate([part[0] for part in self._parts]))
+
+    def _flux(self, axis: int, side: int) -> Array:
+        return np.concatenate([part[1][axis, side] for part in self._parts])
+
+    def error(self) -> dict[str, float]:
+        errors = [part[2] for part in self._parts]
+        if not errors[0]:
+            return super().error()
+        return {name: float(np.max([one[name] for one in errors])) for name in errors[0]}

@@ -65,13 +65,16 @@ class SolutionWriter:
         nodal, team = solution._nodal, self._team
         if self._dtype is None:
             self._dtype = nodal.values.dtype
+            # Those of the discrete equations cannot be had from the values. The first snapshot
+            # has none yet.
+            stepped = self._problem.time and self._problem.discretization.method != "hps"
+            self._keeps_fluxes |= solution.conserves or bool(stepped)
         elif self._problem.time is None:
             raise ValueError("a steady problem has only one snapshot")
         if not np.can_cast(nodal.values.dtype, self._dtype):
             raise ValueError("a complex snapshot cannot follow real ones")
         if self._keeps_fluxes:
-            axes = range(self._problem.dimension)
-            self._fluxes.append(np.array([[solution._flux(a, s) for s in (0, 1)] for a in axes]))
+            self._fluxes.append(solution.all_fluxes())
         owners = team.gather(nodal.owned)
         with team.together():
             if team.rank == 0:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import largest, solve
+from slabmpi.linalg.dense import largest, solve, transpose
 
 
 class Half(NamedTuple):
@@ -102,7 +102,7 @@ class Joint(NamedTuple):
 
     response: Array  # its values, from those on the merged box's surface
     pivot: Array  # these two serve loads alone
-    left: Array
+    left: Array  # empty if the maps are symmetric, since `response` then tells as much
 
 
 class Patches:
@@ -127,8 +127,8 @@ class Patches:
             values = merge.outer(values)
         return _listed(values)
 
-    def condense(self, maps: Array, loads: bool) -> Array:
-        """The patches' maps, from the cells'. With `loads`, `pass_up` can follow.
+    def condense(self, maps: Array, symmetric: bool) -> Array:
+        """The patches' maps, from the cells'.
 
         Raises LinAlgError if a box is exactly resonant.
         """
@@ -136,7 +136,7 @@ class Patches:
         for merge in self._merges:
             maps, joint, growth = merge.condense(maps)
             self.growth = max(self.growth, growth)
-            self._joints.append(joint if loads else Joint(joint.response, *np.empty((2, 0))))
+            self._joints.append(joint._replace(left=np.empty(0)) if symmetric else joint)
         return _listed(maps)
 
     def pass_up(self, fluxes: Array) -> tuple[Array, list[Array]]:
@@ -144,8 +144,14 @@ class Patches:
         `hand_down` needs of that solution."""
         fluxes, particular = _boxed(fluxes, self._cells), []
         for merge, joint in zip(self._merges, self._joints, strict=True):
-            particular.append(np.linalg.solve(joint.pivot, merge.shared(fluxes)))
-            fluxes = merge.outer(fluxes) + joint.left @ particular[-1]
+            shared = merge.shared(fluxes)
+            particular.append(np.linalg.solve(joint.pivot, shared))
+            passed = (
+                joint.left @ particular[-1]
+                if joint.left.size
+                else transpose(joint.response) @ shared
+            )
+            fluxes = merge.outer(fluxes) + passed
         return _listed(fluxes), particular
 
     def hand_down(self, values: Array, particular: list[Array]) -> Array:

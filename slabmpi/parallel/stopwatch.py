@@ -6,7 +6,19 @@ from contextlib import contextmanager
 
 from slabmpi.parallel.krylov import Engine
 
-PHASES = ("discretize", "factor", "sample", "compress", "coarse", "solve", "reconstruct", "write")
+PHASES = (
+    "discretize",
+    "factor",
+    "sample",
+    "compress",
+    "coarse",
+    "solve",
+    "reconstruct",
+    "write",
+    "estimate",
+    "verify",
+)
+WHOLE = PHASES[-2:]  # these count all the phases inside them as their own
 LOCAL_SET_UP = PHASES[:4]  # these send no messages
 
 
@@ -23,6 +35,8 @@ class Stopwatch:
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
         self._book()
+        if self._running and self._running[-1] in WHOLE:
+            phase = self._running[-1]
         self._running.append(phase)
         try:
             with self._engine.stage(phase):

@@ -49,7 +49,8 @@ def _vectors(sizes: Sizes) -> float:
     iterations = 15
     if not sizes.modes:
         iterations = min(problem.solver.max_iterations, 12 * strategy.partition.slabs)
-    node = 8 * (problem.dimension + 4) + sizes.double_word * (7 * sizes.columns + 2 * problem.count)
+    kept = problem.count if sizes.outline.keeps_volume else sizes.columns
+    node = 8 * (problem.dimension + 4) + sizes.double_word * (7 * sizes.columns + 2 * kept)
     traces = sizes.doubles * strategy.size * sizes.columns * sizes.double_word
     return sizes.singles * sizes.nodes * node + 2 * iterations * traces
 

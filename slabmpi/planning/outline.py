@@ -7,7 +7,8 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
-from slabmpi.discretization.medium import Medium, is_symmetric
+from slabmpi.discretization.layers import medium_of
+from slabmpi.discretization.medium import is_symmetric
 from slabmpi.discretization.single_slab import SCHEMES
 from slabmpi.linalg.stencil import Stencil
 from slabmpi.problem import Problem
@@ -25,10 +26,11 @@ class Outline:
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
     delicate: bool = False  # found to need double precision, and no patches
+    keeps_volume: bool = True  # of all solutions
 
     @classmethod
     def of(cls, problem: Problem) -> "Outline":
-        grid, medium = Grid.of(problem), Medium(problem)
+        grid, medium = Grid.of(problem), medium_of(problem)
         # An irrational offset keeps the samples from falling in step with a periodic medium.
         first, *others = (
             axis.low + (axis.high - axis.low) * (np.arange(count) + 0.618) / count
@@ -56,12 +58,12 @@ class Outline:
                 np.iscomplexobj(f(points)) for f in (condition.alpha, condition.beta)
             )
         *diagonal, reaction = np.concatenate(samples, axis=1)
-        stencil = SCHEMES[problem.discretization.method].stencil(grid, medium.mixed)
+        scheme = SCHEMES[problem.discretization.method]
         return cls(
             grid,
-            stencil,
+            scheme.stencil(grid, medium.mixed),
             found_complex,
-            symmetric and not stencil.staggered,
+            symmetric and scheme.keeps_symmetry(),
             not medium.may_jump,
             np.array(diagonal),
             reaction,

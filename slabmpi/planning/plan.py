@@ -100,6 +100,13 @@ class Plan:
                 found.append(
                     f"the shares are uneven; {even} slabs would balance {self.ranks} ranks"
                 )
+        sizes = Sizes(
+            self.problem, replace(self.outline, keeps_volume=True), self.strategy, self.ranks
+        )
+        if (more := sum(bytes_by_cause(sizes).values()) - self.bytes) > 1:
+            found.append(
+                f"--output keeps every source's volume, in {readable_bytes(more)} more a rank"
+            )
         if self.bytes > COMFORTABLE * self.memory:
             found.append(
                 f"a rank alone on this machine has {readable_bytes(self.memory)}. To need less: "
@@ -157,14 +164,17 @@ class Plan:
         )
 
 
-def plan(problem: Problem, ranks: int, memory: float | None = None) -> Plan:
-    """The fastest run that fits in `memory` bytes a rank; by default, all of this machine's."""
+def plan(problem: Problem, ranks: int, memory: float | None = None, volume: bool = True) -> Plan:
+    """The fastest run that fits in `memory` bytes a rank; by default, all of this machine's.
+
+    `volume` says whether all solutions are kept at all nodes.
+    """
     if problem.solver.operator == "matrix-free" and problem.solver.factors == "drop":
         raise InputError(
             'solver.factors = "drop" leaves nothing for solver.operator = "matrix-free" to apply: '
             "keep the factors, or store the blocks"
         )
-    slabs, outline = problem.discretization.slabs, Outline.of(problem)
+    slabs, outline = problem.discretization.slabs, replace(Outline.of(problem), keeps_volume=volume)
     counts = [slabs] if isinstance(slabs, int) else _slab_counts(problem, outline, ranks)
     partitions = [Partition.even(problem, count) for count in counts]
     return _best(problem, outline, partitions, ranks, memory or memory_per_rank(1))

@@ -22,6 +22,8 @@ class Field(ABC):
     uses_time = False
     may_jump = False
     available = True
+    sampled = False  # piecewise polynomial between its `breaks`
+    opaque = False  # known only by its values
     _remedy = "give it a finite value there"
 
     def __init__(self, key: str, definition: Any) -> None:
@@ -44,6 +46,10 @@ class Field(ABC):
             return values.real.copy()
         return values
 
+    def breaks(self, axis: int) -> Array:
+        """The reference coordinates of the planes across an axis at which samples join."""
+        return np.empty(0)
+
     def __repr__(self) -> str:
         return f"<Field {self.key} = {show(self.definition)}>"
 
@@ -58,15 +64,17 @@ class ExpressionField(Field):
     ) -> None:
         super().__init__(key, definition)
         self._root = root
-        self._program = Program(root)
-        self.inputs = self._program.inputs
-        self._external = {
+        self.program = Program(root)
+        self.inputs = self.program.inputs
+        self.external = {
             name: part for name, part in (external or {}).items() if name in self.inputs
         }
-        parts = self._external.values()
+        parts = self.external.values()
         self.uses_time = "t" in self.inputs or any(part.uses_time for part in parts)
-        self.may_jump = self._program.jumps or any(part.may_jump for part in parts)
+        self.may_jump = self.program.jumps or any(part.may_jump for part in parts)
         self.available = all(part.available for part in parts)
+        self.sampled = any(part.sampled for part in parts)
+        self.opaque = any(part.opaque for part in parts)
         if root.value is not None:
             self.constant = complex(root.value) if root.value.imag else float(root.value.real)
 
@@ -76,10 +84,13 @@ class ExpressionField(Field):
                 return points.physical[PHYSICAL.index(name)]
             if name in REFERENCE:
                 return points.reference[REFERENCE.index(name)]
-            return np.array(points.time) if name == "t" else self._external[name].unchecked(points)
+            return np.array(points.time) if name == "t" else self.external[name].unchecked(points)
 
         with blaming(self.key, self.definition):
-            return self._program.run(read)
+            return self.program.run(read)
+
+    def breaks(self, axis: int) -> Array:
+        return np.concatenate([[], *(part.breaks(axis) for part in self.external.values())])
 
     def derivative(self, name: str) -> "ExpressionField":
         with blaming(self.key, self.definition):

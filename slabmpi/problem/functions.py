@@ -78,7 +78,7 @@ class FunctionField(Field):
     With a `component`, the function returns one array a coordinate and this field is that one.
     """
 
-    may_jump = True
+    may_jump = opaque = True
 
     def __init__(
         self,

@@ -69,14 +69,24 @@ class Program:
 
     def run(self, read: Callable[[str], Array]) -> Array:
         """The value, in a new array; `read` gives the inputs by name."""
+        return np.asarray(
+            self.fold(
+                lambda name, value: np.array(read(name)) if name else value,
+                lambda name, *arguments: OPERATIONS[name].apply(*arguments),
+            )
+        )
+
+    def fold(self, leaf: Callable[[str, Any], Any], apply: Callable[..., Any]) -> Any:
+        """The result in any arithmetic: `leaf` gives an input by its name or a constant by its
+        value, and `apply` an operation by its name and its arguments."""
         results: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for index, (name, arguments, value) in enumerate(self._steps):
                 if arguments:
-                    results[index] = OPERATIONS[name].apply(*(results[slot] for slot in arguments))
+                    results[index] = apply(name, *(results[slot] for slot in arguments))
                 else:
-                    results[index] = np.array(read(name)) if name else value
+                    results[index] = leaf(name, value)
                 for slot in arguments:
                     if self._last_use[slot] == index:
                         results.pop(slot, None)
-        return np.asarray(results[len(self._steps) - 1])
+        return results[len(self._steps) - 1]

@@ -207,6 +207,10 @@ class Problem:
         sections = self._sections | {"solver": settings.resolved()}
         return self._changed(solver=settings, _sections=sections)
 
+    def with_time(self, settings: TimeSettings) -> "Problem":
+        """The problem with other time steps. Nothing is read again."""
+        return self._changed(time=settings)
+
     def _changed(self, **attributes: Any) -> "Problem":
         problem = copy.copy(self)
         vars(problem).update(attributes)

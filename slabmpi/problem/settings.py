@@ -1,6 +1,7 @@
 """The [discretization], [solver] and [time] sections: how the problem is to be solved."""
 
 from dataclasses import asdict, dataclass
+from enum import Enum
 from math import ceil
 from typing import Any, Literal
 
@@ -11,17 +12,33 @@ from slabmpi.problem.reader import FieldReader
 
 MAX_ORDER = 128
 MAX_STEPS = 10**9
+METHODS = ("mixed", "hps", "fd")  # the first is the default
+
+
+class Variant(Enum):
+    """How a method treats its data."""
+
+    USUAL = "usual"
+    # For checkpoints that name no variant: data are sampled, and layers go by the wavenumber alone.
+    SAMPLED = "sampled"
+    # For error estimates: where the mean of a rough diffusion is in doubt, the other one is taken.
+    OTHER_MEAN = "other mean"
 
 
 @dataclass(frozen=True)
 class DiscretizationSettings:
+    """`named` says whether the problem states its method. No problem states a `variant`."""
+
     method: str
     cells: tuple[int, ...]
     order: int
     slabs: int | Literal["auto"]
+    named: bool = True
+    variant: Variant = Variant.USUAL
 
     def resolved(self) -> dict[str, Any]:
-        return asdict(self) | {"cells": list(self.cells)}
+        cells = list(self.cells)
+        return {"method": self.method, "cells": cells, "order": self.order, "slabs": self.slabs}
 
 
 @dataclass(frozen=True)
@@ -68,7 +85,7 @@ class TimeSettings:
 def read_discretization(
     section: dict[str, Any], dimension: int, parameters: Parameters
 ) -> DiscretizationSettings:
-    method = choice("discretization.method", section.get("method", "hps"), ("hps", "fd"))
+    method = choice("discretization.method", section.get("method", METHODS[0]), METHODS)
     key = "discretization.cells"
     given = required(key, section, str([16] * dimension))
     counts = listed(key, given, dimension, "whole numbers, one an axis")
@@ -82,7 +99,8 @@ def read_discretization(
     if slabs != "auto" and slabs > cells[0]:
         complaint = f'more than the {cells[0]} cells along the first axis; use fewer, or "auto"'
         raise mistake(key, slabs, complaint)
-    return DiscretizationSettings(method, cells, 2 if method == "fd" else order, slabs)
+    order = 2 if method == "fd" else order
+    return DiscretizationSettings(method, cells, order, slabs, "method" in section)
 
 
 def read_solver(section: dict[str, Any], parameters: Parameters) -> SolverSettings:

@@ -1,0 +1,1 @@
+"""Random problems with solutions in closed form, on which the error estimate is tried."""

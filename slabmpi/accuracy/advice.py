@@ -1,0 +1,102 @@
+"""What to tell the user about a large error: its place, its likely cause, and what to change."""
+
+from collections.abc import Iterator
+from math import floor, log10
+
+import numpy as np
+
+from slabmpi.accuracy.estimator import Estimate
+from slabmpi.discretization.layers import medium_of
+from slabmpi.discretization.survey import Survey
+from slabmpi.problem import Problem
+
+LARGE = 1e-2  # a relative error that draws a warning
+GATHERED = 3.0  # an error this many times that of the cells alone has come from afar
+ANISOTROPIC = 100.0  # the ratio of a tensor's principal values from which differences leak
+
+
+def warnings(problem: Problem, estimate: Estimate, survey: Survey, growth: float) -> Iterator[str]:
+    """`growth` is the fastest rate at which the equation lets the solution grow in time."""
+    if estimate.failure:
+        yield (
+            "the error of the grid could not be estimated, since a second solve on another one "
+            f"failed: {estimate.failure}"
+        )
+    if estimate.grid > LARGE:
+        yield _of_grid(problem, estimate, survey)
+    if estimate.echo > LARGE:
+        yield (
+            f"the absorbing layers send back about {estimate.echo:.0e} of the solution: they "
+            "cannot damp a wave that grazes them, barely propagates, or runs against its crests. "
+            "Make them thicker, or move them further out"
+        )
+    if problem.time and (estimate.time or 0) > LARGE:
+        yield _of_steps(problem, estimate, growth)
+    expected = estimate.discretization + (estimate.time or 0)
+    if (estimate.verified or 0) > LARGE and not expected > LARGE:
+        yield (
+            f"a finer discretization changes the solution by {estimate.verified:.0e}: raise "
+            "discretization.cells or discretization.order"
+        )
+
+
+def _of_grid(problem: Problem, estimate: Estimate, survey: Survey) -> str:
+    method, gathered = (
+        problem.discretization.method,
+        estimate.spread.error > GATHERED * estimate.local.error,
+    )
+    reference = (estimate.spread if gathered else estimate.local).place
+    place = problem.domain.points([np.array([x]) for x in reference]).describe(0)
+    cause, remedy = "", "raise discretization.order or discretization.cells"
+    if method == "fd":
+        remedy = 'raise discretization.cells, or use discretization.method = "mixed"'
+    if method == "fd" and _anisotropy(problem) > ANISOTROPIC:
+        cause = "second order lets a strongly anisotropic diffusion leak across its field lines"
+    elif method != "fd" and survey.contact:
+        cause = "a Robin condition changes its kind within a face"
+    elif estimate.heterogeneous:
+        cause = "the diffusion (or the map) jumps or varies too fast, inside cells or at corners"
+        other = 'use discretization.method = "mixed"' if method == "hps" else remedy
+        remedy = f"put jumps on cell edges, or {other}"
+    elif survey.oscillation and gathered:
+        cause = "the waves' phase errors add up, or the grid shifts a nearby resonance"
+    return (
+        f"the solution is unresolved near {place}, and its relative error may be "
+        f"{estimate.grid:.0e}{cause and f', because {cause}'}: {remedy}"
+    )
+
+
+def _of_steps(problem: Problem, estimate: Estimate, growth: float) -> str:
+    assert problem.time and estimate.time
+    length, order = problem.time.end / problem.time.steps, 1 + (problem.time.scheme == "imex-bdf2")
+    shorter, cause = length * min(LARGE / (3 * estimate.time), 0.5) ** (1 / order), ""
+    if growth * length > 0.5:
+        shorter, cause = (
+            min(shorter, 0.05 / growth),
+            f", since it grows at a rate of up to {growth:.3g}",
+        )
+    elif estimate.switch is not None:
+        cause = f", since the data switch or change within a step near t = {estimate.switch:.4g}"
+    shorter = round(shorter, -floor(log10(shorter)))
+    return (
+        f"the time steps are too long, and the solution's relative error may be {estimate.time:.0e}"
+        f"{cause}: lower time.step from {problem.time.step:g} to {shorter:g} or less"
+    )
+
+
+def _anisotropy(problem: Problem) -> float:
+    """The largest ratio of G's principal values, relative to its diagonal, on a coarse sample."""
+    medium, axes = medium_of(problem).without_layers(), range(problem.dimension)
+    lines = [np.linspace(low, high, 27)[1::2] for low, high in problem.domain.bounds]
+    frame = medium.geometry.frame(np.ix_(*lines))
+    tensor = medium.conductivity(frame)
+    scaled = [
+        [
+            np.broadcast_to(
+                tensor.get((i, j), 0) / np.sqrt(tensor[i, i] * tensor[j, j]), frame.points.shape
+            )
+            for j in axes
+        ]
+        for i in axes
+    ]
+    return float(np.linalg.cond(np.moveaxis(np.array(scaled), (0, 1), (-2, -1))).max())

@@ -1,0 +1,55 @@
+"""Data whose solutions, on the factors at hand, are estimates of a solution's errors."""
+
+from collections.abc import Callable
+from math import log
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization import chebyshev
+from slabmpi.discretization.residual import WeakForm
+from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.sweep import Volume
+
+
+def residuals(slabs: Slabs, of: Callable[[int, WeakForm], Array]) -> Volume:
+    """The residual (*nodes, columns) that `of` gives for each single slab, made fit to be a load:
+    summed across the interfaces, shared out again, and zero where u is given. Collective."""
+    with slabs.chain.team.together(local=True):
+        found = {index: of(index, WeakForm(single)) for index, single in slabs.singles.items()}
+    for index, neighbours in slabs.across(found).items():
+        values = found[index]
+        for end, other in zip((0, -1), neighbours):
+            if other is not None:
+                values = values.astype(np.result_type(values, other), copy=False)
+                values[end] = (values[end] + other) / 2
+        for face in slabs.singles[index].faces.values():
+            face.fix_nodes(values, np.zeros(()))
+        found[index] = values
+    return found
+
+
+def wall_values(single: SingleSlab, values: Array) -> list[Array]:
+    """For each face, the change of its data (*face, columns) if the absorbing layers were twice
+    as strong, to first order. That measures the wave which reaches their walls and comes back."""
+    faces = single.zero_data(values.shape[-1], values.dtype).faces
+    values, order = single.scheme.on_grid(values), single.grid.order
+    for layer in single.medium.geometry.layers:
+        axis, side = layer.axis, int(layer.end > layer.start)
+        if (axis, side) in single.faces:
+            lines = np.moveaxis(values, axis, 0)
+            slope = np.tensordot(
+                chebyshev.differentiation(order)[-side],
+                lines[-order:] if side else lines[:order],
+                1,
+            )
+            stretch = 1 + layer.slope([np.array(layer.end)] * (axis + 1))
+            change = -layer.shift * slope / (stretch * single.grid.axes[axis].width)
+            faces[list(single.faces).index((axis, side))] = np.expand_dims(change, axis)
+    return faces
+
+
+def echo(change: float) -> float:
+    """The relative size R of a layer's echo, from that change, which is about R log(1/R)."""
+    return change / max(1.0, 2 - log(change)) if change > 0 else 0.0

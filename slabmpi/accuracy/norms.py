@@ -1,0 +1,131 @@
+"""The sizes of errors, relative to a solution and outside the absorbing layers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array, outer
+from slabmpi.discretization.grid import Grid
+from slabmpi.integration import legendre
+from slabmpi.integration.features import GOLDEN
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.sweep import Volume
+from slabmpi.io import Solution
+from slabmpi.problem import Problem
+
+SAMPLE_POINTS = 2**18  # at which two solutions are compared, however large they are
+
+
+class Finding(NamedTuple):
+    """A relative error, and the reference coordinates at which it is largest."""
+
+    error: float = 0.0
+    place: tuple[float, ...] = ()
+
+
+def physical_bounds(problem: Problem) -> Array:
+    """Those of the domain without its absorbing layers, (d, 2)."""
+    bounds = np.array(problem.domain.bounds)
+    for (axis, side), condition in problem.boundary.items():
+        bounds[axis, side] += (1 - 2 * side) * condition.thickness
+    return bounds
+
+
+def _relative(error: float, solution: float, corrected: float) -> float:
+    """From squared norms; relative to the corrected solution, unless that is zero."""
+    return float(error / (corrected or solution or 1.0)) ** 0.5
+
+
+def _shares(edges: Array, bounds: Array) -> Array:
+    """The lengths of the intervals between the edges that lie within the bounds."""
+    return np.diff(np.clip(edges, *bounds))
+
+
+class Norms:
+    """Of arrays on a rank's slabs, against the solutions `volume`. Methods are collective."""
+
+    def __init__(self, slabs: Slabs, volume: Volume, count: int) -> None:
+        self._slabs, self._team, self._count = slabs, slabs.chain.team, count
+        self._bounds = physical_bounds(slabs.problem)
+        sizes = [np.abs(volume[i]).reshape(-1, count).max(axis=0) for i in slabs.kept]
+        sizes = self._team.max(np.max([np.zeros(count), *sizes], axis=0))
+        self._sizes = np.where(sizes > 0, sizes, 1)  # squares must stay in range
+        self._volume = volume
+        self._squares = self._sum(volume)
+
+    def _sum(self, *parts: Volume) -> Array:
+        total = np.zeros(self._count)
+        for index in self._slabs.kept:
+            scheme = self._slabs.singles[index].scheme
+            lines = [
+                weights * (low <= nodes) * (nodes <= high)
+                for weights, nodes, (low, high) in zip(scheme.weights, scheme.nodes, self._bounds)
+            ]
+            values = sum(part[index] for part in parts) / self._sizes
+            total += np.tensordot(outer(lines), np.abs(values) ** 2, len(lines))
+        return np.asarray(self._team.sum(total))
+
+    def of_correction(self, correction: Volume) -> list[float]:
+        sums = self._sum(correction), self._squares, self._sum(self._volume, correction)
+        return list(map(_relative, *sums))
+
+    def local(self) -> list[Finding]:
+        """What the cells cannot hold of each solution."""
+        total = np.zeros(self._count)
+        worst: list[tuple[float, tuple[float, ...]]] = [(0.0, ())] * self._count
+        for index in self._slabs.kept:
+            single = self._slabs.singles[index]
+            edges = single.grid.edges()
+            volumes = outer(map(_shares, edges, self._bounds))
+            squares = (single.scheme.local_error(self._volume[index]) / self._sizes) ** 2
+            squares = (squares * volumes[..., None]).reshape(-1, self._count)
+            total += squares.sum(axis=0)
+            for column, cell in enumerate(squares.argmax(axis=0)):
+                at = zip(edges, np.unravel_index(cell, volumes.shape))
+                centre = tuple(float(ends[i : i + 2].mean()) for ends, i in at)
+                worst[column] = max(worst[column], (float(squares[cell, column]), centre))
+        places = [max(found)[1] for found in zip(*self._team.gather(worst))]
+        errors = map(_relative, self._team.sum(total), self._squares, self._squares)
+        return list(map(Finding, errors, places))
+
+
+def difference(first: Solution, second: Solution, on_nodes: bool = False) -> list[Finding]:
+    """For each right-hand side, the relative L² difference of two solutions of one problem, from
+    a bounded sample: of Gauss points, or `on_nodes` of the coarser grid. Collective."""
+    problem, team = first.problem, first.team
+    grids = sorted((Grid.of(one.problem) for one in (first, second)), key=lambda grid: grid.size)
+    lines, weights = [], []
+    grid = grids[0 if on_nodes else 1]
+    thinning = max(grid.size / SAMPLE_POINTS, 1) ** (1 / grid.dimension)
+    for axis, (low, high) in zip(grid.axes, physical_bounds(problem)):
+        points, lengths = axis.nodes, axis.weights
+        if not on_nodes:
+            edges = np.unique(np.clip(axis.edges, low, high))
+            fractions, shares = legendre.gauss(axis.order)
+            points = (edges[:-1, None] + np.diff(edges)[:, None] * fractions).ravel()
+            lengths = np.outer(np.diff(edges), shares).ravel()
+        kept = (low <= points) & (points <= high)
+        if kept.sum() > 16 * thinning:
+            kept &= np.arange(len(points)) * GOLDEN % 1 < 1 / thinning
+        lines.append(points[kept] if kept.any() else np.array([(low + high) / 2]))
+        weights.append(lengths[kept] if kept.any() else np.ones(1))
+    measure = outer(weights)
+    if problem.domain.mapped:
+        measure = measure * np.abs(np.linalg.det(problem.domain.jacobian(np.ix_(*lines))))
+    found = []
+    nodals = (one._nodal for one in (first, second))
+    for own, other in zip(*(team.sum(nodal.on(lines, nodal.owned)) for nodal in nodals)):
+        size = max(np.abs(own).max(), np.abs(other).max()) or 1
+        squares = [np.abs(values / size) ** 2 for values in (own - other, own, other)]
+        at = np.unravel_index(squares[0].argmax(), own.shape)
+        place = tuple(float(line[i]) for line, i in zip(lines, at))
+        found.append(Finding(_relative(*(np.sum(measure * one) for one in squares)), place))
+    return found
+
+
+def flux_difference(first: Solution, second: Solution, least: Array) -> float:
+    """That of the fluxes through the faces, relative to the largest or to `least` (right-hand
+    sides,); the worst over the right-hand sides. Collective."""
+    own, other = first.all_fluxes(), second.all_fluxes()
+    sizes = np.minimum(*(np.abs(fluxes).max(axis=(0, 1)) for fluxes in (own, other)))
+    return float((np.abs(own - other).max(axis=(0, 1)) / np.maximum(sizes, least + 1e-300)).max())

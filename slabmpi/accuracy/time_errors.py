@@ -1,0 +1,145 @@
+"""The errors of a solution in time, which are stepped along with it as further right-hand sides.
+
+The first column is the error of the steps. Its source is the scheme's truncation error, from
+differences of the solution, and whatever the data do between two steps. The second, if there is
+one, is the error of the grid, and its source is the residual. Both run one step behind.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from slabmpi.accuracy.defects import residuals
+from slabmpi.arrays import Array
+from slabmpi.discretization.residual import WeakForm
+from slabmpi.discretization.single_slab import Data
+from slabmpi.integration import legendre
+from slabmpi.integration.times import breaks_in_time
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.sweep import Volume
+from slabmpi.problem import Field, Problem, parts_of
+from slabmpi.problem.points import Bounds
+from slabmpi.timestep import Forcing, Taken
+
+RESIDUALS, LONGEST_HOLD = 8, 8  # it is taken at least so often in a run, and every so many steps
+NODES, MOST_PIECES = 3, 16  # of the rule for the data's mean over a step
+
+
+class TimeErrors:
+    """What drives them. `in_space` asks for the second column. Methods are collective."""
+
+    def __init__(self, problem: Problem, slabs: Slabs, in_space: bool) -> None:
+        assert problem.time is not None
+        self._problem, self._settings, self._slabs = problem, problem.time, slabs
+        self.columns = 1 + in_space
+        self._length = problem.time.end / problem.time.steps
+        self._hold = int(np.clip(problem.time.steps // RESIDUALS, 1, LONGEST_HOLD))
+        self._bend: Volume | None = None  # the second difference in time
+        self._residual: Volume | None = None
+        with slabs.chain.team.together(local=True):
+            found = [
+                breaks_in_time(field, problem.domain, region, problem.time.end, self._length)
+                for field, region in _varying(problem)
+            ]
+        self._breaks = np.unique(np.concatenate([[], *found]))
+        self.missed_at: float | None = None  # a time at which the data switch between two steps
+
+    def forcing(self, taken: Taken) -> Forcing:
+        """That of the errors of a step."""
+        history, convected = self._truncation(taken)
+        data = {i: one.zero_data(1, self._slabs.dtype) for i, one in self._slabs.singles.items()}
+        data = self._between_steps(taken) or data
+        if self.columns == 2:
+            residual = self._grid_residual(taken)
+            data = {
+                i: one.map(_padded)._replace(residual=_padded(residual[i])[..., ::-1])
+                for i, one in data.items()
+            }
+            history, convected = ({i: _padded(one[i]) for i in one} for one in (history, convected))
+        return Forcing(history, convected, data)
+
+    def _truncation(self, taken: Taken) -> tuple[Volume, Volume]:
+        """What the exact solution has beyond a step's history, and beyond its convected part."""
+        new, u, old, before = taken.new, taken.current, taken.previous, self._bend
+        self._bend = bend = {i: new[i] - 2 * u[i] + old[i] for i in u}
+        if self._settings.scheme == "imex-euler":
+            # The first step's bend is known only after the second, unless there is no second.
+            weight = {1: self._settings.steps == 1, 2: 2}.get(taken.step, 1) / 2
+            return {i: -weight * bend[i] for i in u}, {i: new[i] - u[i] for i in u}
+        if taken.step == 1:  # the mean of two Euler steps of two thirds
+            early = taken.history
+            short = {i: taken.solved[i] - 2 * early[i] + u[i] for i in u}
+            self._bend = {i: 9 / 4 * short[i] for i in u}
+            return {i: -7 / 8 * short[i] for i in u}, {i: 1.5 * (early[i] - u[i]) for i in u}
+        return {i: -2 / 9 * (bend[i] - (before or bend)[i]) for i in u}, bend
+
+    def _between_steps(self, taken: Taken) -> dict[int, Data] | None:
+        """Where the data break within a step: their mean, less that of their two samples."""
+        low, high = (taken.step - 1) * self._length, taken.step * self._length
+        margin = 1e-9 * self._length
+        inside = self._breaks[slice(*np.searchsorted(self._breaks, [low - margin, high + margin]))]
+        if not len(inside):
+            return None
+        self.missed_at = self.missed_at or float(inside[0])
+        inside = inside[:: -(-len(inside) // MOST_PIECES)]
+        edges = np.unique(
+            np.r_[low, inside[(inside > low + margin) & (inside < high - margin)], high]
+        )
+        fractions, shares = legendre.gauss(NODES)
+        first, last = (
+            max(self._settings.end * (k / self._settings.steps), margin)
+            for k in (taken.step - 1, taken.step)
+        )
+        times = [first, last, *(edges[:-1, None] + np.diff(edges)[:, None] * fractions).flat]
+        weights = [-0.5, -0.5, *np.outer(np.diff(edges) / self._length, shares).flat]
+        found = {}
+        with self._slabs.chain.team.together(local=True):
+            for index, single in self._slabs.singles.items():
+                total: list[Array] = []
+                for time, weight in zip(times, weights):
+                    data, drift = single.data(self._problem, time), single.drift(time)
+                    if drift:
+                        carried = single.scheme.convection(drift, taken.new[index], (None, None))
+                        data = data._replace(source=data.source - carried)
+                    parts = [weight * array for array in data.arrays]
+                    total = list(map(np.add, total, parts)) if total else parts
+                found[index] = Data(total[0], total[1:])
+        return found
+
+    def _grid_residual(self, taken: Taken) -> Volume:
+        slabs, problem = self._slabs, self._problem
+        if self._residual is None or taken.step <= 2 or taken.step % self._hold == 0:
+            solved, history, convected = map(
+                slabs.blended, (taken.solved, taken.history, taken.convected)
+            )
+
+            def of(index: int, form: WeakForm) -> Array:
+                u = solved[index][..., 0]
+                steady = form.residual(problem, 0, u, taken.time)
+                change = u - history[index][..., 0]
+                return (steady + form.transient(change, convected[index][..., 0], taken.time))[
+                    ..., None
+                ]
+
+            self._residual = residuals(slabs, of)
+        if taken.step > 1:
+            return self._residual
+        initial, start = self._settings.initial, slabs.blended(taken.current)
+        misfit = residuals(slabs, lambda i, form: form.misfit(initial, start[i][..., 0])[..., None])
+        return {i: self._residual[i] + self._settings.mass * misfit[i] for i in misfit}
+
+
+def _padded(array: Array) -> Array:
+    """With a column of zeros after its own."""
+    return np.concatenate([array, np.zeros_like(array)], axis=-1)
+
+
+def _varying(problem: Problem) -> Iterator[tuple[Field, Bounds]]:
+    """The fields that use the time, each with the region that it acts on."""
+    bounds, (fields, points) = problem.domain.bounds, parts_of(problem.equation.source[0])
+    found = [(field, bounds) for field in (*fields, *(problem.equation.convection or ()))]
+    found += [(point.strength, tuple((x, x) for x in point.reference)) for point in points]
+    for (axis, side), condition in problem.boundary.items():
+        face = tuple((ends[side],) * 2 if k == axis else ends for k, ends in enumerate(bounds))
+        found.append((condition.value[0], face))
+    return ((field, region) for field, region in found if field.uses_time)

@@ -1,0 +1,58 @@
+"""The reference cell of the spectral schemes: `order` values along each side, both ends counted.
+
+Only the *active* ones are unknowns: the inner ones, then those inside each face. The rest (the
+corners, and in 3D the edges) follow by a Boolean sum of extrapolations: with E the extrapolation
+from the inner nodes along one axis, the product of (I - E) over any two axes vanishes. That keeps
+every polynomial of total degree below `order`, so mixed derivatives and values at the corners
+have full accuracy.
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization import chebyshev
+
+
+class Cell:
+    """The unit cell. Faces come axis by axis, the low one first.
+
+    `nodes` (order,) lie on [0, 1]. The columns of `basis` (order, order) are the Legendre
+    coefficients of the polynomials that each node's value stands for.
+    """
+
+    def __init__(self, dimension: int, nodes: Array, basis: Array) -> None:
+        self.dimension, self.nodes, self.basis = dimension, nodes, basis
+        order, axes = len(nodes), range(dimension)
+        self.numbers = numbers = np.arange(order**dimension).reshape((order,) * dimension)
+        inner = (slice(1, -1),) * dimension
+        faces = [
+            numbers[(*inner[:axis], end, *inner[axis + 1 :])] for axis in axes for end in (0, -1)
+        ]
+        self.active = np.concatenate([numbers[inner].ravel(), *(face.ravel() for face in faces)])
+        self.inactive = np.setdiff1d(numbers, self.active)
+        self.inner = slice(0, (order - 2) ** dimension)
+        self.faces = slice(self.inner.stop, len(self.active))
+        self.block = (order - 2) ** (dimension - 1)
+
+        self.extrapolation = np.zeros((order, order))
+        self.extrapolation[:, 1:-1] = chebyshev.interpolation(nodes[1:-1], nodes)
+        self.extrapolation[1:-1, 1:-1] = np.eye(order - 2)
+        # The weights (order - 2,) of the quadrature on the inner nodes.
+        self.quadrature = chebyshev.quadrature(order) @ chebyshev.interpolation(
+            nodes[1:-1], chebyshev.nodes(order)
+        )
+
+        def product(kept: int | None) -> Array:
+            places = enumerate(np.unravel_index(self.inactive, numbers.shape))
+            lines = [(np.eye(order) if i == kept else self.extrapolation)[at] for i, at in places]
+            return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), lines)
+
+        total = sum(map(product, axes)) + (1 - dimension) * product(None)
+        self.to_inactive = total[:, self.active]  # (inactive nodes, active nodes)
+
+    def face_pair(self, axis: int) -> slice:
+        """The active nodes on the two faces across an axis."""
+        start = self.faces.start + 2 * axis * self.block
+        return slice(start, start + 2 * self.block)

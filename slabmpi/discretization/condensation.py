@@ -1,0 +1,147 @@
+"""Eliminating all that lies inside some patches of cells: inner nodes first, then faces."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.cell import Cell
+from slabmpi.linalg.dense import LU, largest, transpose
+from slabmpi.linalg.patches import Patches
+
+BATCH_ENTRIES = 2**17  # a batch of cells' inner blocks stays in the cache
+INVERT_UP_TO = 27  # inner nodes; smaller cells are inverted all at once, for a call costs more
+# Cells up to this size are inverted too once they have had so many loads, as in time stepping.
+INVERT_LATER_UP_TO, INVERT_AFTER = 150, 6
+
+
+class CellMatrices(NamedTuple):
+    """The four blocks (cells, rows, columns) of some cells' equations."""
+
+    inner_from_inner: Array
+    inner_from_faces: Array
+    flux_from_inner: Array
+    flux_from_faces: Array
+
+
+class _Batch:
+    """The factors of some cells' inner blocks, and the nonzero entries of their fluxes."""
+
+    def __init__(self, matrices: Array) -> None:
+        self._inverses: Array | None = None
+        if matrices.shape[-1] <= INVERT_UP_TO:
+            with suppress(np.linalg.LinAlgError):
+                self._inverses = np.linalg.inv(matrices)
+        self._factors = [LU(matrix) for matrix in matrices] if self._inverses is None else []
+        self.count, self.nbytes = len(matrices), matrices.nbytes
+        self._solves = 0
+
+    def solve(self, loads: Array, out: Array) -> Array:
+        """For loads (cells, inner nodes, columns), which it may overwrite."""
+        self._solves += 1
+        if self._factors and self._solves > INVERT_AFTER and loads.shape[1] <= INVERT_LATER_UP_TO:
+            self._inverses = np.array(
+                [lu.solve(np.eye(loads.shape[1], dtype=loads.dtype)) for lu in self._factors]
+            )
+            self._factors = []
+        if self._inverses is not None:
+            return np.matmul(self._inverses, loads, out=out)
+        if self.count < len(loads):  # one cell stands for all
+            solved = self._factors[0].solve(loads.transpose(1, 0, 2).reshape(loads.shape[1], -1))
+            out[:] = solved.reshape(-1, *loads.shape[::2]).transpose(1, 0, 2)
+        else:
+            for lu, right, result in zip(self._factors, loads, out):
+                lu.solve(right, out=result)
+        return out
+
+    def keep_fluxes(self, fluxes: Array) -> None:
+        self._shape, self._places = (
+            fluxes.shape,
+            np.flatnonzero(fluxes.any(axis=0)).astype(np.int32),
+        )
+        self._entries = fluxes.reshape(self.count, -1)[:, self._places]
+        self.nbytes += self._entries.nbytes + self._places.nbytes
+
+    def fluxes(self, inner: Array) -> Array:
+        matrices = np.zeros(self._shape, self._entries.dtype)
+        matrices.reshape(self.count, -1)[:, self._places] = self._entries
+        return matrices @ inner
+
+
+class Condensation:
+    """Cells are listed patch by patch. Arrays on patches are (patches, face nodes, columns)."""
+
+    def __init__(self, cell: Cell, patch: int, symmetric: bool) -> None:
+        self._cell, self._symmetric = cell, symmetric
+        self._patches = Patches(cell.dimension, cell.block, patch)
+        self._response = np.empty(0)  # (cells, inner nodes, face nodes), of the wrong sign
+        self._batches: list[_Batch] = []
+        self.growth = 1.0  # how much it amplifies in a cell
+
+    @property
+    def patch_growth(self) -> float:
+        return self._patches.growth
+
+    @property
+    def nbytes(self) -> int:
+        factors = sum(batch.nbytes for batch in self._batches)
+        return self._response.nbytes + self._patches.nbytes + factors
+
+    def maps(
+        self, matrices: Callable[[slice], CellMatrices], count: int, dtype: np.dtype, loads: bool
+    ) -> Array:
+        """From values to fluxes on the patches, given the matrices of any run of `count` cells.
+
+        One cell may stand for all. With `loads`, `solve_inside` can follow.
+        """
+        inner, size = self._cell.inner.stop, self._cell.faces.stop - self._cell.faces.start
+        self._response = np.empty((count, inner, size), dtype)
+        maps = np.empty((count, size, size), dtype)
+        step = max(1, BATCH_ENTRIES // (inner * max(inner, size)))
+        with np.errstate(all="ignore"):
+            for cells in (
+                slice(start, min(start + step, count)) for start in range(0, count, step)
+            ):
+                square, given, fluxes, own = matrices(cells)
+                batch = _Batch(square)
+                response = batch.solve(given, self._response[cells])
+                if loads:
+                    self._batches.append(batch)
+                    if not self._symmetric:
+                        batch.keep_fluxes(fluxes)
+                self.growth = max(self.growth, largest(response))
+                np.subtract(own, fluxes @ response, out=maps[cells])
+            return self._patches.condense(maps, self._symmetric)
+
+    def solve_inside(self, loads: Array) -> tuple[Array, Array]:
+        """The solution (cells, inner nodes, columns) for such loads with zero on the cells' faces,
+        and its fluxes (cells, face nodes, columns)."""
+        inner, fluxes, start = np.empty(loads.shape, loads.dtype), [], 0
+        if self._symmetric:
+            fluxes.append(self.extension_transposed(loads))
+        for batch in self._batches:
+            cells = slice(start, start + batch.count if len(self._response) > 1 else None)
+            batch.solve(loads[cells].copy(), inner[cells])
+            fluxes += [] if self._symmetric else [batch.fluxes(inner[cells])]
+            start += batch.count
+        return inner, np.concatenate(fluxes)
+
+    def extension_transposed(self, loads: Array) -> Array:
+        """The fluxes of those loads if the equation is self-adjoint. It takes no factors."""
+        return transpose(self._response) @ loads
+
+    def pass_up(self, fluxes: Array) -> tuple[Array, list[Array]]:
+        """The patches' fluxes where their surfaces are zero, from the cells', and what `hand_down`
+        needs of that solution."""
+        return self._patches.pass_up(fluxes)
+
+    def hand_down(self, values: Array, particular: list[Array]) -> Array:
+        """The solution (cells, active nodes, columns), from that on the patches' surfaces.
+
+        `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
+        """
+        faces = self._patches.hand_down(values, particular[1:])
+        inner = (particular[0] if particular else 0) - self._response @ faces
+        return np.concatenate([inner, faces], axis=1)

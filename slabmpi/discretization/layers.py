@@ -1,0 +1,253 @@
+"""Choosing absorbing layers: how strong each is, which way it turns, and where it cannot work."""
+
+from dataclasses import replace
+from functools import reduce
+from math import acos, ceil, pi
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.geometry import Geometry, Layer, inverse
+from slabmpi.discretization.medium import Medium
+from slabmpi.errors import InputError
+from slabmpi.problem import FACES, DiscretizationSettings, Field, Problem
+from slabmpi.problem.settings import Variant
+
+# A wave that crosses a layer there and back decays by exp(-2 * DECAY) if it comes head-on, and by
+# at least exp(-2 * SLOW_DECAY) if it is a duct's slowest mode or grazes. More is harder to resolve.
+DECAY, SLOW_DECAY = 9.0, 5.5
+GRAZING_DECAY = 9.0  # there and back
+STRONGEST = 300  # times the head-on strength; a mode that needs more is at its cut-off
+# A layer with few nodes reflects less if it is weaker: these were fitted to point sources in 2D.
+DECAY_PER_NODE, LEAST_DECAY, FEWEST_NODES, THIN_BELOW_NODES = 0.9, 2.0, 3, 6
+MOST_MODES = 400  # of a duct's cross-section, those nearest to their cut-off
+UNIFORM = 1e-9  # a relative change that counts as none
+
+
+class Layers(NamedTuple):
+    geometry: Geometry
+    warnings: list[str]
+
+
+_chosen: "WeakKeyDictionary[Field, dict[DiscretizationSettings, Layers]]" = WeakKeyDictionary()
+
+
+def medium_of(problem: Problem, shift: float = 0.0) -> Medium:
+    return Medium(problem, layers_of(problem).geometry, shift)
+
+
+def layers_of(problem: Problem) -> Layers:
+    """They are found once for all copies of a problem."""
+    known = _chosen.setdefault(problem.equation.wavenumber, {})
+    if problem.discretization not in known:
+        known[problem.discretization] = _choose(problem)
+    return known[problem.discretization]
+
+
+def _choose(problem: Problem) -> Layers:
+    faces = [face for face, condition in problem.boundary.items() if condition.thickness]
+    sections = [_Section(problem, *face) for face in faces]
+    if problem.discretization.variant is Variant.SAMPLED:
+        layers = [one.layer(1j * DECAY / one.rate) for one in sections]
+        return Layers(Geometry(problem.domain, tuple(layers)), [])
+    warnings, layers = [], []
+    # A wave is outgoing if the medium's own losses damp it, whichever sign the user gives them.
+    signs = {sign for one in sections for sign in one.loss_signs}
+    if len(signs) > 1:
+        warnings.append(
+            "the imaginary part of k^2 - c takes both signs inside the absorbing layers, so no "
+            "layer can tell which waves go out; give it one sign there"
+        )
+    for section in sections:
+        shift, limit = section.shift(), STRONGEST * DECAY / section.rate
+        if not abs(shift) < limit:
+            shift = limit * (1 + 1j)
+            warnings.append(
+                f"{section.key}: a mode of the duct is at its cut-off, where it carries nothing "
+                "away and no layer can absorb it; change the wavenumber, or add damping"
+            )
+        if (nodes := section.nodes()) is not None:
+            shift *= max(DECAY_PER_NODE * nodes, LEAST_DECAY) / DECAY
+            if nodes < FEWEST_NODES:
+                warnings.append(
+                    f"{section.key}: the layer is too thin for the grid to absorb anything well; "
+                    "make it at least a cell thick, or ten with finite differences"
+                )
+        layer = section.layer(shift.conjugate() if signs == {-1} else shift)
+        layers.append(replace(layer, shear=section.shear()))
+    return Layers(Geometry(problem.domain, tuple(layers)), warnings)
+
+
+class _Section:
+    """The medium on the plane halfway through one layer."""
+
+    def __init__(self, problem: Problem, axis: int, side: int) -> None:
+        self._problem, self._axis, self._outward = problem, axis, 2 * side - 1
+        self._medium = Medium(problem, Geometry(problem.domain))
+        self.key = f"boundary.{FACES[axis][side]}.absorbing"
+        domain, equation = problem.domain, problem.equation
+        self._thickness, end = problem.boundary[axis, side].thickness, domain.bounds[axis][side]
+        self._layer = layer = Layer(axis, end - self._outward * self._thickness, end, 0.0)
+        self._across = [other for other in range(domain.dimension) if other != axis]
+        self._mesh = self._plane([32] * domain.dimension)
+        points, diffusion = domain.points(self._mesh), equation.diffusion
+        if isinstance(diffusion, tuple):
+            diffusion = diffusion[axis][axis]
+        squared, diffusivity = (
+            equation.wavenumber(points) ** 2 - equation.reaction(points),
+            diffusion(points),
+        )
+        rate = np.sqrt(np.abs(squared) / np.maximum(np.abs(diffusivity), 1e-150))
+        self._straight = True
+        if domain.mapped:
+            low, middle, high = (
+                domain.jacobian(layer.at(self._mesh, k)) for k in (0.05, 0.5, 0.95)
+            )
+            if np.abs(low + high - 2 * middle).max() > 1e-6 * np.abs(middle).max():
+                raise InputError(
+                    f"{self.key}: inside the layer, domain.map must be linear in s{axis + 1}; "
+                    "straighten it there, or use an impedance (robin) condition"
+                )
+            self._straight = np.abs(high - low).max() <= 1e-6 * np.abs(middle).max()
+            rate = rate / np.linalg.norm(np.linalg.inv(middle)[..., axis, :], axis=-1)
+        if not np.min(rate) > 0:
+            raise InputError(f"{self.key}: equation.wavenumber must not be zero inside the layer")
+        self.rate = float(np.min(rate))  # of the longest wave, in radians for a unit of the axis
+        losses = np.sin(np.angle(squared * np.conj(diffusivity)))
+        self.loss_signs = {sign for sign in (-1, 1) if np.any(sign * losses > UNIFORM)}
+
+    def layer(self, shift: complex) -> Layer:
+        return replace(self._layer, shift=self._outward * shift)
+
+    def nodes(self) -> float | None:
+        """About how many lie in the layer, if it is thin."""
+        settings, (low, high) = (
+            self._problem.discretization,
+            self._problem.domain.bounds[self._axis],
+        )
+        cells = self._thickness / (high - low) * settings.cells[self._axis] * (1 + UNIFORM)
+        if settings.order == 2:
+            return cells if cells < THIN_BELOW_NODES else None
+        nodes = (settings.order - 2) * (cells if cells > 1 else acos(1 - 2 * cells) / pi)
+        return min(nodes, DECAY / DECAY_PER_NODE) if cells < 1 or nodes < FEWEST_NODES else None
+
+    def shift(self) -> complex:
+        """The imaginary part damps waves; the real one, modes that decay too slowly."""
+        low, high = self._problem.domain.bounds[self._axis]
+        distance, imaginary, real = (high - low) / 2, DECAY / self.rate, 0.0
+        if not self._straight:  # modes do not keep their shape along it
+            return 1j * imaginary
+        if any(map(self._is_closed, self._across)):
+            with np.errstate(divide="ignore"):
+                rates = np.sqrt(self._squared_rates() + 0j)
+                slowest = np.abs(rates[rates.real >= np.abs(rates.imag)]).min(initial=np.inf)
+                longest = np.abs(rates[rates.real < np.abs(rates.imag)]).min(initial=np.inf)
+                real = max(SLOW_DECAY / longest - distance, 0.0)
+                imaginary = max(imaginary, SLOW_DECAY / slowest, real)
+        # From the domain's middle to its far end, the echo seems to come from a complex image.
+        lengths = np.ptp(self._problem.domain.bounds, axis=1) * self._relative_rates()
+        length = np.linalg.norm([lengths[i] for i in self._across if not self._is_closed(i)])
+        while (
+            self.rate * np.sqrt(length**2 + 4 * (distance + 1j * imaginary) ** 2).imag
+            < GRAZING_DECAY
+        ):
+            imaginary *= 1.25
+        return complex(real, imaginary)
+
+    def shear(self) -> tuple[float, ...]:
+        """In a tilted medium a wave's energy can leave while its crests come in. A shift along the
+        conormal damps it all the same, but matches only along axes on which nothing changes."""
+        frame = self._medium.geometry.frame(self._mesh)
+        conductivity, axis = self._medium.conductivity(frame), self._axis
+        arrays = [*conductivity.values(), self._medium.reaction(frame)]
+        size = max(np.abs(entry).max() for entry in conductivity.values())
+        sizes = [size] * len(conductivity) + [np.abs(arrays[-1]).max()]
+        if any(np.abs(one - np.mean(one)).max() > UNIFORM * s for one, s in zip(arrays, sizes)):
+            return ()
+        dimension, boundary = self._problem.dimension, self._problem.boundary
+        faces = ((i, [boundary.get((i, side)) for side in (0, 1)]) for i in self._across)
+        free = [axis, *(i for i, ends in faces if all(not c or c.thickness for c in ends))]
+        means = {pair: np.asarray(np.mean(entry).real) for pair, entry in conductivity.items()}
+        resistivity = inverse(means, dimension)
+        matrix = np.array([[resistivity.get((i, j), 0.0) for j in free] for i in free])
+        conormal = np.zeros(dimension)
+        conormal[free] = np.linalg.solve(matrix + matrix.T, np.eye(len(free))[0])
+        conormal /= conormal[axis]
+        tilted = self._straight and np.abs(conormal[self._across]).max() > UNIFORM
+        return tuple(conormal.tolist()) if tilted else ()
+
+    def _plane(self, counts: list[int]) -> list[Array]:
+        pairs = zip(self._problem.domain.bounds, counts)
+        lines = [low + (high - low) * (np.arange(n) + 0.5) / n for (low, high), n in pairs]
+        lines[self._axis] = lines[self._axis][:1]
+        return self._layer.at(np.ix_(*lines), 0.5)
+
+    def _relative_rates(self) -> Array:
+        """How much faster a wave turns along each axis than along the layer's own."""
+        conductivity = self._medium.conductivity(self._medium.geometry.frame(self._mesh))
+        means = np.array([np.abs(conductivity[i, i]).mean() for i in range(len(self._mesh))])
+        return np.sqrt(means[self._axis] / means)
+
+    def _is_closed(self, axis: int) -> bool:
+        """Whether waves cannot leave along it."""
+        ends = (self._problem.boundary.get((axis, side)) for side in (0, 1))
+        return all(
+            not end or not (end.thickness or isinstance(end.alpha.constant, complex))
+            for end in ends
+        )
+
+    def _squared_rates(self) -> Array:
+        """β² of the modes exp(iβs) near their cut-off, by Galerkin's method on waves."""
+        bounds, axis = self._problem.domain.bounds, self._axis
+        closed = [i for i in self._across if self._is_closed(i)]
+        lengths = np.ptp(bounds, axis=1)
+        waves = [
+            ceil(2 * self.rate * r * n / pi) + 12 for r, n in zip(self._relative_rates(), lengths)
+        ]
+        counts = [
+            min(4 * n, 4096 // 16 ** (len(closed) - 1)) if i in closed else 1
+            for i, n in enumerate(waves)
+        ]
+        frame = self._medium.geometry.frame(self._plane(counts))
+        conductivity, reaction = self._medium.conductivity(frame), self._medium.reaction(frame)
+        bases = [
+            self._waves(i, count // 2, count) if i in closed else np.ones((2, 1, 1))
+            for i, count in enumerate(counts)
+        ]
+
+        # A tilt changes the stiffness across the duct, and the one along it, by these factors.
+        stiffness = {i: conductivity[i, i] for i in (axis, *closed)}
+        for i in closed:
+            tilt = conductivity.get((i, axis), 0.0) * conductivity.get((axis, i), 0.0)
+            stiffness[axis] = stiffness[axis] - tilt / conductivity[i, i]
+        squares = np.ix_(*((basis[1] ** 2).mean(axis=0) for basis in bases))
+        diagonal = np.mean(reaction) + sum(np.mean(stiffness[i]) * squares[i] for i in closed)
+        nearest = np.argsort(np.abs(diagonal), axis=None)[:MOST_MODES]
+        arrays = [reaction, *stiffness.values()]
+        if all(np.abs(one - np.mean(one)).max() <= UNIFORM * np.abs(one).max() for one in arrays):
+            return -diagonal.ravel()[nearest] / np.mean(stiffness[axis])
+
+        def gram(weight: Array, derivative: int | None = None) -> Array:
+            numbers = np.unravel_index(nearest, diagonal.shape)
+            lines = [basis[int(i == derivative)][:, numbers[i]] for i, basis in enumerate(bases)]
+            modes = reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(nearest)), lines)
+            return modes.T @ (np.broadcast_to(weight, counts).reshape(-1, 1) * modes)
+
+        matrix = gram(reaction) + sum(gram(stiffness[i], i) for i in closed)
+        return -np.linalg.eigvals(np.linalg.solve(gram(stiffness[axis]), matrix))
+
+    def _waves(self, axis: int, count: int, points: int) -> Array:
+        """Sines that suit an axis's ends, normalized, and their slopes: (2, points, count)."""
+        number, ends = np.arange(count), [self._problem.boundary.get((axis, k)) for k in (0, 1)]
+        if ends[0] is None:
+            half_waves, phase = number + number % 2, np.where(number % 2, 0, 0.5)
+        else:
+            held = [bool(end and end.beta.constant == 0) for end in ends]
+            half_waves, phase = number + sum(held) / 2, np.full(count, 0.5 * (not held[0]))
+        angles = pi * (np.outer((np.arange(points) + 0.5) / points, half_waves) + phase)
+        rates = pi * half_waves / np.ptp(self._problem.domain.bounds[axis])
+        return np.array([np.sin(angles), rates * np.cos(angles)]) / np.sqrt(
+            (np.sin(angles) ** 2).mean(axis=0)
+        )

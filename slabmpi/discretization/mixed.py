@@ -1,0 +1,245 @@
+"""The hybridized mixed (Raviart-Thomas) scheme on Gauss nodes, with upwinded convection.
+
+In a cell, u has degree n - 1 along each axis, and the flux σ = G∇u one more along its own. With λ
+the trace of u on the faces, M σ = D (u, λ), where M integrates G⁻¹. The cell's matrix is Dᵀ M⁻¹ D
+plus the mass matrix of ρ. Where the data are smooth, M is diagonal and the matrix couples only the
+nodes on a line; the other cells are integrated in full.
+
+A value on a cell's side or corner is a moment along that side, as one inside is along every axis.
+"""
+
+from collections.abc import Mapping
+from math import prod
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.condensation import CellMatrices
+from slabmpi.discretization.grid import Axis, Grid
+from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.mixed_cell import MixedCell, mixed_cell_of
+from slabmpi.discretization.mixed_terms import Terms
+from slabmpi.discretization.scheme import FaceFlux, FaceKey, Load, Neighbours, delta
+from slabmpi.discretization.spectral import Assembler, SpectralScheme
+from slabmpi.integration import Integrand, Moments, legendre
+
+# An outflow layer is left out of the solution from this cell Péclet number on, in units of n²,
+# and wholly from twice that. It is then thinner than the gap to the first node.
+LOST_LAYER = 2.0
+
+
+class Mixed(SpectralScheme):
+    integrates = True
+    cell: MixedCell
+
+    def __init__(self, medium: Medium, grid: Grid) -> None:
+        cell = mixed_cell_of(grid.dimension, grid.order)
+        super().__init__(medium, grid, cell, cell.weights)
+        self._inner_scale = self._measure
+        self.nodes = [
+            np.append(axis.edges[:-1, None] + axis.width * cell.nodes[:-1], axis.edges[-1])
+            for axis in grid.axes
+        ]
+        self._terms = Terms(self.coefficients, cell)
+        self.samples, self.symmetric = self._terms.samples, self._terms.symmetric
+        numbers = np.arange(prod(grid.cells)).reshape(grid.cells)
+        self._outer_cells = {
+            (axis, side): numbers.take(-side, axis).ravel() for axis, side in grid.outer_faces()
+        }
+        self._outflow_rows: dict[FaceKey, Array] = {}  # (outer cells, active nodes)
+
+    @staticmethod
+    def keeps_symmetry() -> bool:
+        return True
+
+    def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
+        cell, uniform = self.cell, self._terms.uniform
+        homes = {}
+        for face, cells in self._outer_cells.items():
+            self._outflow_rows[face] = np.empty(
+                (1 if uniform else len(cells), len(cell.active)), dtype
+            )
+            homes[face] = np.full(prod(self.grid.cells), 0 if uniform else -1)
+            homes[face][cells] = 0 if uniform else np.arange(len(cells))
+        inland = np.max(list(homes.values()), axis=0) < 0
+
+        def assemble(cells: Array) -> CellMatrices:
+            matrices = self._terms.matrices(cells, dtype)
+            for (axis, side), home in () if inland[cells].all() else homes.items():
+                outer, first = np.flatnonzero(home[cells] >= 0), (2 * axis + side) * cell.block
+                if len(outer):
+                    sums = [
+                        part[outer, first : first + cell.block].sum(axis=1) for part in matrices[2:]
+                    ]
+                    self._outflow_rows[axis, side][home[cells[outer]]] = np.hstack(sums)
+            return matrices
+
+        return assemble, uniform
+
+    def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
+        samples, moments = self.coefficients.project(integrand, face)
+        return [
+            self._projection(values, moments, index, face) for index, values in enumerate(samples)
+        ]
+
+    def _projection(
+        self, samples: Array, moments: Moments, component: int, face: FaceKey | None
+    ) -> Array:
+        axes = range(self.grid.dimension)
+        cells, nodes = (
+            [1 if face and axis == face[0] else size for axis, size in zip(axes, sizes)]
+            for sizes in (self.grid.cells, [self.cell.n] * len(axes))
+        )
+        values = moments.overlay(self._terms.lowered(samples), component, (*cells, *nodes))
+        return self._on_inner_nodes(values, face)
+
+    def _on_inner_nodes(self, values: Array, face: FaceKey | None = None) -> Array:
+        """From (*cells, *inner nodes) to grid.shape; either may broadcast."""
+        dimension = self.grid.dimension
+        values = values.transpose(
+            [k for axis in range(dimension) for k in (axis, dimension + axis)]
+        )
+        for index, axis in enumerate(self.grid.axes):
+            lines = np.moveaxis(values, (index, index + 1), (0, 1))
+            spread = lines[0]
+            if lines.shape[:2] != (1, 1) and not (face and face[0] == index):
+                spread = np.zeros((axis.size, *lines.shape[2:]), values.dtype)
+                spread[:-1].reshape(axis.cells, -1, *lines.shape[2:])[:, 1:] = lines
+            values = np.moveaxis(spread, 0, index)
+        return values
+
+    def face_mass(self, integrand: Integrand, face: FaceKey) -> tuple[Array, Array] | None:
+        moments, cell = self.coefficients.project(integrand, face)[1], self.cell
+        if not len(moments.cells):
+            return None
+        axis, side = face
+        across = [along for index, along in enumerate(self.grid.axes) if index != axis]
+        blocks = legendre.gram(
+            [cell.mass_table] * len(across), moments.coefficients[0].squeeze(1 + axis)
+        )
+        diagonal = np.einsum("cii->ci", blocks)
+        diagonal -= blocks.sum(axis=2)
+        unknowns = self.by_cell(self.unknown_at).take(-side, axis).reshape(-1, cell.numbers.size)
+        nodes = cell.active[cell.face_pair(axis)].reshape(2, -1)[side]
+        return unknowns[moments.cells][:, nodes], blocks * prod(along.width for along in across)
+
+    def reaction(self) -> Array:
+        return self._on_inner_nodes(self._terms.row_sums)
+
+    def point_source(self, reference: Array) -> Array | None:
+        n = self.cell.n
+
+        def density(fraction: float) -> Array:
+            return np.r_[
+                0, legendre.to_nodes(n, n) @ legendre.values(np.array([fraction]), n)[0], 0
+            ]
+
+        return delta(self.grid, reference, density)
+
+    def outer_values(self, values: Array) -> Array:
+        low, high, order = *self.cell.extrapolation[[0, -1]], self.grid.order
+        return np.stack(
+            [np.tensordot(low, values[:order], 1), np.tensordot(high, values[-order:], 1)]
+        )
+
+    def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
+        """Upwinded: on a cell's inflow faces, u is drawn to the value that comes in."""
+        cell, total = self.cell, np.zeros(values.shape, np.result_type(values, *drift))
+        ends = cell.extrapolation[[0, -1], 1:-1]
+        for index, axis in enumerate(self.grid.axes):
+            if not drift[index].any():
+                continue
+
+            def inner(array: Array, index: int = index, axis: Axis = axis) -> Array:
+                """A view (cells, inner nodes, *others)."""
+                lines = np.moveaxis(array, index, 0)
+                if len(lines) == 1:
+                    return np.broadcast_to(lines, (axis.cells, cell.n, *lines.shape[1:]))
+                return lines[:-1].reshape(axis.cells, -1, *lines.shape[1:])[:, 1:]
+
+            u, velocity = inner(values), inner(drift[index])
+            own, speeds = (legendre.along(ends, array, 1) for array in (u, velocity))
+            outside = list(np.moveaxis(values, index, 0)[[0, -1]])  # the traces, on a boundary
+            if self.lattice.periodic[index]:
+                outside = [own[-1, 1], own[0, 0]]
+            elif index == 0:
+                outside = [old if new is None else new for old, new in zip(outside, neighbours)]
+            jumps = own.copy()
+            jumps[:, 0] -= np.concatenate([outside[0][None], own[:-1, 1]])
+            jumps[:, 1] -= np.concatenate([own[1:, 0], outside[1][None]])
+            inflow = speeds * np.array([1, -1]).reshape(2, *[1] * (speeds.ndim - 2))
+            jumps = jumps * np.where(inflow.real > 0, inflow, 0)
+            found = velocity * legendre.along(cell.raw_slope, u, 1)
+            found += legendre.along(ends.T / cell.weights[:, None], jumps, 1)
+            inner(total)[:] += found / axis.width
+        return total
+
+    def on_nodes(self, unknowns: Array, load: Load) -> Array:
+        """Where cells meet, the better conductor knows the corner best."""
+        columns = unknowns.shape[-1]
+        values = np.zeros((self.grid.size, columns), unknowns.dtype)
+        corners = np.empty((*self._inactive.shape, columns), unknowns.dtype)
+        for cells, active in self._active_values(unknowns, load):
+            values[self._active[cells]] = active
+            corners[cells] = self.cell.to_inactive @ active
+        corners *= self._shares[1]
+        for node in range(corners.shape[1]):  # no two cells have the same one in the same place
+            values[self._inactive[:, node]] += corners[:, node]
+        values = values.reshape(*self.grid.shape, columns)
+        ends = np.ix_(*(1 * (weights == 0) for weights in self.weights))
+        is_corner = np.asarray(sum(ends) > 1)
+        for axis in np.flatnonzero(self.lattice.periodic):
+            along, seam = np.moveaxis(values, axis, 0), is_corner.take(0, axis)
+            along[0][seam] += along[-1][seam]
+            along[-1] = along[0]
+        return values
+
+    def seam_weights(self) -> Array:
+        return self._node_stiffness[[0, -1]]
+
+    def on_grid(self, values: Array) -> Array:
+        values = self._without_lost_layers(values) if self.medium.has_convection else values.copy()
+        for index, axis in enumerate(self.grid.axes):
+            lines = values.reshape(prod(values.shape[:index]), axis.size, -1)
+            lines[:, axis.cell_indices[:, 1:-1]] = (
+                self.cell.to_chebyshev[1:-1] @ lines[:, axis.cell_indices]
+            )
+        return values
+
+    def _without_lost_layers(self, values: Array) -> Array:
+        """Meeting the boundary value behind a layer that it cannot see would make a cell's whole
+        polynomial oscillate. So there the value that flows out stands in for it."""
+        values, medium, order = values.copy(), self.medium, self.grid.order
+        for index, side in self.grid.outer_faces():
+            axis, lines = self.grid.axes[index], list(self.nodes)
+            if axis.periodic:
+                continue
+            lines[index] = lines[index][[-side]]
+            lines = [
+                np.clip(line, one.low + one.nudge, one.high - one.nudge)
+                for line, one in zip(lines, self.grid.axes)
+            ]
+            frame = medium.geometry.frame(np.ix_(*lines))
+            outward = (2 * side - 1) * np.real(medium.drift(frame)[index])
+            peclet = outward * axis.width / np.abs(medium.conductivity(frame)[index, index])
+            lost = np.clip(peclet / (LOST_LAYER * self.cell.n**2) - 1, 0, 1)
+            if lost.any():
+                along = np.moveaxis(values, index, 0)
+                own = np.tensordot(
+                    self.cell.extrapolation[-side], along[-order:] if side else along[:order], 1
+                )
+                lost = np.broadcast_to(lost, frame.points.shape).take(0, index)[..., None]
+                along[-side] += lost * (own - along[-side])
+        return values
+
+    def outflow(
+        self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
+    ) -> dict[FaceKey, Array]:
+        values, listed, found = values.reshape(-1, values.shape[-1]), np.argsort(self._cells), {}
+        for face, cells in self._outer_cells.items():
+            active = values[self._active[listed[cells]]]
+            # The rows sum to zero, and differences keep the digits of a good conductor.
+            found[face] = (self._outflow_rows[face][:, None] @ (active - active[:, :1])).sum(
+                axis=(0, 1)
+            )
+        return found

@@ -1,0 +1,226 @@
+"""The mixed scheme's matrices for the cells of one slab."""
+
+from collections.abc import Iterator
+from math import prod
+
+import numpy as np
+
+from slabmpi.arrays import Array, outer
+from slabmpi.discretization.coefficients import CellCoefficients
+from slabmpi.discretization.condensation import CellMatrices
+from slabmpi.discretization.geometry import Tensor
+from slabmpi.discretization.medium import is_symmetric
+from slabmpi.discretization.mixed_cell import MixedCell
+from slabmpi.discretization.scheme import Samples
+from slabmpi.integration import Moments, legendre, open_grid
+
+
+class Terms:
+    """Making one samples and integrates the coefficients. Arrays broadcast to (*cells, *nodes)."""
+
+    def __init__(self, coefficients: CellCoefficients, cell: MixedCell) -> None:
+        self._coefficients, self._cell = coefficients, cell
+        self._medium, self._grid = medium, grid = coefficients.medium, coefficients.grid
+        self._widths = [axis.width for axis in grid.axes]
+        self._shape = shape = (*grid.cells, *[cell.n] * grid.dimension)
+        self._weights = outer(cell.weights * width for width in self._widths)
+        self._conductivity = self._sample_conductivity()
+        integrated = coefficients.conductivity
+        self._rough = integrated.select(integrated.moments.rough > 0)
+
+        (reaction,), moments = coefficients.reaction
+        (volume,), sizes = coefficients.volume
+        self._rough_reaction = moments.select(moments.rough > 0)
+        # What a time step or a shift adds is lumped, as the source that makes up for it is.
+        added = medium.added * sizes.overlay(self.lowered(volume), 0, shape) if medium.added else 0
+        self.row_sums = moments.overlay(self.lowered(reaction), 0, shape) + added
+        self._lumped = _without(self.row_sums - added, self._rough_reaction, shape) + added
+
+        self._drift: list[Array] = []
+        self._face_drift: list[Array] = []
+        self._rough_drift = moments.select(np.empty(0, int))
+        if medium.convects:
+            self._sample_drift()
+        self.symmetric = (
+            not medium.convects
+            and is_symmetric(self._conductivity)
+            and self._has_symmetric_moments()
+        )
+        rough = [self._rough.moments, self._rough_reaction, self._rough_drift]
+        arrays = [*self._conductivity.values(), self._lumped, *self._drift, *self._face_drift]
+        self.uniform = not any(len(one.cells) for one in rough) and all(
+            prod(np.shape(array)[: grid.dimension]) == 1 for array in arrays
+        )
+        self.samples = self._survey(
+            [*arrays, *(one.coefficients for one in rough if len(one.cells))]
+        )
+
+    def lowered(self, samples: Array) -> Array:
+        """From `order` Gauss nodes to the projection at the cells' own."""
+        order = self._grid.order
+        matrix = legendre.to_nodes(self._cell.n, order) @ legendre.to_modes(order)
+        for axis in range(-self._grid.dimension, 0):
+            samples = legendre.along(matrix, samples, axis) if samples.shape[axis] > 1 else samples
+        return samples
+
+    @property
+    def _collocated(self) -> bool:
+        return self._medium.mixed or self._cell.n == 1
+
+    def _sample_conductivity(self) -> Tensor:
+        """Each Gᵢᵢ at the nodes of its own flux, or all of G at those of u."""
+        n, axes = self._cell.n, range(self._grid.dimension)
+        if self._collocated:
+            return self._coefficients.conductivity_at([n] * len(axes))
+        at = self._coefficients.conductivity_at
+        return {(i, i): at([n + (axis == i) for axis in axes])[i, i] for i in axes}
+
+    def _sample_drift(self) -> None:
+        samples, moments = self._coefficients.drift
+        self._rough_drift = moments.select(moments.rough > 0)
+        edges, points = self._grid.edges(), self._cell.nodes[1:-1]
+        for index, axis in enumerate(self._grid.axes):
+            values = moments.overlay(self.lowered(samples[index]), index, self._shape)
+            self._drift.append(_without(values, self._rough_drift, self._shape))
+            fractions = [points] * len(edges)
+            fractions[index] = np.array([0, 1]) + np.array([1, -1]) * axis.nudge / axis.width
+            frame = self._medium.geometry.frame(open_grid(edges, fractions))
+            self._face_drift.append(self._medium.drift(frame)[index])
+
+    def _has_symmetric_moments(self) -> bool:
+        found, entries = self._rough.moments.coefficients, self._rough.direct
+        if not (self._medium.mixed and found.size):
+            return True
+        sizes = np.abs(found[entries[0, 0]]).max()
+        return all(
+            np.abs(found[c] - found[entries[j, i]]).max() <= 1e-14 * sizes
+            for (i, j), c in entries.items()
+        )
+
+    def _survey(self, arrays: list[Array]) -> Samples:
+        """The medium without its layers, from samples, since projections overshoot. A reaction
+        that they miss counts by its mean."""
+        coefficients, dimension = self._coefficients, self._grid.dimension
+        medium, frame = self._medium.without_layers(), coefficients.plain_frame
+        (reaction,), moments = coefficients.reaction
+        stretch = coefficients.volume[0][0] / frame.volume
+        reaction = reaction / stretch
+        if len(moments.cells):
+            means = moments.overlay(np.zeros(()), 0, (*self._grid.cells, *[1] * dimension))
+            missed = ~reaction.any(axis=tuple(range(-dimension, 0)), keepdims=True)
+            reaction = np.where(missed, means / np.abs(stretch), reaction)
+        conductivity = coefficients.plain_conductivity
+        return Samples(
+            (conductivity * dimension)[:dimension],
+            medium.drift(frame) if medium.has_convection else [],
+            [reaction + medium.added * frame.volume] * dimension,
+            arrays,
+        )
+
+    def matrices(self, cells: Array, dtype: np.dtype) -> CellMatrices:
+        """Of the cells with these flat indices."""
+        cell, dimension = self._cell, self._grid.dimension
+        index = np.unravel_index(cells, self._grid.cells)
+
+        def take(values: Array, nodes: list[int]) -> Array:
+            """(cells, *nodes), or with one row for all."""
+            if np.ndim(values):
+                values = values[
+                    tuple(i if n > 1 else i[:1] * 0 for i, n in zip(index, values.shape))
+                ]
+            return np.broadcast_to(values, (len(values) if np.ndim(values) else 1, *nodes))
+
+        def lines(values: Array, axis: int, count: int) -> Array:
+            nodes = [count if k == axis else cell.n for k in range(dimension)]
+            return np.moveaxis(take(values, nodes), 1 + axis, -1).reshape(-1, cell.block, count)
+
+        matrices = cell.zeros(len(cells), dtype)
+        smooth = np.ones((len(cells), 1, 1))
+        smooth[_find(self._rough.moments, cells)[0]] = 0
+        table = cell.collocated if self._collocated else cell.diffusion
+        for axis, width in enumerate(self._widths):
+            values = [lines(self._conductivity[axis, axis], axis, len(table)) * (smooth / width)]
+            tables = [table]
+            if self._drift:
+                outward = lines(self._face_drift[axis], axis, 2) * [-1, 1]
+                leaves = outward.real > 0
+                values += [
+                    lines(self._drift[axis], axis, cell.n),
+                    -outward * ~leaves,
+                    outward * leaves,
+                ]
+                values = [np.broadcast_to(one, (len(cells), *one.shape[1:])) for one in values]
+                tables += [cell.convection, cell.upwinding]
+            area = cell.face_weights[:, None] * (prod(self._widths) / width)
+            weighted = (np.concatenate(values, axis=-1) * area).reshape(len(cells) * cell.block, -1)
+            found = weighted @ np.concatenate(tables).reshape(weighted.shape[1], -1)
+            cell.add_lines(matrices, axis, found.reshape(len(cells), -1))
+        inner = [cell.n] * dimension
+        for (i, j), entry in self._conductivity.items():
+            if i != j:
+                weights = (
+                    self._weights
+                    * smooth.reshape(-1, *[1] * dimension)
+                    / (self._widths[i] * self._widths[j])
+                )
+                cell.add_cross_term(matrices, i, j, take(entry, inner) * weights)
+        diagonal = np.einsum("cii->ci", matrices.inner_from_inner)
+        diagonal += (take(self._lumped, inner) * self._weights).reshape(-1, diagonal.shape[1])
+
+        for rows, inner_matrices in self._integrated_inside(cells):
+            matrices.inner_from_inner[rows] += inner_matrices
+        for rows, whole in self._integrated_stiffness(cells):
+            parts = (
+                whole[:, a, b] for a in (cell.inner, cell.faces) for b in (cell.inner, cell.faces)
+            )
+            for block, part in zip(matrices, parts):
+                block[rows] += part
+        return matrices
+
+    def _integrated_inside(self, cells: Array) -> Iterator[tuple[Array, Array]]:
+        """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes."""
+        cell, volume, axes = self._cell, prod(self._widths), range(self._grid.dimension)
+        rows, places = _find(self._rough_reaction, cells)
+        if len(rows):
+            moments = self._rough_reaction.coefficients[0, places]
+            yield rows, legendre.gram([cell.mass_table] * len(axes), volume * moments)
+        rows, places = _find(self._rough_drift, cells)
+        for axis in axes if len(rows) else ():
+            tables = [cell.slope_table if other == axis else cell.mass_table for other in axes]
+            moments = self._rough_drift.coefficients[axis, places]
+            yield rows, legendre.gram(tables, volume / self._widths[axis] * moments)
+
+    def _integrated_stiffness(self, cells: Array) -> Iterator[tuple[Array, Array]]:
+        """The term of a rough G: some of the cells, and their matrices on all active nodes."""
+        rows, places = _find(self._rough.moments, cells)
+        if not len(rows):
+            return
+        rough, widths, axes = self._rough.select(places), self._widths, range(self._grid.dimension)
+        in_parallel = rough.in_parallel(self._medium)
+        for coupled in [list(axes)] if self._medium.mixed else [[axis] for axis in axes]:
+            for parallel, entries in ((True, rough.direct), (False, rough.inverse)):
+                chosen = in_parallel[:, coupled[0]] == parallel
+                moments = {
+                    (i, j): rough.moments.coefficients[entries[i, j], chosen]
+                    * (prod(widths) / (widths[i] * widths[j])) ** (1 if parallel else -1)
+                    for i in coupled
+                    for j in coupled
+                }
+                if chosen.any():
+                    yield rows[chosen], self._cell.stiffness(moments, parallel)
+
+
+def _find(moments: Moments, cells: Array) -> tuple[Array, Array]:
+    """Which of the cells have moments, and where those are."""
+    if not len(moments.cells):
+        return moments.cells, moments.cells
+    places = np.searchsorted(moments.cells, cells).clip(max=len(moments.cells) - 1)
+    rows = np.flatnonzero(moments.cells[places] == cells)
+    return rows, places[rows]
+
+
+def _without(values: Array, moments: Moments, shape: tuple[int, ...]) -> Array:
+    """The values with zeros in those cells."""
+    return moments._replace(coefficients=np.zeros_like(moments.coefficients[:1])).overlay(
+        values, 0, shape
+    )

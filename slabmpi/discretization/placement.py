@@ -1,0 +1,38 @@
+"""Point sources and probes in places where they cannot mean what the user wants."""
+
+import numpy as np
+
+from slabmpi.discretization.boundary import is_dirichlet
+from slabmpi.errors import InputError
+from slabmpi.problem import FACES, Problem, parts_of
+from slabmpi.problem.maps import SLACK
+
+
+def check_points(problem: Problem) -> list[str]:
+    """Warnings of points inside absorbing layers. Refuses a source where u is given."""
+    domain, found = problem.domain, []
+    owners = [
+        (source, point) for source in problem.equation.source for point in parts_of(source)[1]
+    ]
+    sources = np.reshape([point.reference for _, point in owners], (-1, domain.dimension))
+    layered = any(condition.thickness for condition in problem.boundary.values())
+    probes = domain.locate(problem.probes) if layered else sources[:0]
+    for (axis, side), condition in problem.boundary.items():
+        name, ends = FACES[axis][side], domain.bounds[axis]
+        slack = SLACK * (ends[1] - ends[0])
+        on_face = np.abs(sources[:, axis] - ends[side]) <= slack
+        if is_dirichlet(condition) and on_face.any():
+            place = domain.points(list(sources.T)).describe(on_face)
+            raise InputError(
+                f"{owners[on_face.argmax()][0].key}: the point {place} lies on {name}, where u is "
+                "given, so it would have no effect; move it into the domain"
+            )
+        for what, points in (("point source", sources), ("probe", probes)):
+            inside = np.abs(points[:, axis] - ends[side]) < condition.thickness - slack
+            if inside.any():
+                place = domain.points(list(points.T)).describe(inside)
+                found.append(
+                    f"the {what} at {place} lies inside the absorbing layer of {name}, where the "
+                    "solution is not physical: widen domain.bounds, or make the layer thinner"
+                )
+    return found

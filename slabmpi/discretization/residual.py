@@ -1,0 +1,234 @@
+"""How far a spectral solution is from solving the problem itself.
+
+The solution is continuous, and of degree order - 1 in each cell. Its residual is taken in the weak
+form, against all such functions and with the data integrated: a Galerkin method two degrees finer
+than the scheme, which errs in other ways.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from math import prod
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.scheme import FaceKey, delta
+from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.discretization.spectral import SpectralScheme
+from slabmpi.integration import Moments, legendre
+from slabmpi.problem import Field, Problem, parts_of
+
+
+class WeakForm:
+    """Of one single slab. Functions and residuals are of grid.shape, on the scheme's nodes."""
+
+    def __init__(self, single: SingleSlab) -> None:
+        assert isinstance(single.scheme, SpectralScheme)
+        self._single, self._scheme, self._grid = single, single.scheme, single.grid
+        self._medium, self._coefficients = single.medium, single.scheme.coefficients
+        self._axes = range(single.grid.dimension)
+        self._widths = [axis.width for axis in single.grid.axes]
+
+    def residual(self, problem: Problem, column: int, values: Array, time: float = 0.0) -> Array:
+        """Of the steady equation, for one of the problem's right-hand sides."""
+        u, coefficients = self._by_cell(values), self._coefficients
+        fields, points = parts_of(problem.equation.source[column])
+        sources = [coefficients.project(self._medium.density(field, time)) for field in fields]
+        total = self._data(sources)
+        (reaction,), moments = coefficients.reaction
+        total = total - self._term(u, reaction, moments, 0)
+        if len(moments.cells):
+            total = total - self._scattered(u, [rough for _, rough in sources])
+        found = coefficients.conductivity
+        samples = self._medium.conductivity(
+            coefficients.frame([self._grid.order] * len(self._axes))
+        )
+        for (i, j), entry in samples.items():
+            total = total - self._term(u, entry, found.moments, found.direct[i, j], i, j)
+        if self._medium.convects:
+            total = total - self._convection(u, *coefficients.drift)
+        total = np.broadcast_to(total, u.shape)
+        for key, face in self._single.faces.items():
+            if not face.holds:
+                total = self._add_flux(total, u, key, problem.boundary[key].value[column], time)
+        total = self._add_up(total)
+        for point in points:
+            strength = point.strength(problem.domain.points(list(point.reference), time))
+            total = total + strength * self._at_point(point.reference)
+        return total
+
+    def transient(self, change: Array, convected: Array, time: float) -> Array:
+        """What a time step adds to it, if the solution exceeds its history by `change`."""
+        medium, (volume, moments) = self._medium, self._coefficients.volume
+        total = -medium.added * self._term(self._by_cell(change), volume[0], moments, 0)
+        if fields := medium.equation.convection:
+            drift = self._coefficients.drift
+            if any(field.uses_time for field in fields):
+                drift = self._coefficients.project(medium.integrand(medium.drift, fields, time))
+            total = total - self._convection(self._by_cell(convected), *drift)
+        return self._add_up(total)
+
+    def misfit(self, field: Field, values: Array) -> Array:
+        """The integrals of a field less its stand-in."""
+        volume, moments = self._coefficients.volume
+        own = self._term(self._by_cell(values), volume[0], moments, 0)
+        return self._add_up(
+            self._data([self._coefficients.project(self._medium.density(field))]) - own
+        )
+
+    def _by_cell(self, values: Array) -> Array:
+        return self._scheme.by_cell(values)
+
+    def _add_up(self, by_cell: Array) -> Array:
+        return self._scheme.add_up(by_cell[..., None])[..., 0]
+
+    def _convection(self, u: Array, samples: list[Array], moments: Moments) -> Array:
+        return np.asarray(sum(self._term(u, samples[j], moments, j, trial=j) for j in self._axes))
+
+    def _scattered(self, u: Array, sources: list[Moments]) -> Array:
+        """∫ ρ w v in the cells with a rough ρ, where w is the part of the solution that is too
+        fine for either method. It solves a cell's diffusion for the fine part of f - ρu."""
+        coefficients, order, nodes = (
+            self._coefficients,
+            self._grid.order,
+            u.shape[len(self._axes) :],
+        )
+        moments, modes = coefficients.reaction[1], coefficients.modes
+
+        def on_all_axes(matrix: Array, values: Array) -> Array:
+            return legendre.transform([matrix] * len(self._axes), values)
+
+        rho = on_all_axes(legendre.to_nodes(modes, modes), moments.coefficients[0])
+        own = legendre.transform(
+            self._matrices(modes, None, None), u.reshape(-1, *nodes)[moments.cells]
+        )
+        fine = -on_all_axes(legendre.to_modes(modes), rho * own)
+        for source in sources:
+            _, here, there = np.intersect1d(moments.cells, source.cells, return_indices=True)
+            if len(here):
+                fine = fine.astype(np.result_type(fine, source.coefficients), copy=False)
+                fine[here] += source.coefficients[0, there]
+        fine[(slice(None), *[slice(order - 2)] * len(self._axes))] = 0
+
+        values, bubbles = _bubbles(modes)
+        stiffness = 0
+        for entry, width, along in zip(
+            self._scheme.samples.conductivity, self._widths, np.ix_(*[values] * len(self._axes))
+        ):
+            means = (
+                np.abs(entry).mean(axis=tuple(range(-len(self._axes), 0)))
+                if np.ndim(entry)
+                else abs(entry)
+            )
+            means = np.broadcast_to(means, self._grid.cells).flat[moments.cells]
+            stiffness = stiffness + means.reshape(-1, *[1] * len(self._axes)) * along / width**2
+        w = on_all_axes(
+            legendre.to_nodes(modes, modes) @ bubbles, on_all_axes(bubbles.T, fine) / stiffness
+        )
+        found: Array = np.zeros(u.shape, np.result_type(rho, w))
+        found.reshape(-1, *nodes)[moments.cells] = legendre.transform(
+            self._tests(modes, None, None), rho * w
+        )
+        return found
+
+    def _add_flux(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
+        face, (axis, side) = self._single.faces[key], key
+        end = slice(-1, None) if side else slice(1)
+        on_face = tuple(end if k == axis else slice(None) for k in self._axes) * 2
+        flux = np.zeros(())
+        if value.constant != 0:
+            flux = self._data([self._coefficients.project(face.integrand(value, time), key)], key)
+        if face.condition.alpha.constant != 0:
+            (samples,), moments = self._coefficients.project(
+                face.integrand(face.condition.alpha), key
+            )
+            flux = flux - self._term(u[on_face], samples, moments, 0, face=key)
+        total = total.astype(np.result_type(total, flux))
+        total[on_face] += flux
+        return total
+
+    def _matrices(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
+        """For each axis, from a cell's values to its values or slopes at so many Gauss nodes."""
+        order, basis = self._grid.order, self._scheme.cell.basis
+        matrices: list[Array] = [legendre.to_nodes(count, order) @ basis] * len(self._axes)
+        if derivative is not None:
+            slopes = legendre.to_nodes(count, order - 1) @ legendre.derivative(order) @ basis
+            matrices[derivative] = slopes / self._widths[derivative]
+        if face:
+            matrices[face[0]] = np.ones((1, 1))
+        return matrices
+
+    def _tests(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
+        """Their transposes, with the quadrature's weights."""
+        pairs = zip(self._matrices(count, derivative, face), self._widths)
+        return [
+            one.T * (legendre.gauss(count)[1] * width if len(one) > 1 else 1)
+            for one, width in pairs
+        ]
+
+    def _data(
+        self, projections: Sequence[tuple[list[Array], Moments]], face: FaceKey | None = None
+    ) -> Array:
+        """∫ g v, summed over some g."""
+        total, order = np.zeros(()), self._grid.order
+        for (samples,), moments in projections:
+            sizes = (*self._grid.cells, *[order] * len(self._axes))
+            shape = [
+                1 if face and k % len(self._axes) == face[0] else n for k, n in enumerate(sizes)
+            ]
+            values = moments.overlay(samples, 0, shape)
+            total = total + legendre.transform(self._tests(order, None, face), values)
+        return total
+
+    def _term(
+        self,
+        u: Array,
+        samples: Array,
+        moments: Moments,
+        component: int,
+        test: int | None = None,
+        trial: int | None = None,
+        face: FaceKey | None = None,
+    ) -> Array:
+        """∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any."""
+
+        def integral(count: int, coefficient: Array, values: Array) -> Array:
+            at_nodes = legendre.transform(self._matrices(count, trial, face), values)
+            return legendre.transform(self._tests(count, test, face), coefficient * at_nodes)
+
+        if not (len(moments.cells) or np.any(samples)):
+            return np.zeros(u.shape)
+        found = integral(self._grid.order, samples, u)
+        if len(moments.cells):
+            coefficients, nodes = moments.coefficients[component], u.shape[len(self._axes) :]
+            exact = legendre.transform(
+                [legendre.to_nodes(n, n) for n in coefficients.shape[1:]], coefficients
+            )
+            exact = integral(self._coefficients.modes, exact, u.reshape(-1, *nodes)[moments.cells])
+            found = found.astype(np.result_type(found, exact), order="C")
+            found.reshape(-1, *nodes)[moments.cells] = exact
+        return found
+
+    def _at_point(self, reference: Array) -> Array:
+        def functions(fraction: float) -> Array:
+            return (
+                legendre.values(np.array([fraction]), self._grid.order)[0] @ self._scheme.cell.basis
+            )
+
+        found = delta(self._grid, reference, functions)
+        if found is None:
+            return np.zeros(())
+        for axis in np.flatnonzero(self._scheme.lattice.periodic):
+            along = np.moveaxis(found, axis, 0)
+            along[0] = along[-1] = along[0] + along[-1]
+        return found * prod(self._widths)
+
+
+@cache
+def _bubbles(modes: int) -> tuple[Array, Array]:
+    """The eigenvalues of -d²/ds² on the polynomials that vanish at 0 and 1, and the Legendre
+    coefficients (modes, modes - 2) of its orthonormal eigenfunctions."""
+    basis = np.linalg.svd(legendre.values(np.array([0.0, 1.0]), modes))[2][2:].T
+    slopes = legendre.derivative(modes) @ basis
+    values, vectors = np.linalg.eigh(slopes.T @ slopes)
+    return values, basis @ vectors

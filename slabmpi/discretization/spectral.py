@@ -1,0 +1,264 @@
+"""What the spectral schemes share: a polynomial in each cell, condensed to the faces of patches.
+
+The inner nodes are eliminated first, and then the faces inside each patch of cells. That leaves a
+block stencil on the faces of the patches.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array, outer
+from slabmpi.discretization.cell import Cell
+from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, CellCoefficients
+from slabmpi.discretization.condensation import CellMatrices, Condensation
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.scheme import Keep, Load, lattice_of
+from slabmpi.integration import legendre
+from slabmpi.linalg.patches import Patches
+from slabmpi.linalg.stencil import Stencil
+
+GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
+
+Assembler = Callable[[Array], CellMatrices]  # from the flat indices of some cells
+
+
+class Group(NamedTuple):
+    patches: slice
+    cells: slice
+    condensation: Condensation
+
+
+class SpectralScheme(ABC):
+    """`along` (order - 2,) are the weights of a face's rows along a unit side."""
+
+    symmetric: bool
+    integrates: bool
+    _inner_scale: Array | float  # from a source at the inner nodes to their rows' loads
+
+    def __init__(self, medium: Medium, grid: Grid, cell: Cell, along: Array) -> None:
+        self.medium, self.grid, self.cell = medium, grid, cell
+        self.coefficients = CellCoefficients(medium, grid)
+        self.lattice = lattice_of(grid, self.stencil(grid, medium.mixed))
+        self.weights = [np.r_[np.tile(np.r_[0, along * a.width], a.cells), 0] for a in grid.axes]
+        self._face_scale = np.tile(
+            outer([along / cell.quadrature] * (grid.dimension - 1)).ravel(), 2 * grid.dimension
+        )
+        self._measure = outer(cell.quadrature * axis.width for axis in grid.axes).reshape(-1, 1)
+        self.growth, self.patch_growth = 1.0, 0.0
+        self.release()
+
+        unit = np.eye(grid.dimension, dtype=int)
+        self._to_faces = np.array([sign * normal for normal in unit for sign in (-1, 1)])
+        centres = 2 * np.indices(grid.patches).reshape(grid.dimension, -1).T + 1
+        self._sites = self.lattice.number(centres[:, None] + self._to_faces)  # (patches, faces)
+        self._cells = _by_patch(grid)
+        indices = by_cell([axis.cell_indices for axis in grid.axes])
+        nodes = np.ravel_multi_index(indices, grid.shape).reshape(prod(grid.cells), -1)
+        nodes = nodes[self._cells]
+        self._active, self._inactive = nodes[:, cell.active], nodes[:, cell.inactive]
+        self.unknown_at = np.full(grid.shape, -1)
+        block = self.lattice.stencil.block
+        patches = Patches(grid.dimension, cell.block, grid.patch)
+        on_faces = patches.outer(self._active[:, cell.faces, None])
+        self.unknown_at.flat[on_faces] = self._sites[..., None] * block + np.arange(block)
+
+    @staticmethod
+    def stencil(grid: Grid, mixed: bool) -> Stencil:
+        block = (grid.patch * (grid.order - 2)) ** (grid.dimension - 1)
+        return Stencil(grid.dimension, block, staggered=True)
+
+    @abstractmethod
+    def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
+        """The cells' equations, and whether all cells have the same."""
+
+    def release(self) -> None:
+        self._groups: list[Group] = []
+        self._takes_loads = False
+
+    @property
+    def nbytes(self) -> int:
+        return sum(group.condensation.nbytes for group in self._groups)
+
+    def matrix(self, dtype: np.dtype, keep: Keep) -> Array:
+        stencil, faces = self.lattice.stencil, len(self._to_faces)
+        values = np.zeros((self.lattice.size, stencil.block, stencil.slots, stencil.block), dtype)
+        slots = [
+            [stencil.slot(other - own, kind=face // 2) for other in self._to_faces]
+            for face, own in enumerate(self._to_faces)
+        ]
+        self.release()
+        self._takes_loads = keep is Keep.LOAD
+        assemble, uniform = self._assembler(dtype)
+        for patches, cells in self._in_groups(uniform):
+            numbers = self._cells[:1] if uniform else self._cells[cells]
+            condensation = Condensation(self.cell, self.grid.patch, self.symmetric)
+            maps = condensation.maps(
+                lambda run, numbers=numbers: assemble(numbers[run]),  # type: ignore[misc]
+                len(numbers),
+                dtype,
+                self._takes_loads,
+            )
+            if keep:
+                self._groups.append(Group(patches, cells, condensation))
+            self.growth = max(self.growth, condensation.growth)
+            self.patch_growth = max(self.patch_growth, condensation.patch_growth)
+            by_face = maps.reshape(len(maps), faces, stencil.block, faces, stencil.block)
+            for row, column in np.ndindex(faces, faces):
+                sites, entries = self._sites[patches, row], by_face[:, row, :, column]
+                # Only a face's own block has a share from both sides.
+                slot = slots[row][column]
+                values[sites, :, slot] = entries if slot else entries + values[sites, :, 0]
+        return values
+
+    def _in_groups(self, uniform: bool) -> Iterator[tuple[slice, slice]]:
+        """Runs of patches, with their cells."""
+        each, size = len(self._cells) // len(self._sites), len(self._to_faces) * self.cell.block
+        step = len(self._sites) if uniform else max(1, GROUP_ENTRIES // (each * size**2))
+        for start in range(0, len(self._sites), step):
+            yield slice(start, start + step), slice(start * each, (start + step) * each)
+
+    def load(self, source: Array, residual: Array | None = None) -> Load:
+        columns, cell = source.shape[-1], self.cell
+        rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), source.dtype)
+        sourced = bool(source.any())
+        if not sourced and residual is None:
+            return Load(rows, [])
+        if (sourced or self.medium.convects) and not self._takes_loads:
+            self.matrix(source.dtype, Keep.LOAD)  # for the factors that it leaves
+        source, particular = source.reshape(-1, columns), []
+        for patches, cells, condensation in self._groups:
+            loads = source[self._active[cells, cell.inner]] * self._inner_scale
+            if residual is None:
+                inside, fluxes = condensation.solve_inside(loads)
+            else:
+                shares = self._residual_by_cell(residual.reshape(-1, columns), cells)
+                inside, fluxes = self._solve_for_residual(condensation, loads, shares)
+            fluxes, on_faces = condensation.pass_up(fluxes)
+            particular.append([inside, *on_faces])
+            for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
+                rows[self._sites[patches, face]] -= flux
+        return Load(rows, particular)
+
+    def _residual_by_cell(self, residual: Array, cells: slice) -> Array:
+        """Each cell's share of it on its active nodes, (cells, active nodes, columns)."""
+        active, inactive = (
+            residual[nodes[cells]] * shares[cells]
+            for nodes, shares in zip((self._active, self._inactive), self._shares)
+        )
+        return active + self.cell.to_inactive.T @ inactive
+
+    def _solve_for_residual(
+        self, condensation: Condensation, loads: Array, residual: Array
+    ) -> tuple[Array, Array]:
+        """Without factors, the solution inside the cells is left out: it reaches no further."""
+        inner, on_faces = residual[:, self.cell.inner], residual[:, self.cell.faces]
+        as_loads = inner * (self._inner_scale / self._measure)
+        scale = self._face_scale[:, None]
+        if self._takes_loads and (self.symmetric or self.medium.convects):
+            inside, fluxes = condensation.solve_inside(loads + as_loads)
+            return inside, fluxes - scale * on_faces
+        # Collocation takes a rough load amiss; the transposed extension does not.
+        inside, fluxes = np.zeros(()), scale * (condensation.extension_transposed(inner) - on_faces)
+        if self._takes_loads:
+            both, more = condensation.solve_inside(np.concatenate([loads, as_loads], axis=-1))
+            inside, fluxes = (
+                np.add(*np.split(both, 2, axis=-1)),
+                fluxes + more[..., : loads.shape[-1]],
+            )
+        return inside, fluxes
+
+    def _active_values(self, unknowns: Array, load: Load) -> Iterator[tuple[slice, Array]]:
+        """Runs of cells, with the solution (cells, active nodes, columns) in them."""
+        assert self._groups, "`matrix` kept nothing"
+        for index, (patches, cells, condensation) in enumerate(self._groups):
+            faces = unknowns[self._sites[patches]]
+            faces = faces.reshape(len(faces), -1, unknowns.shape[-1])
+            yield cells, condensation.hand_down(faces, load.inner[index] if load.inner else [])
+
+    def is_heterogeneous(self) -> bool:
+        plain = self.coefficients
+        if self.medium.geometry.layers:
+            plain = CellCoefficients(self.medium.without_layers(), self.grid)
+        return plain.conductivity.is_heterogeneous(
+            HETEROGENEOUS if self.integrates else NOT_UNIFORM
+        )
+
+    @cached_property
+    def cell_conductivity(self) -> Array:
+        dimension = self.grid.dimension
+        diagonal, nodes = self.coefficients.plain_conductivity[:dimension], range(-dimension, 0)
+        means = sum(np.abs(entry).mean(axis=tuple(nodes)) for entry in diagonal)
+        return np.broadcast_to(means, self.grid.cells).copy()
+
+    @cached_property
+    def _node_stiffness(self) -> Array:
+        """The sum of `cell_conductivity` over the cells at each node, of grid.shape."""
+        shape = (*self.grid.cells, *self.cell.numbers.shape, 1)
+        each = self.cell_conductivity.reshape(self.grid.cells + (1,) * (self.grid.dimension + 1))
+        return self.add_up(np.broadcast_to(each, shape))[..., 0]
+
+    @cached_property
+    def _shares(self) -> list[Array]:
+        """Each cell's part of that at its active and at its inactive nodes, (cells, nodes, 1)."""
+        own, total = self.cell_conductivity.ravel()[self._cells, None], self._node_stiffness.ravel()
+        return [(own / total[nodes])[..., None] for nodes in (self._active, self._inactive)]
+
+    def by_cell(self, values: Array) -> Array:
+        """From (*grid.shape, columns) to (*cells, *nodes, columns)."""
+        return values[by_cell([axis.cell_indices for axis in self.grid.axes])]
+
+    def add_up(self, values: Array) -> Array:
+        """The reverse, with the sum where cells meet, across a period too."""
+        dimension = self.grid.dimension
+        order = [k for axis in range(dimension) for k in (axis, dimension + axis)]
+        values = values.transpose(*order, -1)
+        for index, wraps in enumerate(self.lattice.periodic):
+            lines = np.moveaxis(values, (index, index + 1), (0, 1))
+            total = np.zeros((self.grid.shape[index], *lines.shape[2:]), values.dtype)
+            total[:-1].reshape(len(lines), -1, *lines.shape[2:])[:] = lines[:, :-1]
+            total[self.grid.order - 1 :: self.grid.order - 1] += lines[:, -1]
+            if wraps:
+                total[0] = total[-1] = total[0] + total[-1]
+            values = np.moveaxis(total, 0, index)
+        return np.ascontiguousarray(values)
+
+    def local_error(self, values: Array) -> Array:
+        """From the last Legendre coefficients along each axis, and how fast they fall."""
+        order, dimension = self.grid.order, self.grid.dimension
+        by_column = np.moveaxis(self.by_cell(values), -1, dimension)
+        size = np.abs(values).max(axis=tuple(range(dimension)))
+        by_column = by_column / np.where(size > 0, size, 1).reshape(-1, *[1] * dimension)
+        squares = np.abs(legendre.transform([self.cell.basis] * dimension, by_column)) ** 2
+        total = np.zeros(by_column.shape[: dimension + 1])
+        for axis in range(-dimension, 0):
+            lines = squares.sum(axis=tuple(k for k in range(-dimension, 0) if k != axis))
+            last, before = lines[..., -1], lines[..., max(order - 3, 1)]
+            if order > 4:
+                last, before = last + lines[..., -2], before + lines[..., -4]
+            fall = np.minimum(last / np.maximum(before, 1e-300), 1)
+            # Those beyond fall likewise; if they hardly do, many of them count.
+            total += last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall)
+        return np.sqrt(total) * size
+
+
+def _by_patch(grid: Grid) -> Array:
+    """The numbers of the cells, listed patch by patch."""
+    numbers = np.arange(prod(grid.cells)).reshape(
+        [n for count in grid.patches for n in (count, grid.patch)]
+    )
+    return numbers.transpose(*range(0, numbers.ndim, 2), *range(1, numbers.ndim, 2)).ravel()
+
+
+def by_cell(lines: list[Array]) -> tuple[Array, ...]:
+    """An open grid of shape (*cells, *nodes) from each axis's (cells, nodes)."""
+    dimension = len(lines)
+    return tuple(
+        np.expand_dims(line, [k for k in range(2 * dimension) if k % dimension != axis])
+        for axis, line in enumerate(lines)
+    )

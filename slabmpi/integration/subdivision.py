@@ -1,0 +1,302 @@
+"""Adaptive integration over boxes: halving them, and following lines through those with a jump.
+
+All rules are positive where the data are not resolved, so a Gram matrix of positive data stays
+positive definite at any contrast.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.integration import legendre
+from slabmpi.integration.features import bisect, locate
+from slabmpi.integration.integrand import STEEPNESS_PER_NODE, Integrand, tails
+from slabmpi.problem.intervals import Span
+
+# By dimension: the most nodes along a box's side, and the lines along a cut cell's side for each
+# of the scheme's nodes. They leave errors of about 1e-5 of a cut cell in 2D, and 1e-3 in 3D.
+MOST_NODES, LINES_PER_NODE = {1: 10, 2: 10, 3: 6}, {1: 0, 2: 8, 3: 2}
+SWITCH_PRECISION = {1: 1e-12, 2: 1e-6, 3: 1e-4}  # on a line, relative to its length
+BOXES_PER_NODE = 4  # a cell stops at this many unresolved boxes for each of the scheme's nodes
+NEGLIGIBLE = 1e-10  # a box's error, relative to the cell's integral of the modulus
+DEEPEST = 44  # halvings, after which a box is as small as the rounding of its coordinates
+CHUNK = 2**19  # values at a time
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Boxes (count, d) inside cells."""
+
+    cell: Array
+    low: Array
+    high: Array
+
+    def __getitem__(self, chosen: Array | slice) -> "Pieces":
+        return Pieces(self.cell[chosen], self.low[chosen], self.high[chosen])
+
+    @property
+    def count(self) -> int:
+        return len(self.cell)
+
+    @property
+    def spans(self) -> list[Span]:
+        return [Span(low, high) for low, high in zip(self.low.T, self.high.T)]
+
+    def halved(self, axes: Array) -> "Pieces":
+        """Each along its own set of axes."""
+        cell, low, high = self.cell, self.low, self.high
+        for axis in range(low.shape[1]):
+            low, high, parents = bisect(low, high, axis, (axes >> axis & 1) > 0)
+            cell, axes = cell[parents], axes[parents]
+        return Pieces(cell, low, high)
+
+
+def joined(parts: list[Pieces]) -> Pieces:
+    return Pieces(*map(np.concatenate, zip(*((one.cell, one.low, one.high) for one in parts))))
+
+
+class Rule(NamedTuple):
+    """On [0, 1]."""
+
+    nodes: Array
+    to_modes: Array
+
+    def weights(self, start: Array, length: Array, modes: int, exact: bool) -> Array:
+        """From values on parts of a cell to its coefficients, (*parts, modes, nodes).
+
+        If `exact`, the polynomial through the values is integrated, which needs no more nodes
+        for more modes; otherwise the rule's own positive weights are used.
+        """
+        points, weights = self.nodes, np.diag(self.to_modes[0])
+        if exact:
+            points, fine = legendre.gauss((modes + len(self.nodes)) // 2)
+            weights = fine[:, None] * legendre.values(points, len(self.nodes)) @ self.to_modes
+        basis = legendre.values(start[..., None] + length[..., None] * points, modes)
+        return length[..., None, None] * (basis.swapaxes(-1, -2) @ weights)
+
+
+@cache
+def rule_of(count: int, closed: bool = False) -> Rule:
+    """Gauss nodes; or, if `closed`, Chebyshev nodes, which see a jump however near an end."""
+    if not closed or count == 1:
+        return Rule(legendre.gauss(count)[0], legendre.to_modes(count))
+    nodes = 0.5 - (0.5 - 1e-9) * np.cos(np.pi * np.arange(count) / (count - 1))
+    return Rule(nodes, np.linalg.inv(legendre.values(nodes, count)))
+
+
+class Subdivision:
+    """Adds the integrals over pieces to `moments` (components, cells, *modes), and notes in `cut`
+    the axes that the jumps in each cell depend on. `cells` has the cells' own boxes.
+
+    `nodes` is the scheme's count along a cell's side, `finest` (d,) the size down to which boxes
+    with a jump are halved in any case, and `floor` the least size that errors are relative to.
+    """
+
+    def __init__(
+        self,
+        integrand: Integrand,
+        cells: Pieces,
+        moments: Array,
+        nodes: int,
+        finest: Array,
+        floor: float,
+    ) -> None:
+        self._integrand, self._cells, self._floor = integrand, cells, floor
+        self.moments, self.cut = moments, np.zeros(cells.count, int)
+        self._open = np.flatnonzero(cells.high[0] > cells.low[0])
+        self._widths = np.where(cells.high > cells.low, cells.high - cells.low, 1)
+        dimension = len(self._open)
+        self._count = count = int(np.clip(nodes, 4, MOST_NODES[dimension]))
+        self._counts = np.where(cells.high[0] > cells.low[0], count, 1).tolist()
+        self._rules = [rule_of(size, integrand.opaque) for size in self._counts]
+        self._budget = max(BOXES_PER_NODE * nodes**2, 8**dimension // 4)
+        share = count / max(LINES_PER_NODE[dimension] * nodes, count)
+        self._finest = np.minimum(finest, share * self._widths[0]) * (1 + 1e-9)
+        self._peaks = dict.fromkeys(integrand.varying, 0.0)
+
+    def add(self, pieces: Pieces) -> None:
+        settled, sections = np.abs(self._means()), []
+        for depth in range(DEEPEST + 1):
+            if not pieces.count:
+                break
+            switching, steep = self._features(pieces)
+            axes = switching | steep
+            plain = np.flatnonzero(axes == 0)
+            values = self._sample(pieces[plain], self._rules)
+            axes[plain] = self._unresolved(pieces[plain], values, settled)
+            large = (pieces.high - pieces.low > self._finest) @ (1 << np.arange(len(self._rules)))
+            ready = np.flatnonzero((switching > 0) & (steep == 0) & (switching & large == 0))
+            axes[ready[self._reaches_far(pieces[ready])]] = 0
+            crowded = np.bincount(pieces.cell, (axes > 0) & (switching & large == 0))
+            resolved = axes[plain] == 0
+            axes[(crowded[pieces.cell] > self._budget) | (depth == DEEPEST)] = 0
+
+            for chosen, exact in ((resolved, True), (~resolved & (axes[plain] == 0), False)):
+                self._accumulate(pieces[plain[chosen]], values[:, chosen], self._rules, exact)
+            steep_ones = pieces[(axes == 0) & (steep > 0) & (switching == 0)]
+            self._accumulate(steep_ones, self._sample(steep_ones, self._rules), self._rules, False)
+            done = (axes == 0) & (switching > 0)
+            sections.append(pieces[done])
+            np.bitwise_or.at(self.cut, pieces.cell[done], switching[done])
+            settled = np.abs(self._means())
+            pieces = pieces[axes > 0].halved(axes[axes > 0])
+        if sections:
+            self._add_cut(joined(sections))
+
+    def _means(self) -> Array:
+        return self.moments.reshape(*self.moments.shape[:2], -1)[..., 0]
+
+    def _shares(self, pieces: Pieces) -> Array:
+        """Of their cells' volumes."""
+        return ((pieces.high - pieces.low) / self._widths[pieces.cell])[:, self._open].prod(axis=1)
+
+    def _features(self, pieces: Pieces) -> tuple[Array, Array]:
+        """The axes along which each piece may jump, and those along which it may hide a peak."""
+        boxes = self._integrand.boxes(pieces.spans, STEEPNESS_PER_NODE * self._count)
+        switching, steep = np.zeros((2, pieces.count), int)
+        shares, open_axes = self._shares(pieces), (1 << self._open).sum()
+        for field, peak in self._peaks.items():
+            found = boxes.enclose(field)
+            least = found.span.modulus.low
+            self._peaks[field] = peak = max(peak, np.nan_to_num(least * shares, posinf=0).max())
+            # A dip in a coefficient counts by its depth relative to its own bottom.
+            counts = found.doubt > NEGLIGIBLE * (
+                least if self._integrand.definite else peak / shares
+            )
+            switching |= found.switching * counts & open_axes
+            steep |= found.steep * counts & open_axes
+        return switching, steep
+
+    def _points(self, pieces: Pieces, rules: list[Rule]) -> list[Array]:
+        """An open grid (pieces, *nodes)."""
+        lines = [
+            span.low[:, None] + (span.high - span.low)[:, None] * rule.nodes
+            for span, rule in zip(pieces.spans, rules)
+        ]
+        axes = range(1, 1 + len(lines))
+        return [np.expand_dims(line, [k for k in axes if k != i]) for i, line in zip(axes, lines)]
+
+    def _sample(self, pieces: Pieces, rules: list[Rule]) -> Array:
+        """(components, pieces, *nodes)."""
+        shape = [len(rule.nodes) for rule in rules]
+        values = np.empty((len(self.moments), pieces.count, *shape), self.moments.dtype)
+        step = max(1, CHUNK // int(np.prod(shape)))
+        for part in (slice(start, start + step) for start in range(0, pieces.count, step)):
+            for index, found in enumerate(self._integrand(self._points(pieces[part], rules))):
+                if np.iscomplexobj(found) and not np.iscomplexobj(values):
+                    values = values.astype(complex)
+                    self.moments = self.moments.astype(complex)
+                values[index, part] = found
+        return values
+
+    def _unresolved(self, pieces: Pieces, values: Array, settled: Array) -> Array:
+        """The axes along which each piece must be halved. `settled` is each cell's sum so far."""
+        axes, shares = np.zeros(pieces.count, int), self._shares(pieces)
+        if not pieces.count:
+            return axes
+        scales = self._integrand.scales(list(values), len(self._rules), self._floor)
+        for component, scale, known in zip(values, scales, settled):
+            sizes = np.abs(component).reshape(pieces.count, -1).mean(axis=1) * shares
+            total = (known + np.bincount(pieces.cell, sizes, len(known)))[pieces.cell]
+            matters = sizes > NEGLIGIBLE * total
+            for axis, tail in enumerate(tails(component, [rule.to_modes for rule in self._rules])):
+                axes |= ((tail > scale / 2) & matters) << axis
+        return axes
+
+    def _accumulate(
+        self, pieces: Pieces, values: Array, rules: list[Rule], exact: bool, done: int = -1
+    ) -> None:
+        """Along the axis `done`, the values are coefficients already."""
+        modes = self.moments.shape[2:]
+        step = max(1, CHUNK // self.moments[:, 0].size)
+        for part in (slice(start, start + step) for start in range(0, pieces.count, step)):
+            some, block = pieces[part], np.moveaxis(values[:, part], 0, -1)
+            for axis, rule in enumerate(rules):
+                lines = block.reshape(some.count, block.shape[1], -1)
+                if axis != done and axis in self._open:
+                    lines = self._weights(some, axis, rule, exact) @ lines
+                block = lines.swapaxes(1, 2).reshape(some.count, *block.shape[2:], -1)
+            first = np.flatnonzero(np.r_[True, np.diff(some.cell) != 0])
+            sums = np.add.reduceat(block, first).reshape(len(first), -1, *modes)
+            np.add.at(self.moments.swapaxes(0, 1), some.cell[first], sums)
+
+    def _weights(self, pieces: Pieces, axis: int, rule: Rule, exact: bool) -> Array:
+        width, (low, high) = self._widths[pieces.cell, axis], pieces.spans[axis]
+        start = (low - self._cells.low[pieces.cell, axis]) / width
+        return rule.weights(start, (high - low) / width, self.moments.shape[2 + axis], exact)
+
+    def _lines(self, pieces: Pieces, axis: int) -> Pieces:
+        """Through each piece along an axis, at the Gauss nodes of the others."""
+        rules = [rule_of(1 if i == axis else count) for i, count in enumerate(self._counts)]
+        low = np.stack(np.broadcast_arrays(*self._points(pieces, rules)), axis=-1)
+        each = int(np.prod(low.shape[1:-1]))
+        low = low.reshape(-1, len(rules))
+        high = low.copy()
+        low[:, axis], high[:, axis] = (np.repeat(end, each) for end in pieces.spans[axis])
+        return Pieces(np.repeat(pieces.cell, each), low, high)
+
+    def _undecided(self, spans: list[Span]) -> Array:
+        boxes = self._integrand.boxes(spans)
+        found = sum(boxes.enclose(field).switching > 0 for field in self._integrand.varying)
+        return np.broadcast_to(found > 0, len(spans[0].low))
+
+    def _crossings(self, pieces: Pieces) -> Array:
+        """The share of the lines along each axis that may meet a jump, (pieces, d)."""
+        counts = np.zeros(pieces.low.shape)
+        for axis in self._open if pieces.count else ():
+            crossed = self._undecided(self._lines(pieces, axis).spans)
+            counts[:, axis] = crossed.reshape(pieces.count, -1).mean(axis=1)
+        return counts
+
+    def _reaches_far(self, pieces: Pieces) -> Array:
+        """Whether each piece's jump runs on around it; if not, lines may miss it."""
+        sides, (low, high) = pieces.high - pieces.low, np.array(self._integrand.domain.bounds).T
+        around = Pieces(
+            pieces.cell, np.maximum(pieces.low - sides, low), np.minimum(pieces.high + sides, high)
+        )
+        return self._crossings(around).max(axis=1) > 0.25
+
+    def _add_cut(self, pieces: Pieces) -> None:
+        """All lines of a cell run the same way, so that a jump which leaves one box enters the
+        next on the same lines."""
+        pieces = pieces[np.argsort(pieces.cell, kind="stable")]
+        step = max(1, CHUNK // (4 * int(np.prod(self._counts))))
+        chunks = [slice(start, start + step) for start in range(0, pieces.count, step)]
+        votes = np.zeros(self._cells.low.shape)
+        votes[:, self._open] = 1e-3
+        for part in chunks:
+            np.add.at(votes, pieces.cell[part], self._crossings(pieces[part]))
+        for some in (pieces[part] for part in chunks):
+            best = votes.argmax(axis=1)[some.cell]
+            for axis in np.unique(best):
+                self._add_lines(some[best == axis], int(axis))
+
+    def _add_lines(self, pieces: Pieces, axis: int) -> None:
+        lines = self._lines(pieces, axis)
+
+        def undecided(line: Array, span: Span) -> Array:
+            spans = lines[line].spans
+            spans[axis] = span
+            return self._undecided(spans)
+
+        ends, precision = lines.spans[axis], SWITCH_PRECISION[len(self._open)]
+        line, positions = locate(undecided, ends, precision, 4, 64)
+        every = np.arange(lines.count)
+        line, starts = np.r_[every, line], np.r_[ends.low, positions]
+        order = np.lexsort((starts, line))
+        parts, first = lines[line[order]], np.searchsorted(line[order], every)
+        parts.low[:, axis] = starts[order]
+        inner = np.flatnonzero(np.diff(line[order]) == 0)
+        parts.high[inner, axis] = parts.low[inner + 1, axis]
+
+        along = [rule_of(self._count if i == axis else 1) for i in range(len(self._rules))]
+        values = self._sample(parts, along).reshape(-1, parts.count, self._count)
+        weights = self._weights(parts, axis, along[axis], True)
+        moments = np.add.reduceat(weights @ np.moveaxis(values, 0, -1), first)
+        across = [count for i, count in enumerate(self._counts) if i != axis]
+        moments = np.moveaxis(moments.reshape(pieces.count, *across, *moments.shape[1:]), -1, 0)
+        rules = list(map(rule_of, self._counts))
+        self._accumulate(pieces, np.moveaxis(moments, -1, 2 + axis), rules, False, done=axis)
