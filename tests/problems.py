@@ -103,9 +103,21 @@ class Wave:
         }
 
 
-def grid(cells, order=2, slabs="auto"):
-    method = {"method": "fd"} if order == 2 else {"method": "hps", "order": order}
-    return method | {"cells": list(cells), "slabs": slabs}
+def grid(cells, order=2, slabs="auto", method="hps"):
+    chosen = {"method": "fd"} if order == 2 else {"method": method, "order": order}
+    return chosen | {"cells": list(cells), "slabs": slabs}
+
+
+def mixed(cells, order, slabs="auto"):
+    return grid(cells, order, slabs, "mixed")
+
+
+def unit_box(dimension):
+    return {"bounds": [[0, 1]] * dimension}
+
+
+def warnings(solution):
+    return " ".join(solution.report["warnings"])
 
 
 def order_of_convergence(sections_for, cells, norm="max"):

@@ -125,6 +125,7 @@ SMALLER = {
     "poisson": ["discretization.cells=[16,16,16]"],
     "torus": ["discretization.cells=[16,2,2]", "discretization.order=6", "parameters.kappa=3"],
     "channel": ["time.end=0.02"],
+    "seismic": ["discretization.cells=[12,5]", "parameters.frequency=1"],
     "waveguide": ["discretization.order=8"],
 }
 

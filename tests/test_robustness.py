@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import slabmpi
-from tests.problems import Wave, error, grid, solve
+from tests.problems import Wave, error, grid, solve, warnings
 from tests.ranks import on_three_ranks
 
 DISTANCES = [0, 1e-10, 1e-6]
@@ -20,10 +20,6 @@ def plane_wave(wavenumber, cells, order, slabs, xmax=None, **solver):
         discretization=grid(cells, order, slabs),
         solver=solver,
     )
-
-
-def warnings(solution):
-    return " ".join(solution.report["warnings"])
 
 
 @pytest.mark.parametrize("distance", DISTANCES)

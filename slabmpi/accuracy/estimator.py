@@ -19,6 +19,7 @@ from slabmpi.accuracy.second_solve import SecondSolver, cheaper, finer
 from slabmpi.accuracy.time_errors import TimeErrors
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.layers import layers_of
 from slabmpi.discretization.residual import WeakForm
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SolveError
@@ -161,7 +162,10 @@ class Estimator:
             for number, name in enumerate(parts):
                 own = {i: np.split(values, len(parts), -1)[number] for i, values in solved.items()}
                 sizes[name] = norms.of_correction(own)
-        return sizes["residual"], list(map(defects.echo, sizes["walls"]))
+        return sizes["residual"], [
+            *map(defects.echo, sizes["walls"]),
+            layers_of(problem).least_echo,
+        ]
 
     def _with_second_solves(
         self, found: Estimate, problem: Problem, block: Block, verify: bool

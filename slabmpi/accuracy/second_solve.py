@@ -13,6 +13,7 @@ from slabmpi.record import Record
 from slabmpi.run import Run
 from slabmpi.timestep import Stepper, march
 
+LOWER_ORDER = 0.74  # of the first solve's; in 2D the second then costs a third of it
 FEWEST_TO_HALVE = 8  # cells along the longest axis; a smaller grid is refined instead
 # Halving the cells changes a second-order solution by three times its error, and a first-order
 # one by as much as its error. This is within a factor of about two of both.
@@ -27,7 +28,7 @@ def cheaper(problem: Problem) -> tuple[Problem, float]:
     if settings.method == "hps":
         return _on(problem, method="mixed", variant=Variant.USUAL), 1.0
     if settings.order > 4:
-        return _on(problem, order=settings.order - (2 if settings.order > 6 else 1)), 1.0
+        return _on(problem, order=max(round(LOWER_ORDER * settings.order), 4)), 1.0
     if max(settings.cells) < FEWEST_TO_HALVE:
         return _on(problem, cells=tuple(2 * count for count in settings.cells)), 0.65
     cells = tuple(max(ceil(count / 2), min(count, 2)) for count in settings.cells)

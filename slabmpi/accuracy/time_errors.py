@@ -42,7 +42,10 @@ class TimeErrors:
                 for field, region in _varying(problem)
             ]
         self._breaks = np.unique(np.concatenate([[], *found]))
-        self.missed_at: float | None = None  # a time at which the data switch between two steps
+        # The time of the most sudden change in the data, if the steps cannot follow it.
+        inner = self._breaks[(self._breaks > 0) & (self._breaks < problem.time.end)]
+        gaps = np.diff(inner, append=np.inf)
+        self.missed_at = float(inner[gaps.argmin()]) if len(inner) else None
 
     def forcing(self, taken: Taken) -> Forcing:
         """That of the errors of a step."""
@@ -80,7 +83,6 @@ class TimeErrors:
         inside = self._breaks[slice(*np.searchsorted(self._breaks, [low - margin, high + margin]))]
         if not len(inside):
             return None
-        self.missed_at = self.missed_at or float(inside[0])
         inside = inside[:: -(-len(inside) // MOST_PIECES)]
         edges = np.unique(
             np.r_[low, inside[(inside > low + margin) & (inside < high - margin)], high]

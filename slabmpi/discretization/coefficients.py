@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.geometry import Frame, Tensor, inverse
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
@@ -23,6 +23,8 @@ from slabmpi.problem.settings import Variant
 
 # A phase is a film or a speck in its cell if it is this much more concentrated than the rest.
 CONCENTRATED = 3.0
+THIN = 1.1  # a film is blurred if the rest of its cell is less concentrated than this
+BLUR = 16.0  # the e-folds by which that damps its last moment; a film then conducts to within 3%
 # From this ratio of the arithmetic to the harmonic mean on, no one mean serves for a whole cell.
 HETEROGENEOUS = 1.1
 NOT_UNIFORM = 1.002  # and from this one on, samples will not do
@@ -52,15 +54,38 @@ class Conductivity:
         is only a film, which it would miss.
         """
         rough, dimension = self.moments.rough, medium.geometry.domain.dimension
+        if not len(rough):
+            return np.empty((0, dimension), bool)
         good, poor = (self._concentration(entries) for entries in (self.direct, self.inverse))
-        parallel = good > CONCENTRATED * poor
+        parallel = good > self._concentrated * poor
         if medium.variant is Variant.OTHER_MEAN:
-            parallel |= poor <= CONCENTRATED * good
+            parallel |= poor <= self._concentrated * good
         along = rough[:, None] >> np.arange(dimension) & 1
         layered = along.sum(axis=1, keepdims=True) <= 1
         if medium.mixed:  # one choice must serve all axes
             return np.broadcast_to(parallel[:, None] & ~layered, along.shape)
         return (along == 0) | (parallel[:, None] & ~layered)
+
+    def with_wider_films(self) -> "Conductivity":
+        """A good conductor much thinner than the nodes' spacing would be cut at every face that
+        it crosses obliquely, where u may jump at a point. So it is blurred, by a positive kernel."""
+        moments = self.moments
+        if not len(moments.cells):
+            return self
+        good, poor = (self._concentration(entries) for entries in (self.direct, self.inverse))
+        oblique = moments.rough & (moments.rough - 1) > 0
+        films = np.flatnonzero(oblique & (good > self._concentrated * poor) & (poor < THIN))
+        degrees = np.arange(moments.coefficients.shape[-1])
+        damping = np.exp(-BLUR * degrees * (degrees + 1) / len(degrees) ** 2)
+        coefficients = moments.coefficients.copy()
+        coefficients[np.ix_(sorted(set(self.direct.values())), films)] *= outer(
+            [damping] * (coefficients.ndim - 2)
+        )
+        return replace(self, moments=moments._replace(coefficients=coefficients))
+
+    @property
+    def _concentrated(self) -> float:
+        return min(CONCENTRATED, self.moments.coefficients.shape[-1] / 2)
 
     def is_heterogeneous(self, limit: float) -> bool:
         """Whether the ratio of the two means of G exceeds a limit in some rough cell."""

@@ -78,14 +78,14 @@ class FiniteDifferences:
         return True
 
     def _jumps(self, integrand: Integrand) -> bool:
-        return self._medium.jumps(integrand.fields) if self.integrates else self._medium.may_jump
+        return integrand.may_jump if self.integrates else self._medium.may_jump
 
     def _find_conductivity(self) -> Tensor:
         medium, axes = self._medium, range(self._grid.dimension)
         plain = unstretched_conductivity(medium)
         rough = integrate_conductivity(medium, lambda one: self._means.integrate(one, judge=plain))
         cells, coefficients = rough.moments.cells, rough.moments.coefficients
-        in_parallel = rough.in_parallel(medium) if len(cells) else np.empty((0, len(axes)), bool)
+        in_parallel = rough.in_parallel(medium)
         self._heterogeneous = rough.is_heterogeneous(HETEROGENEOUS)
         found: Tensor = {}
         self.symmetric = not medium.convects
@@ -165,7 +165,8 @@ class FiniteDifferences:
         return self._by_site(np.moveaxis(values, 0, -1))[..., None]
 
     def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
-        may_jump, first = self._medium.jumps(integrand.fields), self._grid.axes[0]
+        may_jump = integrand.may_jump if self.integrates else self._medium.jumps(integrand.fields)
+        first = self._grid.axes[0]
         if face is None:
             return self._means.at_vertices(integrand, may_jump)
         # With a cell more on either side, both slabs find the same value on their interface.

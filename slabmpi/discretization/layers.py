@@ -29,6 +29,7 @@ UNIFORM = 1e-9  # a relative change that counts as none
 class Layers(NamedTuple):
     geometry: Geometry
     warnings: list[str]
+    least_echo: float = 0.0  # of the thinnest, if it has too few nodes to show its own
 
 
 _chosen: "WeakKeyDictionary[Field, dict[DiscretizationSettings, Layers]]" = WeakKeyDictionary()
@@ -52,7 +53,7 @@ def _choose(problem: Problem) -> Layers:
     if problem.discretization.variant is Variant.SAMPLED:
         layers = [one.layer(1j * DECAY / one.rate) for one in sections]
         return Layers(Geometry(problem.domain, tuple(layers)), [])
-    warnings, layers = [], []
+    warnings, layers, echo = [], [], 0.0
     # A wave is outgoing if the medium's own losses damp it, whichever sign the user gives them.
     signs = {sign for one in sections for sign in one.loss_signs}
     if len(signs) > 1:
@@ -71,13 +72,14 @@ def _choose(problem: Problem) -> Layers:
         if (nodes := section.nodes()) is not None:
             shift *= max(DECAY_PER_NODE * nodes, LEAST_DECAY) / DECAY
             if nodes < FEWEST_NODES:
+                echo = max(echo, 0.6 * (1 - nodes / FEWEST_NODES))
                 warnings.append(
                     f"{section.key}: the layer is too thin for the grid to absorb anything well; "
                     "make it at least a cell thick, or ten with finite differences"
                 )
         layer = section.layer(shift.conjugate() if signs == {-1} else shift)
         layers.append(replace(layer, shear=section.shear()))
-    return Layers(Geometry(problem.domain, tuple(layers)), warnings)
+    return Layers(Geometry(problem.domain, tuple(layers)), warnings, echo)
 
 
 class _Section:

@@ -27,6 +27,8 @@ class Terms:
         self._conductivity = self._sample_conductivity()
         integrated = coefficients.conductivity
         self._rough = integrated.select(integrated.moments.rough > 0)
+        self._parallel = self._rough.in_parallel(medium)
+        self._rough = self._rough.with_wider_films()
 
         (reaction,), moments = coefficients.reaction
         (volume,), sizes = coefficients.volume
@@ -196,7 +198,7 @@ class Terms:
         if not len(rows):
             return
         rough, widths, axes = self._rough.select(places), self._widths, range(self._grid.dimension)
-        in_parallel = rough.in_parallel(self._medium)
+        in_parallel = self._parallel[places]
         for coupled in [list(axes)] if self._medium.mixed else [[axis] for axis in axes]:
             for parallel, entries in ((True, rough.direct), (False, rough.inverse)):
                 chosen = in_parallel[:, coupled[0]] == parallel

@@ -9,7 +9,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.integration import legendre
 from slabmpi.problem import Domain, Field
-from slabmpi.problem.enclosure import Boxes
+from slabmpi.problem.enclosure import Boxes, may_switch
 from slabmpi.problem.intervals import Span
 
 # Samples resolve a function whose Legendre coefficients fall at least this fast with the degree.
@@ -43,6 +43,14 @@ class Integrand:
     @property
     def opaque(self) -> bool:
         return any(field.opaque for field in (*self.fields, *self.domain.map_fields))
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it can differ between the two sides of a cell's edge."""
+        parts = (
+            part for one in self.fields for part in getattr(one, "external", {"": one}).values()
+        )
+        return any(map(may_switch, self.fields)) or any(part.may_jump for part in parts)
 
     @property
     def margins(self) -> list[float]:

@@ -17,10 +17,11 @@ from slabmpi.integration.integrand import STEEPNESS_PER_NODE, Integrand, tails
 from slabmpi.problem.intervals import Span
 
 # By dimension: the most nodes along a box's side, and the lines along a cut cell's side for each
-# of the scheme's nodes. They leave errors of about 1e-5 of a cut cell in 2D, and 1e-3 in 3D.
-MOST_NODES, LINES_PER_NODE = {1: 10, 2: 10, 3: 6}, {1: 0, 2: 8, 3: 2}
+# of the scheme's nodes. They leave errors of about 1e-4 of a cut cell in 2D, and 1e-3 in 3D.
+MOST_NODES, LINES_PER_NODE = {1: 10, 2: 10, 3: 6}, {1: 0, 2: 4, 3: 2}
 SWITCH_PRECISION = {1: 1e-12, 2: 1e-6, 3: 1e-4}  # on a line, relative to its length
 BOXES_PER_NODE = 4  # a cell stops at this many unresolved boxes for each of the scheme's nodes
+STRICTER = 8  # than the test of whole cells: these boxes are few, and may hold all of a source
 NEGLIGIBLE = 1e-10  # a box's error, relative to the cell's integral of the modulus
 DEEPEST = 44  # halvings, after which a box is as small as the rounding of its coordinates
 CHUNK = 2**19  # values at a time
@@ -203,7 +204,7 @@ class Subdivision:
             total = (known + np.bincount(pieces.cell, sizes, len(known)))[pieces.cell]
             matters = sizes > NEGLIGIBLE * total
             for axis, tail in enumerate(tails(component, [rule.to_modes for rule in self._rules])):
-                axes |= ((tail > scale / 2) & matters) << axis
+                axes |= ((tail > scale / STRICTER) & matters) << axis
         return axes
 
     def _accumulate(
@@ -263,7 +264,7 @@ class Subdivision:
         """All lines of a cell run the same way, so that a jump which leaves one box enters the
         next on the same lines."""
         pieces = pieces[np.argsort(pieces.cell, kind="stable")]
-        step = max(1, CHUNK // (4 * int(np.prod(self._counts))))
+        step = max(1, CHUNK // (8 * int(np.prod(self._counts))))
         chunks = [slice(start, start + step) for start in range(0, pieces.count, step)]
         votes = np.zeros(self._cells.low.shape)
         votes[:, self._open] = 1e-3

@@ -27,8 +27,9 @@ def _factors(sizes: Sizes) -> float:
     problem = sizes.problem
     doubles = sizes.doubles if sizes.strategy.keep else 1
     sources = problem.time is not None or any(f.constant != 0 for f in problem.equation.source)
+    sources |= problem.equation.convection is not None
     cell = sizes.inner * (sizes.faces + sources * sizes.inner)
-    cell += (1 + 1.2 * sources) * sizes.merge_entries
+    cell += (1.2 if sizes.outline.symmetric else 2.2) * sizes.merge_entries
     cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
     return (
         doubles * sizes.elimination.entries * sizes.word

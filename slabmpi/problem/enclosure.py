@@ -19,7 +19,7 @@ from slabmpi.problem.parameters import blaming
 from slabmpi.problem.points import PHYSICAL, REFERENCE, Points
 
 TIME = 1 << 3  # in a set of axes, which has bit i for axis i
-NO_DOUBT = np.zeros(())
+NO_DOUBT, NO_AXES = np.zeros(()), np.uint8(0)
 
 
 class Enclosure(NamedTuple):
@@ -28,7 +28,7 @@ class Enclosure(NamedTuple):
     span: Span
     axes: int = 0  # that it depends on
     doubt: Any = NO_DOUBT  # how large a feature may hide in the box
-    switching: Any = 0  # the axes along which that may be a jump or a kink,
+    switching: Any = NO_AXES  # the axes along which that may be a jump or a kink,
     steep: Any = 0  # and those along which it may be a peak or a steep front
 
     @property
@@ -41,9 +41,10 @@ class Enclosure(NamedTuple):
 class Boxes:
     """For each axis, the `spans` of its reference coordinate; all broadcast together.
 
-    Samples follow an operation whose steepness is at most `resolution`. With `heeded`, features
-    count only in parts of an expression whose axes it accepts, and the boxes may be so large that
-    nothing is known of samples and functions.
+    Samples follow an operation whose steepness is at most `resolution`; without one, only
+    `switching` is found, which is quicker. With `heeded`, features count only in parts of an
+    expression whose axes it accepts, and the boxes may be so large that nothing is known of
+    samples and functions.
     """
 
     domain: Domain
@@ -90,6 +91,14 @@ class Boxes:
             value = OPERATIONS[name].apply(*(np.asarray(span.low) for span in spans))
             return Enclosure(Span(value, value))
         span = intervals.bound(name, *spans)
+        heeded = name not in "+-*" and (self.heeded is None or self.heeded(axes))
+        if self.resolution == np.inf:
+            found = [one.switching for one in arguments if one.switching is not NO_AXES]
+            if heeded and name in intervals.SWITCHES:
+                found.append(np.uint8(axes) * intervals.switches(name, *spans))
+            if not found:
+                return Enclosure(span, axes)
+            return Enclosure(span, axes, switching=reduce(or_, found) * (span.low != span.high))
         doubt: Any = NO_DOUBT
         switching = steep = 0
         for index, argument in enumerate(arguments):
@@ -99,10 +108,9 @@ class Boxes:
                 doubt = doubt + passed
                 switching = switching | argument.switching * (passed > 0)
                 steep = steep | argument.steep * (passed > 0)
-        if name not in "+-*" and (self.heeded is None or self.heeded(axes)):
-            jumps, peaks = intervals.switches(name, *spans), False
-            if self.resolution < np.inf:
-                peaks = intervals.steepness(name, *spans) > self.resolution
+        if heeded:
+            jumps = intervals.switches(name, *spans)
+            peaks = intervals.steepness(name, *spans) > self.resolution
             if np.any(jumps) or np.any(peaks):
                 doubt = np.where(jumps | peaks, np.inf, doubt)
                 switching, steep = switching | axes * jumps, steep | axes * peaks
@@ -114,13 +122,13 @@ class Boxes:
 
 def may_switch(field: Field) -> bool:
     """Whether an expression has an operation that can jump or kink from one place to another."""
+    if not isinstance(field, ExpressionField) or field.constant is not None:
+        return False
 
     def apply(name: str, *arguments: tuple[bool, bool]) -> tuple[bool, bool]:
         varies, switches = map(any, zip(*arguments))
-        return varies, switches or (varies and name in intervals.SWITCHES)
+        return varies, switches or (varies and name in (*intervals.SWITCHES, "==", "!="))
 
-    if not isinstance(field, ExpressionField):
-        return False
     return bool(field.program.fold(lambda name, _: (name not in ("", "t"), False), apply)[1])
 
 

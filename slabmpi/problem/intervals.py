@@ -40,7 +40,8 @@ class Span(NamedTuple):
 
     @property
     def width(self) -> Any:
-        width = np.abs(self.high - self.low)
+        with np.errstate(invalid="ignore"):
+            width = np.abs(self.high - self.low)
         return np.where(np.isnan(width), np.inf, width)
 
     @property

@@ -8,6 +8,7 @@ import pytest
 
 import slabmpi
 from slabmpi import rows
+from slabmpi.accuracy.time_errors import TimeErrors
 from slabmpi.timestep import Stepper
 from tests.launch import mpirun
 from tests.problems import error, grid
@@ -110,6 +111,45 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, built, monkeypatch):
     assert error(solution) < 1e-7
     assert (built, solution.report["warnings"]) == ([], [])
     assert 0 < solution.report["residual"] <= 1e-8
+
+
+def test_a_problem_that_names_no_method_resumes_with_that_of_the_checkpoint(tmp_path, built):
+    shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "kept")
+    sections = stepped().resolved()
+    del sections["discretization"]["method"]
+    solution = solve(slabmpi.Problem(**sections), tmp_path / "kept")
+    assert (solution.problem.discretization.method, built) == ("hps", [])
+    assert error(solution) < 1e-7
+    with pytest.raises(slabmpi.InputError, match="method is hps, not mixed"):
+        solve(stepped().with_settings(["discretization.method=mixed"]), tmp_path / "kept")
+
+
+def test_a_checkpoint_that_sampled_its_data_resumes_as_it_began(tmp_path):
+    problem = slabmpi.Problem(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"diffusion": "where(x + y < 0.83, 3, 1)", "wavenumber": 3.2, "source": "x < 0.4"},
+        boundary={"xmax": {"absorbing": 0.25}},
+        discretization=grid([12, 6], 2, 3),
+    )
+    shutil.copytree(FIXTURES / "checkpoint-2-sampled", tmp_path / "kept")
+    before = {path: path.read_bytes() for path in (tmp_path / "kept").iterdir()}
+    assert solve(problem, tmp_path / "kept")(POINT) == pytest.approx(
+        0.0243298707345 + 0.0020089299284j, rel=1e-7
+    )
+    assert before == {path: path.read_bytes() for path in (tmp_path / "kept").iterdir()}
+
+
+@pytest.mark.parametrize("method", ["mixed", "fd"])
+def test_a_finished_run_keeps_its_fluxes_and_its_estimates(tmp_path, monkeypatch, method):
+    problem = plate(time={"end": 0.2, "step": 0.05}).with_settings(
+        [f"discretization.method={method}", "equation.diffusion=where(x < 0.3, 1, 1.2)"]
+    )
+    first = solve(problem, tmp_path).report
+    monkeypatch.setattr(TimeErrors, "forcing", None)  # no step is taken again
+    again = solve(problem, tmp_path).report
+    for key in ("fluxes", "time_error", "discretization_error"):
+        assert again[key] == pytest.approx(first[key], rel=1e-9)
+    assert first["time_error"] > 1e-4
 
 
 def of_low_rank(**solver):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from slabmpi.problem import Problem, example_names, example_summary, load
+from slabmpi.problem import Problem, example_names, example_summary, load, parts_of
 
 
 def test_names():
@@ -55,14 +55,12 @@ def test_exact_solutions_satisfy_their_equations(name, overrides):
     assert np.abs(left - at(equation.source[0])).max() < 1e-5
 
 
-def test_seismic_edges_are_cell_edges():
+def test_seismic_is_rough_and_has_point_sources():
     problem = load("seismic")
-    rows = problem.discretization.cells[1]
-    y = -2 + (np.arange(rows)[:, None] + [1e-9, 1 - 1e-9]) * 2 / rows
-    wavenumber = problem.equation.wavenumber(problem.domain.points([2.0, y]))
-    assert (wavenumber[:, 0] == wavenumber[:, 1]).all()
-    assert len(np.unique(wavenumber)) == 3
-    assert problem.boundary[1, 0].thickness * rows / 2 == pytest.approx(4)
+    depths = np.linspace(300, 3000, 2701)
+    speeds = 8 * np.pi / problem.equation.wavenumber(problem.domain.points([3000.0, depths]))
+    assert (np.abs(np.diff(speeds)) > 500).sum() > 10
+    assert [len(parts_of(source)[1]) for source in problem.equation.source] == [1, 1, 1]
 
 
 def test_the_manuals_problem_file_loads(tmp_path):
