@@ -127,7 +127,7 @@ class Solver:
         blocks, digest = [], Digest(problem, self._run.team)
         for block in self._factorization.blocks(problem):
             self._run.progress.count("sources", block.columns.stop, problem.count)
-            self._estimator.watch(block)
+            self._estimator.watch(block, problem.count)
             if self._keeps_volume:
                 blocks.append(block)
             else:

@@ -117,7 +117,7 @@ class Stepper:
         dtype = (
             complex if self._team.any(any(map(np.iscomplexobj, initial.values()))) else self._dtype
         )
-        initial = {i: values.astype(dtype) for i, values in initial.items()}
+        initial = self._slabs.blended({i: values.astype(dtype) for i, values in initial.items()})
         zeros = None
         if self._errors:
             zeros = {

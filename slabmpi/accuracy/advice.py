@@ -24,6 +24,12 @@ def warnings(problem: Problem, estimate: Estimate, survey: Survey, growth: float
         )
     if estimate.grid > LARGE:
         yield _of_grid(problem, estimate, survey)
+    key, doubt = estimate.doubt
+    if doubt.error > LARGE:
+        yield (
+            f"{key} is too intricate near {_place(problem, doubt.place)} to be integrated to "
+            f"better than {doubt.error:.0e}: raise discretization.cells, or simplify it"
+        )
     if estimate.echo > LARGE:
         yield (
             f"the absorbing layers send back about {estimate.echo:.0e} of the solution: they "
@@ -40,13 +46,16 @@ def warnings(problem: Problem, estimate: Estimate, survey: Survey, growth: float
         )
 
 
+def _place(problem: Problem, reference: tuple[float, ...]) -> str:
+    return problem.domain.points([np.array([x]) for x in reference]).describe(0)
+
+
 def _of_grid(problem: Problem, estimate: Estimate, survey: Survey) -> str:
     method, gathered = (
         problem.discretization.method,
         estimate.spread.error > GATHERED * estimate.local.error,
     )
-    reference = (estimate.spread if gathered else estimate.local).place
-    place = problem.domain.points([np.array([x]) for x in reference]).describe(0)
+    place = _place(problem, (estimate.spread if gathered else estimate.local).place)
     cause, remedy = "", "raise discretization.order or discretization.cells"
     if method == "fd":
         remedy = 'raise discretization.cells, or use discretization.method = "mixed"'
@@ -55,7 +64,7 @@ def _of_grid(problem: Problem, estimate: Estimate, survey: Survey) -> str:
     elif method != "fd" and survey.contact:
         cause = "a Robin condition changes its kind within a face"
     elif estimate.heterogeneous:
-        cause = "the diffusion (or the map) jumps or varies too fast, inside cells or at corners"
+        cause = "a coefficient (or the map) jumps or varies too fast, inside cells or at corners"
         other = 'use discretization.method = "mixed"' if method == "hps" else remedy
         remedy = f"put jumps on cell edges, or {other}"
     elif survey.oscillation and gathered:

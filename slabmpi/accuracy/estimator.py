@@ -31,8 +31,10 @@ from slabmpi.problem import Problem
 from slabmpi.run import Run
 from slabmpi.timestep import State
 
+JUDGED = 8  # solutions of one problem; each costs about as much again
 # Around a corner, from this contrast on, the residual overstates the error by far.
 CORNER_CONTRAST = 5.0
+USUAL_SLOWNESS = 2.0  # an error over its change on refining, which a second solve allows for
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Estimate:
     local: Finding  # what the cells cannot hold
     spread: Finding  # the rest of the grid's error, which reaches further
     echo: float = 0.0  # of the absorbing layers
+    doubt: tuple[str, Finding] = ("", Finding())  # a key whose integrals are uncertain
     time: float | None = None
     switch: float | None = None  # a time at which the data break between two steps
     verified: float | None = None
@@ -54,13 +57,13 @@ class Estimate:
 
     @property
     def discretization(self) -> float:
-        return hypot(self.grid, self.echo)
+        return hypot(self.grid, self.echo, self.doubt[1].error)
 
 
 class Estimator:
     """Making one and all its methods are collective.
 
-    Of many solutions it judges two: the first, and the one that its cells hold worst.
+    Of many solutions it judges a few that are spread evenly, and the one that its cells hold worst.
     """
 
     def __init__(self, run: Run, factorization: Factorization) -> None:
@@ -71,11 +74,13 @@ class Estimator:
         with self._quietly():
             with run.team.together(local=True):
                 own = any(slabs.singles[i].scheme.is_heterogeneous() for i in slabs.kept)
-            self._heterogeneous = run.team.any(own | _has_corners(slabs))
+            corners, slowness = run.team.sum(_corners(slabs))
+            self._heterogeneous = run.team.any(own) or bool(corners)
             spectral = Grid.of(slabs.problem).spectral
             self._solves_again = self._heterogeneous or not spectral or bool(slabs.survey.contact)
             if self._solves_again:
                 other, self._change = cheaper(factorization.problem.selected([0]))
+                self._change /= max(slowness / max(corners, 1) / USUAL_SLOWNESS, 1)
                 self._second = SecondSolver(run, other, self._spare_memory)
 
     @property
@@ -96,22 +101,26 @@ class Estimator:
         with self._run.timer("estimate"):
             return TimeErrors(problem, self._factorization.slabs, not self._solves_again)
 
-    def watch(self, block: Block) -> None:
-        """Keep what `of_steady` will need."""
+    def watch(self, block: Block, count: int) -> None:
+        """Keep what `of_steady` will need of a block of a problem's `count` solutions."""
         with self._run.timer("estimate"):
             found = Norms(self._factorization.slabs, block.volume, len(block.columns)).local()
         if block.columns.start == 0:
             self._watched = {}
-        for place in {0, int(np.argmax([one.error for one in found]))}:
-            volume = {i: values[..., [place]] for i, values in block.volume.items()}
-            fluxes = None if block.fluxes is None else block.fluxes[..., [place]]
-            self._watched[block.columns[place]] = found[place], Block(range(1), volume, fluxes)
-        worst = max(self._watched, key=lambda column: self._watched[column][0].error)
-        self._watched = {column: self._watched[column] for column in sorted({0, worst})}
+        chosen = set(np.linspace(0, count - 1, JUDGED).round().astype(int).tolist())
+        roughest = block.columns[int(np.argmax([one.error for one in found]))]
+        for column in (chosen | {roughest}).intersection(block.columns):
+            own = [block.columns.index(column)]
+            volume = {i: values[..., own] for i, values in block.volume.items()}
+            fluxes = None if block.fluxes is None else block.fluxes[..., own]
+            self._watched[column] = found[own[0]], Block(range(1), volume, fluxes)
+        chosen.add(max(sorted(self._watched), key=lambda column: self._watched[column][0].error))
+        self._watched = {k: self._watched[k] for k in sorted(chosen.intersection(self._watched))}
 
     def of_steady(self, problem: Problem, verify: bool) -> Estimate:
         """For the solutions that `watch` has seen."""
         slabs, (local, blocks) = self._factorization.slabs, zip(*self._watched.values())
+        doubt = self._doubt(problem)
         problem, self._watched = problem.selected(list(self._watched)), {}
         with self._run.quietly("estimate"):
             block = Block.joined(blocks)
@@ -121,7 +130,9 @@ class Estimator:
             (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread)),
             key=lambda estimate: estimate.grid,
         )
-        return self._with_second_solves(replace(found, echo=max(echoes)), problem, block, verify)
+        return self._with_second_solves(
+            replace(found, echo=max(echoes), doubt=doubt), problem, block, verify
+        )
 
     def of_transient(
         self, problem: Problem, state: State, source: TimeErrors, verify: bool
@@ -134,10 +145,24 @@ class Estimator:
                 part = {i: values[..., [column]] for i, values in (state.errors or {}).items()}
                 (errors[column],) = norms.of_correction(part)
         spread = Finding(float(np.nan_to_num(errors[1])), local.place)
-        found = Estimate(local, spread, time=errors[0], switch=source.missed_at)
+        found = Estimate(
+            local, spread, time=errors[0], switch=source.missed_at, doubt=self._doubt(problem)
+        )
         return self._with_second_solves(
             found, problem, Block(range(1), state.current, state.fluxes), verify
         )
+
+    def _doubt(self, problem: Problem) -> tuple[str, Finding]:
+        """The least certain integral of this problem's data or coefficients."""
+        doubts, found = self._factorization.slabs.medium.doubts, [(0.0, (), "")]
+        known = set(problem.fields) if doubts else set()
+        for fields in list(doubts):
+            if known.issuperset(fields):
+                found.append((*doubts[fields], fields[0].key))  # type: ignore[arg-type]
+            elif not set(self._factorization.problem.fields).issuperset(fields):
+                del doubts[fields]
+        error, place, key = max(self._run.team.gather(max(found)))
+        return key, Finding(min(error, 1.0), place)
 
     def _corrections(self, problem: Problem, volume: Volume) -> tuple[list[float], list[float]]:
         """The sizes of the solutions for the residuals, and those of the layers' echoes."""
@@ -205,12 +230,26 @@ class Estimator:
         return np.asarray(1e-3 * conductance * sizes)
 
 
-def _has_corners(slabs: Slabs) -> bool:
-    """Whether this rank's diffusion jumps in a way that no layers explain. Collective."""
+def _corners(slabs: Slabs) -> Array:
+    """The number of this rank's corners at which the diffusion jumps in a way that no layers
+    explain, and the sum over them of an error's ratio to its change on halving the cells.
+
+    That is large where two good conductors touch in a point: u goes as a low power of the distance.
+    Collective.
+    """
     logs = {i: np.log(single.scheme.cell_conductivity) for i, single in slabs.singles.items()}
-    for index, (before, _) in slabs.across(logs).items():
-        values = logs[index] if before is None else np.concatenate([before[None], logs[index]])
-        for i, j in combinations(range(values.ndim), 2):
-            if (np.abs(np.diff(np.diff(values, axis=i), axis=j)) > np.log(CORNER_CONTRAST)).any():
-                return True
-    return False
+    neighbours, found = slabs.across(logs), np.zeros(2)
+    for index in slabs.kept:
+        own, before = logs[index], neighbours[index][0]
+        for i, j in combinations(range(own.ndim), 2):
+            values = own if i or before is None else np.concatenate([before[None], own])
+            values = np.moveaxis(values, (i, j), (0, 1))
+            a, b, c, d = values[:-1, :-1], values[1:, 1:], values[1:, :-1], values[:-1, 1:]
+            corner = np.abs(a + b - c - d) > np.log(CORNER_CONTRAST)
+            a, b, c, d = a[corner], b[corner], c[corner], d[corner]
+            gap = np.maximum(
+                np.minimum(a, b) - np.maximum(c, d), np.minimum(c, d) - np.maximum(a, b)
+            )
+            power = 4 / np.pi * np.arctan(np.exp(-np.clip(gap, 0, 60) / 2))
+            found += len(power), np.sum(1 / (4**power - 1))
+    return found

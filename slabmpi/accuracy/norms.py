@@ -47,13 +47,19 @@ class Norms:
     def __init__(self, slabs: Slabs, volume: Volume, count: int) -> None:
         self._slabs, self._team, self._count = slabs, slabs.chain.team, count
         self._bounds = physical_bounds(slabs.problem)
-        sizes = [np.abs(volume[i]).reshape(-1, count).max(axis=0) for i in slabs.kept]
-        sizes = self._team.max(np.max([np.zeros(count), *sizes], axis=0))
-        self._sizes = np.where(sizes > 0, sizes, 1)  # squares must stay in range
         self._volume = volume
-        self._squares = self._sum(volume)
 
-    def _sum(self, *parts: Volume) -> Array:
+    def _largest(self, *parts: Volume) -> Array:
+        """For each solution, a size to divide by, so that squares stay in range."""
+        sizes = [
+            np.abs(part[index]).reshape(-1, self._count).max(axis=0)
+            for part in parts
+            for index in self._slabs.kept
+        ]
+        found = self._team.max(np.max([np.zeros(self._count), *sizes], axis=0))
+        return np.where(found > 0, found, 1)
+
+    def _sum(self, sizes: Array, *parts: Volume) -> Array:
         total = np.zeros(self._count)
         for index in self._slabs.kept:
             scheme = self._slabs.singles[index].scheme
@@ -61,23 +67,24 @@ class Norms:
                 weights * (low <= nodes) * (nodes <= high)
                 for weights, nodes, (low, high) in zip(scheme.weights, scheme.nodes, self._bounds)
             ]
-            values = sum(part[index] for part in parts) / self._sizes
+            values = sum(part[index] for part in parts) / sizes
             total += np.tensordot(outer(lines), np.abs(values) ** 2, len(lines))
         return np.asarray(self._team.sum(total))
 
     def of_correction(self, correction: Volume) -> list[float]:
-        sums = self._sum(correction), self._squares, self._sum(self._volume, correction)
-        return list(map(_relative, *sums))
+        sizes = self._largest(self._volume, correction)
+        choices = (correction,), (self._volume,), (self._volume, correction)
+        return list(map(_relative, *(self._sum(sizes, *parts) for parts in choices)))
 
     def local(self) -> list[Finding]:
         """What the cells cannot hold of each solution."""
-        total = np.zeros(self._count)
+        total, sizes = np.zeros(self._count), self._largest(self._volume)
         worst: list[tuple[float, tuple[float, ...]]] = [(0.0, ())] * self._count
         for index in self._slabs.kept:
             single = self._slabs.singles[index]
             edges = single.grid.edges()
             volumes = outer(map(_shares, edges, self._bounds))
-            squares = (single.scheme.local_error(self._volume[index]) / self._sizes) ** 2
+            squares = (single.scheme.local_error(self._volume[index]) / sizes) ** 2
             squares = (squares * volumes[..., None]).reshape(-1, self._count)
             total += squares.sum(axis=0)
             for column, cell in enumerate(squares.argmax(axis=0)):
@@ -85,7 +92,8 @@ class Norms:
                 centre = tuple(float(ends[i : i + 2].mean()) for ends, i in at)
                 worst[column] = max(worst[column], (float(squares[cell, column]), centre))
         places = [max(found)[1] for found in zip(*self._team.gather(worst))]
-        errors = map(_relative, self._team.sum(total), self._squares, self._squares)
+        whole = self._sum(sizes, self._volume)
+        errors = map(_relative, self._team.sum(total), whole, whole)
         return list(map(Finding, errors, places))
 
 

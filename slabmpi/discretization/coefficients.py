@@ -68,7 +68,7 @@ class Conductivity:
 
     def with_wider_films(self) -> "Conductivity":
         """A good conductor much thinner than the nodes' spacing would be cut at every face that
-        it crosses obliquely, where u may jump at a point. So it is blurred, by a positive kernel."""
+        it crosses obliquely, where u may jump at a point. So a positive kernel blurs it."""
         moments = self.moments
         if not len(moments.cells):
             return self
@@ -78,7 +78,7 @@ class Conductivity:
         degrees = np.arange(moments.coefficients.shape[-1])
         damping = np.exp(-BLUR * degrees * (degrees + 1) / len(degrees) ** 2)
         coefficients = moments.coefficients.copy()
-        coefficients[np.ix_(sorted(set(self.direct.values())), films)] *= outer(
+        coefficients[np.ix_(np.unique([*self.direct.values()]), films)] *= outer(
             [damping] * (coefficients.ndim - 2)
         )
         return replace(self, moments=moments._replace(coefficients=coefficients))
@@ -165,7 +165,7 @@ class CellCoefficients:
 
     def frame(self, counts: Sequence[int]) -> Frame:
         """At so many Gauss nodes of every cell along each axis."""
-        fractions = [legendre.gauss(count)[0] for count in counts]
+        fractions = [legendre.sample_nodes(count) for count in counts]
         return self.medium.geometry.frame(open_grid(self.grid.edges(), fractions))
 
     def conductivity_at(self, counts: Sequence[int]) -> Tensor:
@@ -185,7 +185,7 @@ class CellCoefficients:
     @property
     def _nodes(self) -> list[Array]:
         return open_grid(
-            self.grid.edges(), [legendre.gauss(self.grid.order)[0]] * self.grid.dimension
+            self.grid.edges(), [legendre.sample_nodes(self.grid.order)] * self.grid.dimension
         )
 
     @cached_property

@@ -7,6 +7,7 @@ around such a place gives its own value: a sample from inside, or an integral.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement, product
 from math import prod
 
@@ -195,18 +196,22 @@ class FiniteDifferences:
         return Load(self._by_site(source * self._grid.weights[..., None]), [])
 
     def outer_values(self, values: Array) -> Array:
-        return values[:, :0]
+        return values[[1, -2]]
 
     def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
-        # One-sided on the slab's surface: with the neighbour's share, that makes it central.
-        slopes = (np.gradient(values, axis.width, axis=i) for i, axis in enumerate(self._grid.axes))
+        slopes = [np.gradient(values, axis.width, axis=i) for i, axis in enumerate(self._grid.axes)]
+        for end, inside, beyond in zip((0, -1), (1, -2), neighbours):
+            if beyond is not None:  # central on an interface too
+                slopes[0][end] = (values[inside] - beyond) / (
+                    (4 * end + 2) * self._grid.axes[0].width
+                )
         return np.asarray(sum(speed * slope for speed, slope in zip(drift, slopes)))
 
     def on_nodes(self, unknowns: Array, load: Load) -> Array:
         return unknowns[:, 0].take(self.unknown_at, axis=0)
 
     def seam_weights(self) -> Array:
-        return np.array([1.0, 0.0]).reshape(2, *[1] * (self._grid.dimension - 1))
+        return np.ones((2, *[1] * (self._grid.dimension - 1)))
 
     def on_grid(self, values: Array) -> Array:
         return values
@@ -260,20 +265,31 @@ class FiniteDifferences:
     def local_error(self, values: Array) -> Array:
         """That of interpolation between the vertices, from the lesser of the second differences at
         a cell's two ends: a kink on an edge costs nothing. Opposite ones show a step or a spike."""
-        total = np.zeros((*self._grid.cells, values.shape[-1]))
-        for axis in np.flatnonzero(np.array(self._grid.cells) > 2):
-            bends = np.moveaxis(np.diff(values, 2, axis=axis), axis, 0)
-            low, high = np.abs(bends[:-1]), np.abs(bends[1:])
-            inner = np.minimum(low, high)
-            inner[np.abs(bends[:-1] + bends[1:]) < np.maximum(low, high)] *= STEP_ERROR
-            by_cell = np.moveaxis(np.concatenate([inner[:1], inner, inner[-1:]]), 0, axis)
-            total += by_cell[tuple(slice(count) for count in self._grid.cells)]
+        total, cells = np.zeros((*self._grid.cells, values.shape[-1])), self._grid.cells
+        first = self._grid.axes[0]
+        for axis in np.flatnonzero(np.array(cells) > 1):
+            lows = tuple(slice(None if k == axis else count) for k, count in enumerate(cells))
+            bends = np.moveaxis(np.diff(values[lows], 2, axis=axis), axis, 0)
+            sizes = np.abs(bends)
+            inner = np.minimum(sizes[:-1], sizes[1:])
+            inner[np.abs(bends[:-1] + bends[1:]) < np.maximum(sizes[:-1], sizes[1:])] *= STEP_ERROR
+            by_cell = np.concatenate(
+                [inner[:1], inner, inner[-1:]] if len(inner) else [0 * sizes] * 2
+            )
+            medium = np.log(np.moveaxis(self.cell_conductivity, axis, 0))[..., None]
+            for end, beside in ((0, 1), (-1, -2)):
+                # An outer cell has one difference. Where no jump explains it, it counts in full.
+                if axis or (first.span.stop == first.total if end else first.span.start == 0):
+                    own = sizes[end] * (np.abs(medium[end] - medium[beside]) < 0.1)
+                    steep = own > STEP_ERROR * by_cell[end] if len(inner) else False
+                    by_cell[end] = np.maximum(by_cell[end], own * np.where(steep, STEP_ERROR, 1))
+            total += np.moveaxis(by_cell, 0, axis)
         return total / 120**0.5
 
     def is_heterogeneous(self) -> bool:
         return self._heterogeneous
 
-    @property
+    @cached_property
     def cell_conductivity(self) -> Array:
         centres = np.ix_(*((nodes[1:] + nodes[:-1]) / 2 for nodes in self.nodes))
         diagonal = unstretched_conductivity(self._medium)(centres)[: self._grid.dimension]

@@ -19,7 +19,10 @@ from slabmpi.problem.settings import Variant
 # at least exp(-2 * SLOW_DECAY) if it is a duct's slowest mode or grazes. More is harder to resolve.
 DECAY, SLOW_DECAY = 9.0, 5.5
 GRAZING_DECAY = 9.0  # there and back
-STRONGEST = 300  # times the head-on strength; a mode that needs more is at its cut-off
+# A layer that is m times as strong damps head-on waves within its first m^(-1/4). Each method needs
+# so many nodes there to keep its own reflection near 1e-4, which limits m.
+NEEDED_NODES = {"mixed": 10, "hps": 26, "fd": 30}
+USEFUL = 1 / 4  # of the strength that a mode needs; with less it is left to the error estimate
 # A layer with few nodes reflects less if it is weaker: these were fitted to point sources in 2D.
 DECAY_PER_NODE, LEAST_DECAY, FEWEST_NODES, THIN_BELOW_NODES = 0.9, 2.0, 3, 6
 MOST_MODES = 400  # of a duct's cross-section, those nearest to their cut-off
@@ -62,13 +65,7 @@ def _choose(problem: Problem) -> Layers:
             "layer can tell which waves go out; give it one sign there"
         )
     for section in sections:
-        shift, limit = section.shift(), STRONGEST * DECAY / section.rate
-        if not abs(shift) < limit:
-            shift = limit * (1 + 1j)
-            warnings.append(
-                f"{section.key}: a mode of the duct is at its cut-off, where it carries nothing "
-                "away and no layer can absorb it; change the wavenumber, or add damping"
-            )
+        shift = section.shift()
         if (nodes := section.nodes()) is not None:
             shift *= max(DECAY_PER_NODE * nodes, LEAST_DECAY) / DECAY
             if nodes < FEWEST_NODES:
@@ -123,13 +120,15 @@ class _Section:
     def layer(self, shift: complex) -> Layer:
         return replace(self._layer, shift=self._outward * shift)
 
+    @property
+    def _cells(self) -> float:
+        """Its thickness in cells."""
+        length = np.ptp(self._problem.domain.bounds[self._axis])
+        return float(self._thickness / length * self._problem.discretization.cells[self._axis])
+
     def nodes(self) -> float | None:
         """About how many lie in the layer, if it is thin."""
-        settings, (low, high) = (
-            self._problem.discretization,
-            self._problem.domain.bounds[self._axis],
-        )
-        cells = self._thickness / (high - low) * settings.cells[self._axis] * (1 + UNIFORM)
+        settings, cells = self._problem.discretization, self._cells * (1 + UNIFORM)
         if settings.order == 2:
             return cells if cells < THIN_BELOW_NODES else None
         nodes = (settings.order - 2) * (cells if cells > 1 else acos(1 - 2 * cells) / pi)
@@ -141,21 +140,26 @@ class _Section:
         distance, imaginary, real = (high - low) / 2, DECAY / self.rate, 0.0
         if not self._straight:  # modes do not keep their shape along it
             return 1j * imaginary
+        settings = self._problem.discretization
+        nodes = self._cells * max(settings.order - 2, 1)
+        limit = imaginary * max((nodes / NEEDED_NODES[settings.method]) ** 4, 1)
         if any(map(self._is_closed, self._across)):
-            with np.errstate(divide="ignore"):
-                rates = np.sqrt(self._squared_rates() + 0j)
-                slowest = np.abs(rates[rates.real >= np.abs(rates.imag)]).min(initial=np.inf)
-                longest = np.abs(rates[rates.real < np.abs(rates.imag)]).min(initial=np.inf)
-                real = max(SLOW_DECAY / longest - distance, 0.0)
-                imaginary = max(imaginary, SLOW_DECAY / slowest, real)
+            rates = np.sqrt(self._squared_rates() + 0j)
+            decays = rates.real < np.abs(rates.imag)
+            needs = SLOW_DECAY / np.maximum(np.abs(rates), 1e-300) - decays * distance
+            within = USEFUL * needs < limit
+            real = min(needs[within & decays].max(initial=0), limit / 2)
+            imaginary = max(imaginary, real, min(needs[within & ~decays].max(initial=0), limit))
         # From the domain's middle to its far end, the echo seems to come from a complex image.
         lengths = np.ptp(self._problem.domain.bounds, axis=1) * self._relative_rates()
         length = np.linalg.norm([lengths[i] for i in self._across if not self._is_closed(i)])
-        while (
-            self.rate * np.sqrt(length**2 + 4 * (distance + 1j * imaginary) ** 2).imag
-            < GRAZING_DECAY
-        ):
-            imaginary *= 1.25
+        while imaginary < limit:
+            if (
+                self.rate * np.sqrt(length**2 + 4 * (distance + 1j * imaginary) ** 2).imag
+                > GRAZING_DECAY
+            ):
+                break
+            imaginary = min(1.25 * imaginary, limit)
         return complex(real, imaginary)
 
     def shear(self) -> tuple[float, ...]:
@@ -214,18 +218,19 @@ class _Section:
         ]
         frame = self._medium.geometry.frame(self._plane(counts))
         conductivity, reaction = self._medium.conductivity(frame), self._medium.reaction(frame)
-        bases = [
-            self._waves(i, count // 2, count) if i in closed else np.ones((2, 1, 1))
-            for i, count in enumerate(counts)
-        ]
+        bases: list[Array] = [np.ones((2, 1, 1))] * len(counts)
+        squares: list[Array] = [np.zeros(1)] * len(counts)
+        for i in closed:
+            rates, bases[i] = self._waves(i, counts[i], float(np.mean(conductivity[i, i]).real))
+            squares[i] = rates**2
 
         # A tilt changes the stiffness across the duct, and the one along it, by these factors.
         stiffness = {i: conductivity[i, i] for i in (axis, *closed)}
         for i in closed:
             tilt = conductivity.get((i, axis), 0.0) * conductivity.get((axis, i), 0.0)
             stiffness[axis] = stiffness[axis] - tilt / conductivity[i, i]
-        squares = np.ix_(*((basis[1] ** 2).mean(axis=0) for basis in bases))
-        diagonal = np.mean(reaction) + sum(np.mean(stiffness[i]) * squares[i] for i in closed)
+        spread = np.ix_(*squares)
+        diagonal = np.mean(reaction) + sum(np.mean(stiffness[i]) * spread[i] for i in closed)
         nearest = np.argsort(np.abs(diagonal), axis=None)[:MOST_MODES]
         arrays = [reaction, *stiffness.values()]
         if all(np.abs(one - np.mean(one)).max() <= UNIFORM * np.abs(one).max() for one in arrays):
@@ -237,19 +242,34 @@ class _Section:
             modes = reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(nearest)), lines)
             return modes.T @ (np.broadcast_to(weight, counts).reshape(-1, 1) * modes)
 
-        matrix = gram(reaction) + sum(gram(stiffness[i], i) for i in closed)
+        matrix = gram(reaction - np.mean(reaction)) + gram(np.ones(())) * diagonal.ravel()[nearest]
+        matrix = matrix + sum(gram(stiffness[i] - np.mean(stiffness[i]), i) for i in closed)
         return -np.linalg.eigvals(np.linalg.solve(gram(stiffness[axis]), matrix))
 
-    def _waves(self, axis: int, count: int, points: int) -> Array:
-        """Sines that suit an axis's ends, normalized, and their slopes: (2, points, count)."""
-        number, ends = np.arange(count), [self._problem.boundary.get((axis, k)) for k in (0, 1)]
-        if ends[0] is None:
-            half_waves, phase = number + number % 2, np.where(number % 2, 0, 0.5)
+    def _waves(self, axis: int, points: int, conductivity: float) -> tuple[Array, Array]:
+        """The rates of the sines that suit an axis's ends, and their values and slopes at so many
+        midpoints, (2, points, points // 2), with mean square one."""
+        number, length = np.arange(points // 2), np.ptp(self._problem.domain.bounds[axis])
+        if (axis, 0) not in self._problem.boundary:
+            rates, phase = pi * (number + number % 2) / length, pi / 2 * (1 - number % 2)
         else:
-            held = [bool(end and end.beta.constant == 0) for end in ends]
-            half_waves, phase = number + sum(held) / 2, np.full(count, 0.5 * (not held[0]))
-        angles = pi * (np.outer((np.arange(points) + 0.5) / points, half_waves) + phase)
-        rates = pi * half_waves / np.ptp(self._problem.domain.bounds[axis])
-        return np.array([np.sin(angles), rates * np.cos(angles)]) / np.sqrt(
-            (np.sin(angles) ** 2).mean(axis=0)
+            walls = [self._wall(axis, side) / conductivity for side in (0, 1)]
+            low, high = pi * number / length, pi * (number + 1) / length
+            for _ in range(50):  # a wall turns the phase by atan(rate / wall)
+                rates = (low + high) / 2
+                over = rates * length + sum(np.arctan2(rates, w) for w in walls) > pi * (number + 1)
+                low, high = np.where(over, low, rates), np.where(over, rates, high)
+            phase = np.arctan2(rates, walls[0])
+        angles = np.outer((np.arange(points) + 0.5) / points * length, rates) + phase
+        sizes = np.sqrt((np.sin(angles) ** 2).mean(axis=0))
+        return rates, np.array([np.sin(angles), rates * np.cos(angles)]) / sizes
+
+    def _wall(self, axis: int, side: int) -> float:
+        """α / β of a duct's wall beside the layer, for a unit of reference area."""
+        condition, middle = self._problem.boundary[axis, side], self._plane([1] * len(self._mesh))
+        middle[axis] = np.full_like(middle[axis], self._problem.domain.bounds[axis][side])
+        frame = self._medium.geometry.frame(middle)
+        alpha, beta = condition.alpha(frame.points), condition.beta(frame.points)
+        return (
+            max(float(np.mean(frame.area(axis) * alpha / beta).real), 0) if beta.all() else np.inf
         )

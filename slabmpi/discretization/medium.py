@@ -15,6 +15,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.geometry import Frame, Geometry, Tensor
 from slabmpi.errors import InputError
 from slabmpi.integration import Integrand
+from slabmpi.integration.integrand import Doubts
 from slabmpi.problem import Field, Points, Problem
 
 
@@ -25,6 +26,7 @@ class Medium:
         self.equation = equation = problem.equation
         self.geometry, self.variant = geometry, problem.discretization.variant
         self.added = shift + (problem.time.mass if problem.time else 0)
+        self.doubts: Doubts = {}
         axes = range(problem.dimension)
         diffusion = equation.diffusion
         if isinstance(diffusion, tuple):
@@ -59,6 +61,7 @@ class Medium:
             (*fields, *geometry.domain.map_fields),
             geometry.domain,
             time,
+            doubts=self.doubts,
             **options,
         )
 

@@ -35,7 +35,14 @@ class Terms:
         self._rough_reaction = moments.select(moments.rough > 0)
         # What a time step or a shift adds is lumped, as the source that makes up for it is.
         added = medium.added * sizes.overlay(self.lowered(volume), 0, shape) if medium.added else 0
-        self.row_sums = moments.overlay(self.lowered(reaction), 0, shape) + added
+        reaction = moments.overlay(self.lowered(reaction), 0, shape)
+        if moments.divergent:  # a projection of such samples would oscillate
+            own = medium.reaction(coefficients.frame(shape[grid.dimension :]), False)
+            divergent = np.isin(np.arange(prod(grid.cells)), moments.divergent)
+            reaction = np.where(
+                divergent.reshape(*grid.cells, *[1] * grid.dimension), own, reaction
+            )
+        self.row_sums = reaction + added
         self._lumped = _without(self.row_sums - added, self._rough_reaction, shape) + added
 
         self._drift: list[Array] = []

@@ -136,7 +136,7 @@ class Scheme(Protocol):
         (*cells, columns)."""
 
     def is_heterogeneous(self) -> bool:
-        """Whether the diffusion is far from uniform in some cell that does not resolve it."""
+        """Whether G, or β along itself, is far from uniform in a cell that does not resolve it."""
 
     @property
     def cell_conductivity(self) -> Array:

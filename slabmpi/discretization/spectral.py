@@ -19,7 +19,8 @@ from slabmpi.discretization.condensation import CellMatrices, Condensation
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import Keep, Load, lattice_of
-from slabmpi.integration import legendre
+from slabmpi.integration import Moments, legendre
+from slabmpi.integration.cells import ROUGH
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
 
@@ -183,6 +184,10 @@ class SpectralScheme(ABC):
 
     def is_heterogeneous(self) -> bool:
         plain = self.coefficients
+        if self.medium.convects:  # a flow that speeds up within a cell acts as a jump in G does
+            drift, axes = plain.drift[1], range(self.grid.dimension)
+            if any(_varies_along(drift, axis, self.grid.order - 2) for axis in axes):
+                return True
         if self.medium.geometry.layers:
             plain = CellCoefficients(self.medium.without_layers(), self.grid)
         return plain.conductivity.is_heterogeneous(
@@ -245,6 +250,15 @@ class SpectralScheme(ABC):
             # Those beyond fall likewise; if they hardly do, many of them count.
             total += last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall)
         return np.sqrt(total) * size
+
+
+def _varies_along(moments: Moments, axis: int, nodes: int) -> bool:
+    """Whether a vector's component along an axis is rough along that axis, in some cell."""
+    rough = moments.coefficients[:, moments.rough >> axis & 1 > 0]
+    if not rough.size:
+        return False
+    beyond = np.abs(np.moveaxis(rough[axis], 1 + axis, 0)[nodes:]).max()
+    return bool(beyond > ROUGH * np.abs(rough).max())
 
 
 def _by_patch(grid: Grid) -> Array:

@@ -27,6 +27,7 @@ class Moments(NamedTuple):
     cells: Array  # their flat indices, ascending
     coefficients: Array  # (components, cells, *modes)
     rough: Array  # for each, the set of axes along which its nodes do not resolve it
+    divergent: tuple[int, ...] = ()  # other cells, in which the data have no integral
 
     @classmethod
     def of_none(cls, modes: Sequence[int]) -> "Moments":
@@ -62,7 +63,7 @@ def project(
     integrand: Integrand, edges: Sequence[Array], nodes: int, modes: int
 ) -> tuple[list[Array], Moments]:
     """The components' samples (*cells, *nodes) at Gauss nodes, and the moments where those fail."""
-    samples = integrand(open_grid(edges, [legendre.gauss(nodes)[0]] * len(edges)))
+    samples = integrand(open_grid(edges, [legendre.sample_nodes(nodes)] * len(edges)))
     return samples, integrate(integrand, edges, nodes, modes, unresolved(integrand, edges, samples))
 
 
@@ -114,13 +115,19 @@ def integrate(
         moments[:, numbers] = found
         left.append(Pieces(numbers.ravel()[failed.cell], failed.low, failed.high))
 
-    pieces, cut = joined(left), np.zeros(len(cells), int)
+    pieces, cut, divergent = joined(left), np.zeros(len(cells), int), ()
     if pieces.count:
         finest = _finest(integrand, edges)
         subdivision = Subdivision(integrand, whole, moments, nodes, finest, floor)
         subdivision.add(pieces[np.argsort(pieces.cell, kind="stable")])
-        moments, cut = subdivision.moments, subdivision.cut
-    return Moments(cells, moments, cut | _rough(integrand, moments, nodes))
+        moments, cut, doubts = subdivision.moments, subdivision.cut, subdivision.doubts
+        integrand.note(float(doubts.max()), (low + high)[doubts.argmax()] / 2)
+        # Such as 1/x² beside a face where u vanishes: samples are all that can be had.
+        finite, divergent = ~subdivision.divergent, tuple(cells[subdivision.divergent])
+        cells, moments, cut = cells[finite], moments[:, finite], cut[finite]
+    if not len(cells):
+        return Moments.of_none(sizes)._replace(divergent=divergent)
+    return Moments(cells, moments, cut | _rough(integrand, moments, nodes), divergent)
 
 
 def _spread(lines: Sequence[Array]) -> list[Array]:

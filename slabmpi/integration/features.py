@@ -5,7 +5,7 @@ Nothing here depends on the slabs, so neither do the integrals.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
@@ -16,7 +16,7 @@ from slabmpi.problem.enclosure import Boxes, may_switch
 from slabmpi.problem.intervals import Span
 from slabmpi.problem.points import Bounds
 
-MOST_PLANES = 2**14  # a comparison that is undecided in more places is left to the subdivision
+MOST_PLANES = 2**13  # a comparison that is undecided in more places is left to the subdivision
 # Curved and oblique jumps are cut into about so many boxes in all, by dimension, however small.
 CUT_BOXES = {1: 64, 2: 256, 3: 400}
 # A function is searched for jumps at so many points on a few lines along each axis.
@@ -88,7 +88,7 @@ class Features:
             return self._enclose(spans, lambda axes: not axes & others) > 0
 
         low, high = np.array(self._region[axis])[:, None]
-        return locate(undecided, Span(low, high), 2.0**-50, 32, MOST_PLANES)[1]
+        return locate(undecided, Span(low, high), 2.0**-50, 32, MOST_PLANES).position
 
     def _scan(self, axis: int) -> Array:
         """The jumps of a function that a few lines along the axis agree on."""
@@ -139,15 +139,27 @@ def find_jumps(
         return np.sort(ends[np.abs(found[:, 1] - found[:, 0]) > steps[line, step] / 2, 0])
 
 
+class Switches(NamedTuple):
+    """Each one's line and position. For the lines `given_up`, those are the ends of the stretches
+    that may hold switches."""
+
+    line: Array
+    position: Array
+    given_up: Array
+
+
 def locate(
     undecided: Callable[[Array, Span], Array], lines: Span, precision: float, parts: int, most: int
-) -> tuple[Array, Array]:
-    """The switches on some lines, to a share of their length: each one's line and position.
+) -> Switches:
+    """The switches on some lines, to a share of their length.
 
     `undecided` says which intervals, given with their lines, may hold one. Those are cut into
     `parts` again and again. A line with more than `most` of them is given up.
     """
     line, (low, high), fractions = np.arange(len(lines.low)), lines, np.linspace(0, 1, parts + 1)
+    rounding = np.spacing(np.maximum(np.abs(low), np.abs(high))) / (high - low)
+    precision = min(max(precision, parts * rounding.max(initial=0)), 0.5)
+    given_up = [(line[:0], low[:0])]
     for _ in range(int(np.ceil(np.log(precision) / -np.log(parts)))):
         edges = low[:, None] + (high - low)[:, None] * fractions
         # They overlap a little, or a switch right on an edge would lie in neither.
@@ -156,12 +168,24 @@ def locate(
         low, high = (edges[:, :-1] - overlap).ravel(), (edges[:, 1:] + overlap).ravel()
         low, high = np.maximum(low, lines.low[line]), np.minimum(high, lines.high[line])
         kept = np.broadcast_to(undecided(line, Span(low, high)), line.shape)
-        kept = kept & (np.bincount(line, kept)[line] <= most)
-        line, low, high = line[kept], low[kept], high[kept]
+        crowded = kept & (np.bincount(line, kept)[line] > most)
+        if crowded.any():
+            own, *ends = _runs(line[crowded], low[crowded], high[crowded])
+            given_up += [(own, end) for end in ends]
+        line, low, high = (array[kept & ~crowded] for array in (line, low, high))
         if not len(line):
-            return line, low
+            break
+    line, low, high = _runs(line, low, high)
+    others, positions = map(np.concatenate, zip(*given_up))
+    return Switches(np.r_[line, others], np.r_[(low + high) / 2, positions], np.unique(others))
+
+
+def _runs(line: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The intervals, with those joined that touch."""
+    if not len(line):
+        return line, low, high
     first = np.flatnonzero(np.r_[True, (np.diff(line) > 0) | (low[1:] > high[:-1])])
-    return line[first], (low[first] + np.maximum.reduceat(high, first)) / 2
+    return line[first], low[first], np.maximum.reduceat(high, first)
 
 
 def bisect(low: Array, high: Array, axis: int, chosen: Array) -> tuple[Array, Array, Array]:

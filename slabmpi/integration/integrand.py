@@ -17,6 +17,10 @@ from slabmpi.problem.intervals import Span
 DECAY = 0.35
 # For each node along an axis, the radians or e-folds of an operation that cannot hide a peak.
 STEEPNESS_PER_NODE = 3.0
+NOTABLE = 1e-2  # a lesser doubt of one cell's integral does not show in the solution
+
+# By the fields of an integrand: the largest relative doubt, and its reference coordinates.
+Doubts = dict[tuple[Field, ...], tuple[float, tuple[float, ...]]]
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Integrand:
     The first `definite` components must be resolved relative to their least modulus, the others
     to their largest. Data whose zeros are of no account, such as sources, are `judged_globally`:
     relative to their typical size too. `planes` are further breaks, as (axis, coordinate).
+    Integrals that stay uncertain are noted in `doubts`.
     """
 
     function: Callable[[Sequence[Array]], Sequence[Array]]
@@ -35,6 +40,13 @@ class Integrand:
     definite: int = 0
     judged_globally: bool = False
     planes: tuple[tuple[int, float], ...] = ()
+    doubts: Doubts | None = None
+
+    def note(self, doubt: float, place: Array) -> None:
+        """That an integral near a place (d,) is uncertain by this share of itself."""
+        if self.doubts is not None and doubt > NOTABLE:
+            found, fields = (doubt, tuple(place.tolist())), tuple(self.varying)
+            self.doubts[fields] = max(self.doubts.get(fields, found), found)
 
     @property
     def varying(self) -> list[Field]:

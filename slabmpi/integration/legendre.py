@@ -16,6 +16,12 @@ def gauss(count: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
+def sample_nodes(count: int) -> Array:
+    """The Gauss nodes, with a middle one just off the middle, where x/abs(x) is apt to be 0/0."""
+    nodes = gauss(count)[0]
+    return nodes + 2.0**-46 * (np.abs(nodes - 0.5) < 1e-9)
+
+
 def values(points: Array, modes: int) -> Array:
     """The first polynomials at the points, (*points, modes)."""
     return legendre.legvander(2 * points - 1, modes - 1) * np.sqrt(2 * np.arange(modes) + 1)

@@ -6,13 +6,14 @@ positive definite at any contrast.
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.integration import legendre
-from slabmpi.integration.features import bisect, locate
+from slabmpi.integration.features import Switches, bisect, locate
 from slabmpi.integration.integrand import STEEPNESS_PER_NODE, Integrand, tails
 from slabmpi.problem.intervals import Span
 
@@ -20,10 +21,12 @@ from slabmpi.problem.intervals import Span
 # of the scheme's nodes. They leave errors of about 1e-4 of a cut cell in 2D, and 1e-3 in 3D.
 MOST_NODES, LINES_PER_NODE = {1: 10, 2: 10, 3: 6}, {1: 0, 2: 4, 3: 2}
 SWITCH_PRECISION = {1: 1e-12, 2: 1e-6, 3: 1e-4}  # on a line, relative to its length
+MOST_UNDECIDED = 64  # intervals on a line
 BOXES_PER_NODE = 4  # a cell stops at this many unresolved boxes for each of the scheme's nodes
 STRICTER = 8  # than the test of whole cells: these boxes are few, and may hold all of a source
 NEGLIGIBLE = 1e-10  # a box's error, relative to the cell's integral of the modulus
-DEEPEST = 44  # halvings, after which a box is as small as the rounding of its coordinates
+SMALLEST = 8  # side of a box, in margins; in less, rounding could put a node on a singularity
+DIVERGENT = 0.02  # the share of an integral that lies in such boxes only if it has no limit
 CHUNK = 2**19  # values at a time
 
 
@@ -83,7 +86,7 @@ class Rule(NamedTuple):
 def rule_of(count: int, closed: bool = False) -> Rule:
     """Gauss nodes; or, if `closed`, Chebyshev nodes, which see a jump however near an end."""
     if not closed or count == 1:
-        return Rule(legendre.gauss(count)[0], legendre.to_modes(count))
+        return Rule(legendre.sample_nodes(count), legendre.to_modes(count))
     nodes = 0.5 - (0.5 - 1e-9) * np.cos(np.pi * np.arange(count) / (count - 1))
     return Rule(nodes, np.linalg.inv(legendre.values(nodes, count)))
 
@@ -116,36 +119,62 @@ class Subdivision:
         self._budget = max(BOXES_PER_NODE * nodes**2, 8**dimension // 4)
         share = count / max(LINES_PER_NODE[dimension] * nodes, count)
         self._finest = np.minimum(finest, share * self._widths[0]) * (1 + 1e-9)
+        self._errors, self._remainders = (np.zeros(moments.shape[:2], k) for k in (complex, float))
         self._peaks = dict.fromkeys(integrand.varying, 0.0)
 
     def add(self, pieces: Pieces) -> None:
-        settled, sections = np.abs(self._means()), []
-        for depth in range(DEEPEST + 1):
-            if not pieces.count:
-                break
+        sections, bits = [], 1 << np.arange(len(self._rules))
+        smallest = SMALLEST * np.array(self._integrand.margins)
+        while pieces.count:
             switching, steep = self._features(pieces)
-            axes = switching | steep
+            axes, sides = switching | steep, pieces.high - pieces.low
             plain = np.flatnonzero(axes == 0)
             values = self._sample(pieces[plain], self._rules)
-            axes[plain] = self._unresolved(pieces[plain], values, settled)
-            large = (pieces.high - pieces.low > self._finest) @ (1 << np.arange(len(self._rules)))
-            ready = np.flatnonzero((switching > 0) & (steep == 0) & (switching & large == 0))
-            axes[ready[self._reaches_far(pieces[ready])]] = 0
-            crowded = np.bincount(pieces.cell, (axes > 0) & (switching & large == 0))
+            axes[plain] = self._unresolved(pieces[plain], values, np.abs(self._means()))
             resolved = axes[plain] == 0
-            axes[(crowded[pieces.cell] > self._budget) | (depth == DEEPEST)] = 0
+            self._accumulate(pieces[plain[resolved]], values[:, resolved], self._rules, True)
 
-            for chosen, exact in ((resolved, True), (~resolved & (axes[plain] == 0), False)):
-                self._accumulate(pieces[plain[chosen]], values[:, chosen], self._rules, exact)
-            steep_ones = pieces[(axes == 0) & (steep > 0) & (switching == 0)]
-            self._accumulate(steep_ones, self._sample(steep_ones, self._rules), self._rules, False)
-            done = (axes == 0) & (switching > 0)
-            sections.append(pieces[done])
-            np.bitwise_or.at(self.cut, pieces.cell[done], switching[done])
-            settled = np.abs(self._means())
-            pieces = pieces[axes > 0].halved(axes[axes > 0])
-        if sections:
-            self._add_cut(joined(sections))
+            small = switching & (sides > self._finest) @ bits == 0
+            ready = np.flatnonzero((switching > 0) & (steep == 0) & small)
+            axes[ready[self._reaches_far(pieces[ready])]] = 0
+            crowded = np.bincount(pieces.cell, (axes > 0) & small)[pieces.cell] > self._budget
+            halves = axes & (sides > smallest) @ bits * ~crowded
+            left = (axes > 0) & (halves == 0) & (switching == 0)
+            self._give_up(pieces[left], singular=~crowded[left])
+            cut = (halves == 0) & (switching > 0)
+            sections.append(pieces[cut])
+            np.bitwise_or.at(self.cut, pieces.cell[cut], switching[cut])
+            pieces = pieces[halves > 0].halved(halves[halves > 0])
+        self._add_cut(joined(sections))
+
+    def _give_up(self, pieces: Pieces, singular: Array) -> None:
+        """Take what a rule gives, and note how far another is from it. The two have other nodes on
+        each axis, which no diagonal can fall in step with."""
+        if not pieces.count:
+            return
+        sums = []
+        for more in ([2, 3, 1], [0, 1, 2]):
+            rules = [rule_of(n + k * (n > 1)) for n, k in zip(self._counts, more)]
+            values = self._sample(pieces, rules)
+            means = legendre.transform([rule.to_modes[:1] for rule in rules], values)
+            sums.append(means.reshape(len(values), -1) * self._shares(pieces))
+        self._accumulate(pieces, values, rules, False)
+        np.add.at(self._errors.T, pieces.cell, (sums[0] - sums[1]).T)
+        np.add.at(self._remainders.T, pieces.cell[singular], np.abs(sums[1][:, singular]).T)
+
+    @property
+    def divergent(self) -> Array:
+        """For each cell, whether its integral is infinite, to judge by its smallest pieces."""
+        return (self._remainders > DIVERGENT * np.abs(self._means())).any(axis=0)
+
+    @property
+    def doubts(self) -> Array:
+        """For each cell, its integral's uncertainty: relative to its own if that is definite, and
+        otherwise to the largest."""
+        sizes = np.abs(self.moments).reshape(*self._errors.shape, -1).max(axis=2) * ~self.divergent
+        others = slice(self._integrand.definite, None)
+        sizes[others] = max(sizes.max(), self._floor)
+        return (np.abs(self._errors) * ~self.divergent / np.maximum(sizes, 1e-300)).max(axis=0)
 
     def _means(self) -> Array:
         return self.moments.reshape(*self.moments.shape[:2], -1)[..., 0]
@@ -229,9 +258,11 @@ class Subdivision:
         start = (low - self._cells.low[pieces.cell, axis]) / width
         return rule.weights(start, (high - low) / width, self.moments.shape[2 + axis], exact)
 
-    def _lines(self, pieces: Pieces, axis: int) -> Pieces:
+    def _lines(self, pieces: Pieces, axis: int, most: int = 99) -> Pieces:
         """Through each piece along an axis, at the Gauss nodes of the others."""
-        rules = [rule_of(1 if i == axis else count) for i, count in enumerate(self._counts)]
+        rules = [
+            rule_of(1 if i == axis else min(count, most)) for i, count in enumerate(self._counts)
+        ]
         low = np.stack(np.broadcast_arrays(*self._points(pieces, rules)), axis=-1)
         each = int(np.prod(low.shape[1:-1]))
         low = low.reshape(-1, len(rules))
@@ -267,24 +298,34 @@ class Subdivision:
         step = max(1, CHUNK // (8 * int(np.prod(self._counts))))
         chunks = [slice(start, start + step) for start in range(0, pieces.count, step)]
         votes = np.zeros(self._cells.low.shape)
-        votes[:, self._open] = 1e-3
+        votes[:, self._open] = 1e-6
+        for some, axis in product((pieces[part] for part in chunks), self._open):
+            # Bounds can be so wide that a line along a jump seems to cross it: a search tells.
+            lines = self._lines(some, axis, 2)
+            found = self._locate(lines, axis, 1e-2)
+            np.add.at(votes[:, axis], lines.cell[np.setdiff1d(found.line, found.given_up)], 1)
         for part in chunks:
-            np.add.at(votes, pieces.cell[part], self._crossings(pieces[part]))
+            np.add.at(votes, pieces.cell[part], self._crossings(pieces[part]) / 100)
         for some in (pieces[part] for part in chunks):
             best = votes.argmax(axis=1)[some.cell]
             for axis in np.unique(best):
                 self._add_lines(some[best == axis], int(axis))
 
-    def _add_lines(self, pieces: Pieces, axis: int) -> None:
-        lines = self._lines(pieces, axis)
-
+    def _locate(self, lines: Pieces, axis: int, precision: float) -> Switches:
         def undecided(line: Array, span: Span) -> Array:
             spans = lines[line].spans
             spans[axis] = span
             return self._undecided(spans)
 
-        ends, precision = lines.spans[axis], SWITCH_PRECISION[len(self._open)]
-        line, positions = locate(undecided, ends, precision, 4, 64)
+        return locate(undecided, lines.spans[axis], precision, 4, MOST_UNDECIDED)
+
+    def _add_lines(self, pieces: Pieces, axis: int) -> None:
+        lines = self._lines(pieces, axis)
+        line, positions, given_up = self._locate(lines, axis, SWITCH_PRECISION[len(self._open)])
+        ends, each = lines.spans[axis], lines.count // pieces.count
+        lost = np.bincount(given_up // each, minlength=pieces.count) > each / 2
+        if lost.any():
+            self._give_up(pieces[lost], np.zeros(lost.sum(), bool))
         every = np.arange(lines.count)
         line, starts = np.r_[every, line], np.r_[ends.low, positions]
         order = np.lexsort((starts, line))
@@ -300,4 +341,5 @@ class Subdivision:
         across = [count for i, count in enumerate(self._counts) if i != axis]
         moments = np.moveaxis(moments.reshape(pieces.count, *across, *moments.shape[1:]), -1, 0)
         rules = list(map(rule_of, self._counts))
-        self._accumulate(pieces, np.moveaxis(moments, -1, 2 + axis), rules, False, done=axis)
+        moments = np.moveaxis(moments, -1, 2 + axis)[:, ~lost]
+        self._accumulate(pieces[~lost], moments, rules, False, done=axis)

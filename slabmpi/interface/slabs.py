@@ -63,7 +63,7 @@ class Slabs:
         self.problem, self.partition, self.shift, self._timer = problem, partition, shift, timer
         self.chain = Chain(team, partition.doubles, partition.periodic)
         with team.together(local=True), timer("discretize"):
-            medium = medium_of(problem, shift)
+            self.medium = medium = medium_of(problem, shift)
             needed = dict.fromkeys(i for j in self.chain.owned for i in partition.singles(j))
             self.singles = {
                 i: SingleSlab(problem, medium, partition.cells(i), partition.patch) for i in needed

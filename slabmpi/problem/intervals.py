@@ -12,8 +12,9 @@ import numpy as np
 
 from slabmpi.problem.operations import OPERATIONS
 
-# Beyond these arguments a function is flat to rounding, however fast its argument changes.
-FLAT_BEYOND = {"exp": (-36.0, np.inf), "tanh": (-18.0, 18.0), "erf": (-6.0, 6.0)}
+# Beyond these arguments a function is flat to rounding, however fast its argument changes. The
+# third number is that of its natural scales in a unit of the argument.
+FLAT_BEYOND = {"exp": (-36.0, np.inf, 1), "tanh": (-18.0, 18.0, 2), "erf": (-6.0, 6.0, 4)}
 SWITCHES = ("<", "<=", ">", ">=", "min", "max", "abs", "atan2")
 _RISING = {
     **dict.fromkeys(("exp", "sinh", "tanh", "atan", "erf"), (-np.inf, np.inf)),
@@ -93,7 +94,7 @@ def steepness(name: str, *arguments: Span) -> Any:
     """Through how many of its natural scales an operation runs on a box, such as the radians of a
     sine or the e-folds of an exponential. Zero for those in which no peak can hide."""
     a = arguments[-1] if name in ("/", "hankel1") else arguments[0]
-    if name in ("/", "log"):
+    if name in ("/", "log") or (name == "sqrt" and a.is_complex):
         return a.width / a.modulus.low
     if name == "^":
         power = arguments[1]
@@ -103,8 +104,8 @@ def steepness(name: str, *arguments: Span) -> Any:
             return max(-power.low, 1) * a.width / a.modulus.low
         return max(power.low - 4, 0) * a.width / a.modulus.high  # low powers are gentle
     if name in FLAT_BEYOND:
-        moving = Span(*(np.clip(end, *FLAT_BEYOND[name]) for end in a.real)).width
-        return moving + np.where(a.real.high > FLAT_BEYOND[name][0], a.imag.width, 0)
+        low, high, scales = FLAT_BEYOND[name]
+        return np.where((a.real.high > low) & (a.real.low < high), scales * a.width, 0)
     if name in ("sin", "cos", "sinh", "cosh", "j0", "j1"):
         return a.width
     if name == "tan":

@@ -14,6 +14,7 @@ from slabmpi.problem.document import check_keys, overridden
 from slabmpi.problem.domain import Domain, read_bounds, read_dimension, read_domain
 from slabmpi.problem.entries import mistake, plain, suggestion
 from slabmpi.problem.equation import Equation, read_equation
+from slabmpi.problem.fields import Field
 from slabmpi.problem.parameters import Parameters, spelled
 from slabmpi.problem.point_lists import read_points
 from slabmpi.problem.reader import FieldReader, is_list
@@ -26,7 +27,7 @@ from slabmpi.problem.settings import (
     read_solver,
     read_time,
 )
-from slabmpi.problem.sources import read_sources, refuse_points
+from slabmpi.problem.sources import parts_of, read_sources, refuse_points
 
 Section = Mapping[str, Any] | None
 
@@ -137,6 +138,20 @@ class Problem:
     @property
     def dimension(self) -> int:
         return self.domain.dimension
+
+    @property
+    def fields(self) -> list[Field]:
+        """All that the solutions depend on, but for the strengths of point sources."""
+        equation, found = self.equation, [*self.domain.map_fields]
+        rows = (
+            equation.diffusion if isinstance(equation.diffusion, tuple) else [[equation.diffusion]]
+        )
+        found += [entry for row in rows for entry in row]
+        found += [equation.reaction, equation.wavenumber, *(equation.convection or ())]
+        found += [field for source in equation.source for field in parts_of(source)[0]]
+        for condition in self.boundary.values():
+            found += [condition.alpha, condition.beta, *condition.value]
+        return found + ([self.time.initial] if self.time else [])
 
     @property
     def varies_in_time(self) -> bool:

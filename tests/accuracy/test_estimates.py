@@ -166,6 +166,28 @@ def test_a_pulse_between_two_steps(pulse, chosen):
     assert "within a step near t = 0.3" in warnings(solution)
 
 
+def test_a_source_whose_period_is_the_step():
+    solution = in_time(mixed([2, 2], 5), {"end": 1, "step": 0.1}, source="cos(10*pi*t)^2")
+    assert solution.report["time_error"] == pytest.approx(solution.integral() / 0.5 - 1, rel=0.2)
+
+
+def test_an_initial_value_that_collocation_misses():
+    time = {"end": 0.2, "step": 0.1, "initial": "exp(-1e6*((x - 0.4137)^2 + (y - 0.3)^2))"}
+    assert in_time(grid([4, 4], 10), time).report["discretization_error"] > 0.5
+
+
+def test_the_last_of_three_sources_meets_a_resonance():
+    solution = solve(
+        domain=unit_box(2),
+        equation={
+            "reaction": -2 * np.pi**2 * (1 + 1e-6),
+            "source": [f"sin({i}*pi*x)*sin({j}*pi*y)" for i, j in ((2, 1), (3, 3), (1, 1))],
+        },
+        discretization=grid([64, 64]),
+    )
+    assert solution.report["discretization_error"] > 0.3
+
+
 def test_the_worst_of_many_sources_counts():
     sources = ["1"] * 40
     sources[37] = "exp(-3000*((x - 0.8)^2 + (y - 0.3)^2))"

@@ -77,8 +77,14 @@ def test_a_duct_near_its_cut_off(chosen, factor):
     assert duct(len(chosen["cells"]), factor, chosen)[1] < 1e-3
 
 
+@pytest.mark.parametrize("chosen", [mixed([12, 2], 10), grid([24, 2], 12)])
+@pytest.mark.parametrize("factor", [2, 1.997, 3])
+def test_a_mode_at_its_cut_off_does_not_spoil_the_others(chosen, factor):
+    assert duct(2, factor, chosen)[1] < 1e-3
+
+
 def test_a_duct_at_its_cut_off_says_so():
-    assert "at its cut-off" in warnings(duct(2, 1.0, mixed([12, 2], 10))[0])
+    assert "send back" in warnings(duct(2, 1.0, mixed([12, 2], 10))[0])
 
 
 def test_a_layered_duct_near_its_cut_off():

@@ -57,6 +57,52 @@ def test_layers_in_parallel(chosen, film, conductance):
     assert solution.flux("xmin") == pytest.approx(conductance, rel=1e-8)
 
 
+@pytest.mark.parametrize("step", ["tanh", "erf"])
+def test_a_film_between_two_steep_steps_at_a_high_order(step):
+    film = f"{step}((x - 0.4132)/1e-4) - {step}((x - 0.4142)/1e-4)"
+    equation = {"diffusion": f"1/(1 + 5e3*({film}))"}
+    solution = on(mixed([4, 2], 14), equation=equation, boundary=THROUGH)
+    assert solution.flux("xmin") == pytest.approx(1 / 11, rel=1e-4)
+
+
+@pytest.mark.parametrize("order", [8, 12, 24])
+def test_a_peak_counts_at_any_order(order):
+    source = "1e9*exp(-1e9*((x - 0.4137)^2 + (y - 0.31)^2))"
+    solution = on(mixed([2, 2], order), equation={"source": source})
+    assert total_flux(solution) == pytest.approx(-np.pi, rel=1e-5)
+
+
+def test_a_film_in_map_coordinates_far_from_the_origin():
+    solution = on(
+        mixed([4, 2], 8),
+        domain={"bounds": [[5e6, 5e6 + 50], [0, 50]]},
+        equation={"diffusion": "where(abs(x - 5000020.685) < 0.025, 1e-4, 1)"},
+        boundary=THROUGH,
+    )
+    assert solution.flux("xmin") == pytest.approx(1 / 10.999, rel=1e-4)
+
+
+def test_a_film_that_only_a_map_makes_straight():
+    ring = {"bounds": [[0, "2*pi"], [1, 2]], "periodic": ["x"], "map": ["s2*cos(s1)", "s2*sin(s1)"]}
+    solution = on(
+        mixed([8, 4], 8),
+        domain=ring,
+        equation={"diffusion": "where(abs(sqrt(x^2 + y^2) - 1.4137) < 0.005, 1e-4, 1)"},
+        boundary={"ymax": {"dirichlet": 1}},
+    )
+    resistance = np.log(2) + (1e4 - 1) * np.log(1.4187 / 1.4087)
+    assert solution.flux("ymax") == pytest.approx(2 * np.pi / resistance, rel=1e-2)
+
+
+def test_a_reaction_without_an_integral_beside_a_held_face():
+    solution = on(
+        mixed([4, 2], 8),
+        equation={"reaction": "2/x^2", "exact": "x^2*(1 + y)"},
+        boundary={"default": {"dirichlet": "x^2*(1 + y)"}},
+    )
+    assert solution.error()["relative_l2"] < 1e-8
+
+
 def test_an_oblique_barrier():
     across = "(0.8*x + 0.6*y - 0.7)"
     film = f"abs({across}) < 0.001"
