@@ -59,6 +59,8 @@ class Errors(Protocol):
 
     def forcing(self, taken: Taken) -> Forcing: ...
 
+    def judge_snapshot(self, time: float, values: Volume, errors: Volume) -> None: ...
+
 
 @dataclass(frozen=True)
 class State:
@@ -149,6 +151,8 @@ class Stepper:
             taken = Taken(step, state.previous, u, new, history, convected, solved, self.time(at))
             with self._factorization.timer("estimate"):
                 forcing = self._errors.forcing(taken)
+                if state.step and self.is_written(state.step):
+                    self._errors.judge_snapshot(self.time(state.step), u, errors)
         state = State(step, new, u, bound, errors, state.errors, fluxes, forcing, traces)
         if step == self.steps and forcing:
             with self._factorization.timer("estimate"):

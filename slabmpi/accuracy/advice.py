@@ -38,6 +38,11 @@ def warnings(problem: Problem, estimate: Estimate, survey: Survey, growth: float
         )
     if problem.time and (estimate.time or 0) > LARGE:
         yield _of_steps(problem, estimate, growth)
+    elif estimate.snapshot[0] > LARGE:
+        yield (
+            f"the time steps are too long for the snapshot at t = {estimate.snapshot[1]:.4g}, "
+            f"whose relative error may be {estimate.snapshot[0]:.0e}: lower time.step"
+        )
     expected = estimate.discretization + (estimate.time or 0)
     if (estimate.verified or 0) > LARGE and not expected > LARGE:
         yield (

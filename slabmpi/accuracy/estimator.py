@@ -47,6 +47,7 @@ class Estimate:
     doubt: tuple[str, Finding] = ("", Finding())  # a key whose integrals are uncertain
     time: float | None = None
     switch: float | None = None  # a time at which the data break between two steps
+    snapshot: tuple[float, float] = (0.0, 0.0)  # the worst before the end: its error and time
     verified: float | None = None
     heterogeneous: bool = False  # the diffusion, inside cells or around their corners
     failure: str = ""  # of a second solve
@@ -144,9 +145,10 @@ class Estimator:
             for column in range(source.columns if state.errors is not None else 0):
                 part = {i: values[..., [column]] for i, values in (state.errors or {}).items()}
                 (errors[column],) = norms.of_correction(part)
+            snapshot = source.worst_snapshot(norms)
         spread = Finding(float(np.nan_to_num(errors[1])), local.place)
         found = Estimate(
-            local, spread, time=errors[0], switch=source.missed_at, doubt=self._doubt(problem)
+            local, spread, 0.0, self._doubt(problem), errors[0], source.missed_at, snapshot
         )
         return self._with_second_solves(
             found, problem, Block(range(1), state.current, state.fluxes), verify

@@ -49,6 +49,11 @@ class Norms:
         self._bounds = physical_bounds(slabs.problem)
         self._volume = volume
 
+    @property
+    def size(self) -> float:
+        """The largest value of any solution, or one if all are zero."""
+        return float(self._largest(self._volume).max())
+
     def _largest(self, *parts: Volume) -> Array:
         """For each solution, a size to divide by, so that squares stay in range."""
         sizes = [

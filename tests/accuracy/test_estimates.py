@@ -171,6 +171,12 @@ def test_a_source_whose_period_is_the_step():
     assert solution.report["time_error"] == pytest.approx(solution.integral() / 0.5 - 1, rel=0.2)
 
 
+def test_an_early_snapshot_that_is_worse_than_the_end():
+    time = {"end": 5, "step": 0.25, "initial": "1 + cos(pi*x)"}
+    assert not warnings(in_time(mixed([2, 2], 7), time))
+    assert "snapshot at t = 0.25" in warnings(in_time(mixed([2, 2], 7), time | {"write_every": 1}))
+
+
 def test_an_initial_value_that_collocation_misses():
     time = {"end": 0.2, "step": 0.1, "initial": "exp(-1e6*((x - 0.4137)^2 + (y - 0.3)^2))"}
     assert in_time(grid([4, 4], 10), time).report["discretization_error"] > 0.5

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from benchmarks.bench import Bench
-from benchmarks.cases import alone, growth, iterations, peers, slab
+from benchmarks.cases import accuracy, alone, growth, iterations, peers, slab
 from benchmarks.tables import Table
 
 CASES: dict[str, Callable[[Bench], Table]] = {
@@ -14,6 +14,8 @@ CASES: dict[str, Callable[[Bench], Table]] = {
     "paper": alone.paper,
     "sources": alone.sources,
     "two-ranks": alone.two_ranks,
+    "schemes": accuracy.schemes,
+    "estimate": accuracy.estimate,
     "slab": slab.against_mumps,
     "flop-rate": slab.flop_rate,
     "growth-2d": growth.in_2d,
