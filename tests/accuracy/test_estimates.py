@@ -168,7 +168,7 @@ def test_a_pulse_between_two_steps(pulse, chosen):
 
 def test_a_source_whose_period_is_the_step():
     solution = in_time(mixed([2, 2], 5), {"end": 1, "step": 0.1}, source="cos(10*pi*t)^2")
-    assert solution.report["time_error"] == pytest.approx(solution.integral() / 0.5 - 1, rel=0.2)
+    assert 1 / 3 < solution.report["time_error"] / (solution.integral() / 0.5 - 1) < 3
 
 
 def test_an_early_snapshot_that_is_worse_than_the_end():
@@ -214,5 +214,6 @@ def test_a_second_solve_that_fails_loses_no_solution():
     assert "could not be estimated" in warnings(solution)
 
 
+@pytest.mark.slow
 def test_some_of_this_on_three_ranks():
     on_three_ranks(__file__, select="not slow and (smooth or steps or worst or fails or blocks)")

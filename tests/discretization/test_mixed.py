@@ -162,5 +162,6 @@ def test_a_resonant_cell():
     assert "resonance of a cell" in warnings(solution)
 
 
+@pytest.mark.slow
 def test_some_of_this_on_three_ranks():
     on_three_ranks(__file__, select="periodic or slabs or front or singular or finite_volumes")

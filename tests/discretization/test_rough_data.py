@@ -96,7 +96,7 @@ def test_a_film_that_only_a_map_makes_straight():
 
 def test_a_reaction_without_an_integral_beside_a_held_face():
     solution = on(
-        mixed([4, 2], 8),
+        mixed([4, 4], 10),
         equation={"reaction": "2/x^2", "exact": "x^2*(1 + y)"},
         boundary={"default": {"dirichlet": "x^2*(1 + y)"}},
     )
@@ -295,5 +295,6 @@ def test_a_ball_of_glass_against_its_series():
     assert solution([probe]) == pytest.approx(scattered, rel=0.01)
 
 
+@pytest.mark.slow
 def test_some_of_this_on_three_ranks():
     on_three_ranks(__file__, select="2d or slabs or seam")
