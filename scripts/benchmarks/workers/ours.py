@@ -49,7 +49,7 @@ def solve(task: Task) -> Result:
         "phases": {name: time for name, time in report["seconds"].items() if name != "total"},
         "report": {key: report[key] for key in report.keys() - {"settings", "history"}},
         "plan": planned,
-        "samples": np.atleast_2d(solution(sample_points(task, problem)))[-1],
+        "samples": np.atleast_2d(solution(sample_points(task, problem)))[-1].copy().view(float),
     }
 
 
