@@ -113,7 +113,8 @@ class Condensation:
                         batch.keep_fluxes(fluxes)
                 self.growth = max(self.growth, largest(response))
                 np.subtract(own, fluxes @ response, out=maps[cells])
-            return self._patches.condense(maps, self._symmetric)
+            # Without loads, only the error estimate passes fluxes up, and symmetry is near enough.
+            return self._patches.condense(maps, self._symmetric or not loads)
 
     def solve_inside(self, loads: Array) -> tuple[Array, Array]:
         """The solution (cells, inner nodes, columns) for such loads with zero on the cells' faces,
@@ -132,10 +133,10 @@ class Condensation:
         """The fluxes of those loads if the equation is self-adjoint. It takes no factors."""
         return transpose(self._response) @ loads
 
-    def pass_up(self, fluxes: Array) -> tuple[Array, list[Array]]:
+    def pass_up(self, fluxes: Array, scale: Array) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what `hand_down`
         needs of that solution."""
-        return self._patches.pass_up(fluxes)
+        return self._patches.pass_up(fluxes, scale)
 
     def hand_down(self, values: Array, particular: list[Array]) -> Array:
         """The solution (cells, active nodes, columns), from that on the patches' surfaces.

@@ -140,7 +140,7 @@ class SpectralScheme(ABC):
             else:
                 shares = self._residual_by_cell(residual.reshape(-1, columns), cells)
                 inside, fluxes = self._solve_for_residual(condensation, loads, shares)
-            fluxes, on_faces = condensation.pass_up(fluxes)
+            fluxes, on_faces = condensation.pass_up(fluxes, self._face_scale[: cell.block])
             particular.append([inside, *on_faces])
             for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
                 rows[self._sites[patches, face]] -= flux

@@ -102,7 +102,7 @@ class Joint(NamedTuple):
 
     response: Array  # its values, from those on the merged box's surface
     pivot: Array  # these two serve loads alone
-    left: Array  # empty if the maps are symmetric, since `response` then tells as much
+    left: Array  # empty if the transpose of `response` is to stand in for it
 
 
 class Patches:
@@ -139,18 +139,19 @@ class Patches:
             self._joints.append(joint._replace(left=np.empty(0)) if symmetric else joint)
         return _listed(maps)
 
-    def pass_up(self, fluxes: Array) -> tuple[Array, list[Array]]:
+    def pass_up(self, fluxes: Array, scale: Array | float = 1.0) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what
-        `hand_down` needs of that solution."""
+        `hand_down` needs of that solution. Maps that were condensed as symmetric need be so only
+        once the rows of each cell's face are divided by `scale` (block,)."""
         fluxes, particular = _boxed(fluxes, self._cells), []
         for merge, joint in zip(self._merges, self._joints, strict=True):
             shared = merge.shared(fluxes)
             particular.append(np.linalg.solve(joint.pivot, shared))
-            passed = (
-                joint.left @ particular[-1]
-                if joint.left.size
-                else transpose(joint.response) @ shared
-            )
+            if joint.left.size:
+                passed = joint.left @ particular[-1]
+            else:
+                inside, outside = (np.resize(scale, (n, 1)) for n in joint.response.shape[-2:])
+                passed = outside * (transpose(joint.response) @ (shared / inside))
             fluxes = merge.outer(fluxes) + passed
         return _listed(fluxes), particular
 

@@ -29,7 +29,7 @@ def _factors(sizes: Sizes) -> float:
     sources = problem.time is not None or any(f.constant != 0 for f in problem.equation.source)
     sources |= problem.equation.convection is not None
     cell = sizes.inner * (sizes.faces + sources * sizes.inner)
-    cell += (1.2 if sizes.outline.symmetric else 2.2) * sizes.merge_entries
+    cell += (2.2 if sources and not sizes.outline.symmetric else 1.2) * sizes.merge_entries
     cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
     return (
         doubles * sizes.elimination.entries * sizes.word
