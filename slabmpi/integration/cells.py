@@ -19,6 +19,7 @@ from slabmpi.problem.intervals import Span
 
 BLOCK = 2**20  # values at a time
 ROUGH = 1e-3  # a relative coefficient beyond a cell's degree that counts, however low the degree
+FAINT = 1e-4  # of a source's largest value: a second-order scheme may sample a tail below this
 
 
 class Moments(NamedTuple):
@@ -96,7 +97,10 @@ def integrate(
     for second, last in zip(*(np.ix_(*(ends[:, k] for ends in parts)) for k in (1, -1))):
         broken = broken | (second < last)
     spans = [Span(*ends) for ends in zip(*(np.ix_(*(p[:, k] for p in parts)) for k in (0, -1)))]
-    doubts = suspects | _doubtful(integrand, spans, resolution or STEEPNESS_PER_NODE * nodes)
+    doubts = _doubtful(integrand, spans, resolution or STEEPNESS_PER_NODE * nodes)
+    if resolution and integrand.judged_globally and doubts.any():
+        doubts = doubts & ~_faint_tails(integrand, edges, spans, resolution)
+    doubts = doubts | suspects
     if not np.any(broken | doubts):
         return Moments.of_none(sizes)
 
@@ -154,10 +158,26 @@ def typical_size(integrand: Integrand, edges: Sequence[Array], samples: Sequence
     floor = 1e-13 * max((float(np.abs(values).max()) for values in samples), default=0.0)
     if any(field.sampled for field in integrand.fields):  # that would read the whole file
         return floor
-    fractions = (np.arange(8) + GOLDEN) / 8
-    lattice = np.ix_(*(low + (high - low) * fractions for low, high in _region(integrand, edges)))
-    sizes = np.sort(np.abs(integrand(lattice)[0]), axis=None)
+    sizes = np.sort(np.abs(integrand(_lattice(integrand, edges))[0]), axis=None)
     return max(floor, float(sizes[3 * len(sizes) // 4]))
+
+
+def _lattice(integrand: Integrand, edges: Sequence[Array]) -> tuple[Array, ...]:
+    fractions = (np.arange(8) + GOLDEN) / 8
+    return np.ix_(*(low + (high - low) * fractions for low, high in _region(integrand, edges)))
+
+
+def _faint_tails(
+    integrand: Integrand, edges: Sequence[Array], spans: Sequence[Span], resolution: float
+) -> Array:
+    """The boxes in which one smooth expression is faint, and only a little too steep."""
+    field, *others = integrand.varying
+    if others or not isinstance(field, ExpressionField) or field.external:
+        return np.zeros((), bool)
+    values = field.unchecked(integrand.domain.points(_lattice(integrand, edges), integrand.time))
+    enclosure = integrand.boxes(spans, 4 * resolution).enclose(field)
+    faint = enclosure.span.modulus.high < FAINT * np.abs(values).max()
+    return np.asarray(faint & (enclosure.doubt == 0))
 
 
 def _finest(integrand: Integrand, edges: Sequence[Array]) -> Array:
