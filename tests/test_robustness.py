@@ -360,5 +360,6 @@ def test_a_reaction_that_lets_nothing_cross_a_slab(solver):
     assert error(solution) < 1e-8
 
 
+@pytest.mark.slow
 def test_all_of_this_on_three_ranks():
     on_three_ranks(__file__)

@@ -114,5 +114,6 @@ def test_growth_fed_through_a_robin_face_is_no_blow_up():
     assert error(solution) < 0.03
 
 
+@pytest.mark.slow
 def test_all_of_this_on_three_ranks():
     on_three_ranks(__file__)
