@@ -14,6 +14,7 @@ WAVEGUIDE = [-19.8165763, -28.1349764, -33.7948684]
     ("cells", "slabs", "iterations", "centre"),
     [(32, 4, 9, 0.0459434172444), (32, 8, 19, 0.0459434172444), (64, 16, 38, 0.0459439100634)],
 )
+@pytest.mark.slow
 def test_the_papers_iterations_for_laplace(cells, slabs, iterations, centre):
     sizes = [f"discretization.cells={[cells] * 3}", f"discretization.slabs={slabs}"]
     report = solve_example("poisson", *PAPER, "solver.operator=matrix-free", *sizes).report

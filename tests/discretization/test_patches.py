@@ -76,5 +76,6 @@ def test_the_spectrum_needs_no_patches():
     assert at == pytest.approx(near, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_resonances_and_the_later_source_on_three_ranks():
     on_three_ranks(__file__, select="resonant or later")

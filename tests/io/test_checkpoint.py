@@ -248,6 +248,7 @@ def uninterrupted(tmp_path_factory):
         ("Layout.write", 5, "SIGKILL", 10),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_job_resumes_on_other_ranks(
     tmp_path, uninterrupted, victim, call, signal, resumes
 ):

@@ -42,6 +42,7 @@ with slabmpi.Solver(slabmpi.load("poisson", settings)) as solver:
         ("between_calls", "raise ValueError('mine')", False, "mine"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_on_one_rank_ends_the_job(victim, failure, command_line, shown):
     script = SCRIPT.format(victim=victim, failure=failure, command_line=command_line)
     result = mpirun(3, "-c", script, cwd=ROOT, timeout=40)

@@ -56,7 +56,9 @@ def assert_same_answers(found, expected):
         assert report["error"] == pytest.approx(expected[name]["error"], abs=100 * tolerance)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "ranks", [2, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 16))]
+)
 def test_the_number_of_ranks_does_not_matter(ranks, alone):
     found = run(lambda *arguments, **options: mpirun(ranks, *arguments, **options))
     assert_same_answers(found, alone)
