@@ -93,20 +93,22 @@ def test_blocks_that_the_cells_do_not_follow():
     assert "put jumps on cell edges" in warnings(coarse)
 
 
-def test_field_lines_by_finite_differences():
-    b = ["cos(pi*x)*sin(pi*y)", "(-sin(pi*x)*cos(pi*y))"]
+@pytest.mark.parametrize("depth", [[], pytest.param([2], marks=pytest.mark.slow)], ids=["2d", "3d"])
+def test_field_lines_by_finite_differences(depth):
+    b, axes = ["cos(pi*x)*sin(pi*y)", "(-sin(pi*x)*cos(pi*y))", "0"], range(2 + len(depth))
     sections = {
-        "domain": {"bounds": [[-0.5, 0.5]] * 2},
+        "domain": {"bounds": [[-0.5, 0.5]] * len(axes), "periodic": ["z"] * len(depth)},
         "equation": {
-            "diffusion": [[f"{int(i == j)} + 1e6*{b[i]}*{b[j]}" for j in (0, 1)] for i in (0, 1)],
+            "diffusion": [[f"{int(i == j)} + 1e6*{b[i]}*{b[j]}" for j in axes] for i in axes],
             "source": "2*pi^2*cos(pi*x)*cos(pi*y)",
             "exact": "cos(pi*x)*cos(pi*y)",
         },
     }
-    solution = solve(**sections, discretization=grid([32, 32]))
+    solution = solve(**sections, discretization=grid([32, 32, *depth]))
     assert solution.report["discretization_error"] > error(solution) / 3 > 0.3
     assert "field lines" in warnings(solution)
-    assert error(solve(**sections, discretization=mixed([4, 4], 10))) < 1e-5  # the remedy works
+    remedied = solve(**sections, discretization=mixed([4, 4, 1][: len(axes)], 10))
+    assert error(remedied) < 1e-5
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -140,10 +142,11 @@ def test_the_error_of_the_steps(chosen, scheme):
     assert solution.report["discretization_error"] < error(solution) / 3
 
 
-def test_steps_too_long_for_the_growth_and_advice_that_works():
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_steps_too_long_for_the_growth_and_advice_that_works(dimension):
     def growing(step):
         time = {"initial": 1, "end": 0.5, "step": step}
-        return in_time(mixed([1, 1], 4), time, reaction=-10, exact="exp(10*t)")
+        return in_time(mixed([1] * dimension, 4), time, reaction=-10, exact="exp(10*t)")
 
     solution = growing(0.25)
     assert solution.report["time_error"] > error(solution) / 3 > 0.3
@@ -156,10 +159,10 @@ def test_steps_too_long_for_the_growth_and_advice_that_works():
     [
         "100*(0.33 < t < 0.34)",
         "exp(-((t - 0.35)/0.003)^2)",
-        lambda x, y, t: 1.0 * (0.33 < t < 0.34),
+        lambda x, y, z=0, t=0: 1.0 * (0.33 < t < 0.34),
     ],
 )
-@pytest.mark.parametrize("chosen", [mixed([2, 2], 5), grid([8, 8])])
+@pytest.mark.parametrize("chosen", [mixed([2, 2], 5), grid([8, 8]), mixed([2, 1, 1], 4)])
 def test_a_pulse_between_two_steps(pulse, chosen):
     solution = in_time(chosen, {"end": 1, "step": 0.1}, source=pulse)
     assert solution.report["time_error"] == pytest.approx(1, rel=0.01)

@@ -31,6 +31,18 @@ def test_a_layer_far_thinner_than_a_wave(thickness, bound):
     assert solution(POINTS) == pytest.approx(free_space(2), rel=bound)
 
 
+@pytest.mark.slow
+def test_a_layer_far_thinner_than_a_wave_in_3d():
+    solution = solve(
+        domain={"bounds": [[-1, 1]] * 3},
+        equation={"wavenumber": 5, "source": {"point": [0.1, 0.05, 0]}},
+        boundary={"default": {"absorbing": 0.15}},
+        discretization=mixed([4, 4, 4], 10),
+    )
+    expected = np.exp(5j * 0.7) / (4 * np.pi * 0.7)
+    assert solution([[-0.6, 0.05, 0]]) == pytest.approx(expected, rel=1e-2)
+
+
 def test_a_layer_between_the_nodes_says_so():
     solution = radiating(2, 0.02, mixed([10, 10], 10))
     assert "too thin" in warnings(solution)
