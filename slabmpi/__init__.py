@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from slabmpi.errors import InputError, SlabError, SolveError, Stopped
 
 if TYPE_CHECKING:
-    from slabmpi.io import Solution, read
     from slabmpi.problem import Problem, load
+    from slabmpi.solution import Solution, read
     from slabmpi.solver import Solver
 
 __all__ = [
@@ -26,8 +26,8 @@ __all__ = [
 _HOMES = {
     "Problem": "problem",
     "load": "problem",
-    "Solution": "io",
-    "read": "io",
+    "Solution": "solution",
+    "read": "solution",
     "Solver": "solver",
 }
 

@@ -1,152 +1,98 @@
-"""A problem's operator, set up once to solve for any data.
+"""The paper's algorithm: factorize the double slabs, and solve on the interfaces between them."""
 
-Set-up is the paper's Algorithm 2, in rows.py. A solve reduces the data to a load f̂ on the
-interfaces, solves S u = f̂, and fills in the volume from the traces u.
-"""
-
-from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from slabmpi.arrays import Array
-from slabmpi.assembly import Assembler, Assembly
-from slabmpi.discretization.single_slab import Data
-from slabmpi.interface import shift
-from slabmpi.interface.iteration import ROUNDING
-from slabmpi.interface.operators import TooRough
-from slabmpi.interface.right_hand_sides import RightHandSides
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
-from slabmpi.io import Solution
-from slabmpi.planning.sizes import COLUMNS_AT_ONCE
-from slabmpi.problem import Problem
-from slabmpi.record import Record
-from slabmpi.run import Run
+from slabmpi.interface.factors import LocalFactors
+from slabmpi.interface.iteration import Iteration
+from slabmpi.interface.operators import Operators
+from slabmpi.interface.rows import block_row, serves
+from slabmpi.interface.slabs import Load, Slabs, Volume
+from slabmpi.interface.sweep import Sweep, sweep_for
+from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.policy.findings import Convergence, Defect, Diagnosis
+from slabmpi.policy.strategy import Strategy
 
 
-class Block(NamedTuple):
-    """The solutions for some of a problem's right-hand sides."""
+def build(
+    slabs: Slabs,
+    strategy: Strategy,
+    checkpoint: Checkpoint | None = None,
+    ahead: Sweep | None = None,
+) -> "Factorization | Defect":
+    """Set up the equilibrium system S = I - K: the paper's Algorithm 2. Collective.
 
-    columns: range
+    The load of `ahead` is reduced on the way, which spares dropped factors one more making.
+    """
+    run, factors, rows, defect = slabs.run, LocalFactors(slabs, strategy), [], None
+    with run.team.together():
+        # The ranks send nothing until all their rows are done.
+        for double in run.until_stopped("slabs", slabs.chain.owned):
+            row = checkpoint.load_blocks(slabs.partition, double) if checkpoint else None
+            row = row if row and serves(row, slabs, strategy) else None
+            if row is None or factors.are_needed:
+                # Factorize the Dirichlet problem on the double slab.
+                if defect := factors.factorize(double):
+                    break
+                with factors.of(double) as slab:
+                    if ahead and not strategy.keep:
+                        ahead.reduce(double, slab)
+                    # Sample and compress the two blocks that map its faces to its centre.
+                    if row is None and (row := block_row(double, slab, slabs, strategy)):
+                        if checkpoint:
+                            with run.timer("write"):
+                                checkpoint.save_blocks(slabs.partition, double, row)
+            rows.append(row)
+    run.pause()
+    if defect := max(filter(None, run.team.gather(defect)), default=None):
+        factors.release()
+        return defect
+    # Join the rows into S, and build the coarse space that preconditions it.
+    operators = Operators.of(slabs, factors, rows, strategy)
+    return Factorization(slabs, strategy, factors, operators, factors.diagnosis())
+
+
+class Result(NamedTuple):
+    """What came of a solve, which its caller must judge."""
+
     volume: Volume
-    fluxes: Array | None  # (d, 2, columns), if the scheme conserves them
-
-    @classmethod
-    def joined(cls, blocks: Sequence["Block"]) -> "Block":
-        """With the columns of all, counted anew."""
-        volume = {
-            i: np.concatenate([one.volume[i] for one in blocks], -1) for i in blocks[0].volume
-        }
-        return cls(range(sum(len(one.columns) for one in blocks)), volume, _fluxes(blocks))
+    traces: Array  # (owned interfaces, unknowns, columns of the operator's type)
+    convergence: Convergence
 
 
-def _fluxes(blocks: Sequence[Block]) -> Array | None:
-    found = [block.fluxes for block in blocks if block.fluxes is not None]
-    return np.concatenate(found, -1) if found else None
-
-
+@dataclass(frozen=True)
 class Factorization:
-    """`record` judges the set-up and the solves. All methods are collective."""
+    """The inverse of the discrete operator A, with the strategy's shift and spring."""
 
-    def __init__(self, run: Run, assembler: Assembler, record: Record) -> None:
-        self._run, self.assembler, self.record = run, assembler, record
-        self.problem, self.timer = (problem := record.problem), run.timer
-        slabs = assembler.discretize()
-        record.check_input(slabs)
-        # The problem's own data come first: a mistake in them then costs no set-up, and factors
-        # that are dropped reduce them on the way.
-        self._prepared = None if problem.time else self._right_hand_sides(slabs, problem, 0)
-        visit = self._prepared.sweep.reduce if self._prepared and not slabs.keep else None
-
-        # Factorize, sample and compress, slab by slab; then build the coarse space.
-        self._adopt(assembler.assemble(slabs, visit))
-        if self.slabs.shift:
-            shift.check_contraction(self.slabs, self._solve_again)
-
-    @property
-    def slabs(self) -> Slabs:
-        return self.assembly.slabs
-
-    def blocks(self, problem: Problem) -> Iterator[Block]:
-        """The solutions of a steady problem with this operator, a few at a time."""
-        for first in range(0, problem.count, COLUMNS_AT_ONCE):
-            sides, self._prepared = self._prepared, None
-            if not (sides and sides.slabs is self.slabs and problem is self.problem):
-                sides = self._right_hand_sides(self.slabs, problem, first)
-            data, count = sides.data, sides.count
-            volume = self._solve_unshifted(sides, None)[0]
-            del sides
-            yield Block(range(first, first + count), volume, self.slabs.fluxes(volume, data))
-
-    def solution(
-        self, problem: Problem, blocks: Sequence[Block], time: float | None = None
-    ) -> Solution:
-        """That of a problem, from all its blocks."""
-        with self.timer("reconstruct"):
-            cells, values = self.slabs.join([block.volume for block in blocks], problem.count)
-        return Solution(problem, cells, values, self._run.team, time, _fluxes(blocks))
+    slabs: Slabs
+    strategy: Strategy
+    factors: LocalFactors
+    operators: Operators
+    diagnosis: Diagnosis
 
     def solve(
-        self, data: dict[int, Data], rough: Array, guess: Array | None
-    ) -> tuple[Volume, Array]:
-        """The solutions and their traces. `rough` (columns,) marks the estimates of errors."""
-        return self._solve_unshifted(self._columns(data, len(rough), rough), guess)
+        self, load: Load | Sweep, adjoint: bool = False, guess: Array | None = None, spent: int = 0
+    ) -> Result:
+        """Solve A u = load, or Aᴴ u = load with zero boundary values. Collective.
 
-    def _solve(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """The method itself, for one block of right-hand sides."""
-        timer, sweep = self._run.timer, sides.sweep
-        try:
-            with timer("solve"):
-                # f̂: a solve on each double slab, with zero on its faces.
-                load = sweep.reduced_load()
-                # S u = f̂, judged by the true residual.
-                interfaces = self.assembly.interfaces
-                result = interfaces.solve(load, guess, sweep.residual, sweep.scales(), sides.slack)
-            if result.failure == ROUNDING and sides.slabs.partition.patch > 1:
-                raise TooRough(result.iterations)
-        except TooRough as failure:
-            self.record.count(failure.iterations)
-            sides.slabs.release()
-            self._adopt(self.assembler.carefully())
-            return self._solve(self._columns(sides.data, sides.count, sides.rough), None)
-        if not sides.rough.all():
-            self.record.check_result(result)
-        # The solves that gave the last residual gave the volume too.
+        The adjoint is that in the L² product of the scheme's own weights. To go on with a solve,
+        give its Sweep as the load, its traces as the `guess`, and the iterations that it `spent`.
+        """
+        timer, factors = self.slabs.run.timer, self.factors
+        sweep = load if isinstance(load, Sweep) else sweep_for(self.slabs, load, adjoint)
+        with timer("solve"):
+            # Reduce the load to f̂ by a solve on each double slab, with zero on its faces.
+            reduced = sweep.reduce_all(factors)
+            # Solve S u = f̂ for the traces, until the uncompressed equations are satisfied.
+            iteration = Iteration(self.operators, self.slabs, sweep.transposed, spent)
+            residual = partial(sweep.residual, factors)
+            traces, convergence = iteration.solve(reduced, guess, residual, self.diagnosis)
         with timer("reconstruct"):
-            return sides.volume(self._run.warn), result.traces
+            # The local solves that gave the last residual gave the volume too.
+            return Result(sweep.volume(factors), traces, convergence)
 
-    def _solve_unshifted(self, sides: RightHandSides, guess: Array | None) -> tuple[Volume, Array]:
-        """The same for the problem itself, if a resonant cell made us shift the operator."""
-        self.record.begin_columns()
-        found = self._solve(sides, guess)
-        if sides.slabs.shift and not sides.rough.all():
-            return shift.correct(sides.slabs, sides.data, sides.count, found, self._solve_again)
-        return found
-
-    def _solve_again(
-        self, data: dict[int, Data], count: int, guess: Array | None
-    ) -> tuple[Volume, Array]:
-        return self._solve(self._columns(data, count), guess)
-
-    def _adopt(self, assembly: Assembly) -> None:
-        self.assembly = assembly
-        self.record.check_assembly(assembly)
-
-    def _right_hand_sides(self, slabs: Slabs, problem: Problem, first: int) -> RightHandSides:
-        columns = slice(first, min(first + COLUMNS_AT_ONCE, problem.count))
-        with self._run.team.together(local=True), self._run.timer("discretize"):
-            data = {i: single.data(problem, 0.0, columns) for i, single in slabs.singles.items()}
-        return self._columns(data, columns.stop - first, slabs=slabs)
-
-    def _columns(
-        self,
-        data: dict[int, Data],
-        count: int,
-        rough: Array | None = None,
-        slabs: Slabs | None = None,
-    ) -> RightHandSides:
-        rough = np.zeros(count, bool) if rough is None else rough
-        return RightHandSides(
-            slabs or self.slabs, data, rough, self.assembler.plan.strategy.size, self._run.pause
-        )
+    def recoupled(self, strategy: Strategy) -> "Factorization":
+        """Use the same factors and blocks for a strategy that shares them. Collective."""
+        return replace(self, strategy=strategy, operators=self.operators.following(strategy))

@@ -1,27 +1,23 @@
-"""The solver as its user sees it: set up, solve, write, estimate the error, and report."""
+"""The solver as its user sees it: plan, factorize, solve, estimate the error, and report."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from slabmpi.accuracy import advice
-from slabmpi.accuracy.estimator import Estimate, Estimator
-from slabmpi.assembly import Assembler
-from slabmpi.errors import InputError, SlabError, SolveError
-from slabmpi.factorization import Block, Factorization
-from slabmpi.io import Solution, SolutionWriter, check_writable
-from slabmpi.io.aside import FilePath
+from slabmpi.accuracy.estimator import Estimator
+from slabmpi.discretization.placement import check_points
+from slabmpi.errors import InputError, SlabError
+from slabmpi.io.atomic import FilePath
 from slabmpi.io.checkpoint import Checkpoint
-from slabmpi.io.probes import check_probes_file, write_probes
-from slabmpi.io.saved_steps import SavedSteps
-from slabmpi.io.solution import Digest
+from slabmpi.io.outputs import writing
+from slabmpi.parallel.run import Run
 from slabmpi.problem import Problem
-from slabmpi.record import Record
-from slabmpi.reporting import report
-from slabmpi.run import Run
-from slabmpi.timestep import Stepper, march
+from slabmpi.solution.solution import Digest, Solution
+from slabmpi.solving.blocks import solution_of, steady_blocks
+from slabmpi.solving.inverse import Inverse
+from slabmpi.solving.report import report, reporting_failure
+from slabmpi.solving.timestep import Stepper, march
 
 
 class Solver:
@@ -45,23 +41,17 @@ class Solver:
             raise InputError(
                 f"a Solver needs a Problem, such as slabmpi.load gives, not {problem!r}"
             )
-        self.problem, self._keeps_volume = problem, volume
         self._run = run = Run(comm, progress, stoppable=checkpoint is not None)
-        self._open = True
-        try:
-            with run.working():
-                self._checkpoint = None
-                if checkpoint is not None:
-                    self._checkpoint = Checkpoint(checkpoint, problem, run.team)
-                    self.problem = self._checkpoint.problem
-                assembler = Assembler(run, self.problem, self._checkpoint, volume=volume)
-                self._record = Record(run, assembler)
-                with self._reporting_failure():
-                    self._factorization = Factorization(run, assembler, self._record)
-                    self._estimator = Estimator(run, self._factorization)
-        except BaseException:
-            self.close()
-            raise
+        self._keeps_volume = volume
+        with run.closed_on_failure(), run.working():
+            kept = None if checkpoint is None else Checkpoint(checkpoint, problem, run.team)
+            self.problem = kept.problem if kept else problem
+            run.warn(*check_points(self.problem))
+            # Choose the slabs and sample the coefficients; then factorize, compress and couple.
+            inverse = Inverse(self.problem, run, kept, volume=volume)
+            with reporting_failure(inverse, self.problem):
+                inverse.set_up()
+            self._inverse, self._estimator = inverse, Estimator(inverse)
 
     def solve(
         self,
@@ -72,48 +62,55 @@ class Solver:
         probes: FilePath | None = None,
         verify: bool = False,
     ) -> Solution:
-        """The solution; at the end time, if the problem has one.
+        """Give the solution; at the end time, if the problem has one.
 
         `source` and `boundary` replace the problem's source and boundary values. `output` and
         `probes` are files to write. `verify` solves once more, on a finer discretization.
         """
-        if not self._open:
+        if not hasattr(self, "_inverse"):
             raise SlabError("this solver is closed")
         if output is not None and not self._keeps_volume:
             raise InputError("a solution file needs the volume: make the Solver with volume=True")
-        problem, run = self.problem, self._run
-        with run.working(), self._reporting_failure(), ExitStack() as files:
+        problem, run, inverse = self.problem, self._run, self._inverse
+        with run.working():
             if source is not None or boundary is not None:
                 problem = problem.with_data(source, boundary)
-            self._record.begin(problem)
-            if probes is not None:
-                check_probes_file(probes, problem)
-                check_writable(probes, run.team)
-            writer = None
-            if output is not None:
-                writer = files.enter_context(SolutionWriter(output, problem, run.team))
-            rows, times = [], []
+            run.begin_solve()
+            inverse.log.begin_solve()
+            run.warn(*check_points(problem))
+            with reporting_failure(inverse, problem):
+                return inverse.restarting(partial(self._solve, problem, output, probes, verify))
+
+    def _solve(
+        self, problem: Problem, output: FilePath | None, probes: FilePath | None, verify: bool
+    ) -> Solution:
+        with writing(problem, self._run, output, probes) as write:
             for solution in self._march(problem) if problem.time else [self._steady(problem)]:
-                with run.timer("write"):
-                    if writer:
-                        writer.append(solution)
-                    if probes is not None:
-                        rows.append(np.atleast_2d(solution.probes))
-                        times += [] if solution.time is None else [solution.time]
-            with run.timer("write"):
-                files.close()
-                with run.team.together(local=True):
-                    if probes is not None and run.team.rank == 0:
-                        write_probes(probes, problem, np.concatenate(rows), times)
-            self._record.check_solution()
-            estimate = self._estimate(problem, verify)
-            solution.report = report(run, self._record, solution, estimate)
+                write(solution)
+        estimate = self._estimator.estimate(problem, verify)
+        self._run.warn(*advice.warnings(problem, estimate, self._inverse.slabs.survey))
+        solution.report = report(self._inverse, problem, solution, estimate.entries())
         return solution
+
+    def _steady(self, problem: Problem) -> Solution:
+        slabs, blocks, digest = self._inverse.slabs, [], Digest(problem, self._run.team)
+        for block in steady_blocks(self._inverse, problem):
+            self._estimator.watch(block, problem.count)
+            if self._keeps_volume:
+                blocks.append(block)
+            else:
+                digest.add(solution_of(slabs, problem.selected(block.columns), [block]))
+        return solution_of(slabs, problem, blocks) if self._keeps_volume else digest
+
+    def _march(self, problem: Problem) -> Iterator[Solution]:
+        stepper = Stepper(problem, self._inverse, self._estimator.time_errors(problem))
+        for state in march(stepper):
+            self._estimator.watch_step(state, stepper.growth)
+            yield solution_of(self._inverse.slabs, problem, [state.block], stepper.time(state.step))
 
     def close(self) -> None:
         """Free the factors and the blocks. Solutions stay usable."""
-        self._open = False
-        for name in ("_factorization", "_estimator", "_record", "_last"):
+        for name in ("_inverse", "_estimator"):
             vars(self).pop(name, None)
         self._run.stop.close()
 
@@ -122,43 +119,3 @@ class Solver:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _steady(self, problem: Problem) -> Solution:
-        blocks, digest = [], Digest(problem, self._run.team)
-        for block in self._factorization.blocks(problem):
-            self._run.progress.count("sources", block.columns.stop, problem.count)
-            self._estimator.watch(block, problem.count)
-            if self._keeps_volume:
-                blocks.append(block)
-            else:
-                digest.add(self._factorization.solution(problem.selected(block.columns), [block]))
-        return self._factorization.solution(problem, blocks) if self._keeps_volume else digest
-
-    def _march(self, problem: Problem) -> Iterator[Solution]:
-        errors, slabs = self._estimator.time_errors(problem), self._factorization.slabs
-        stepper = Stepper(problem, self._factorization, errors)
-        saved = SavedSteps(self._checkpoint, problem, slabs) if self._checkpoint else None
-        for state in march(stepper, saved, self._run, self._record):
-            self._record.check_checkpoint()
-            self._last = state, errors, stepper.growth
-            block = Block(range(1), state.current, state.fluxes)
-            yield self._factorization.solution(problem, [block], stepper.time(state.step))
-
-    def _estimate(self, problem: Problem, verify: bool) -> Estimate:
-        growth = 0.0
-        if problem.time:
-            state, errors, growth = vars(self).pop("_last")
-            estimate = self._estimator.of_transient(problem, state, errors, verify)
-        else:
-            estimate = self._estimator.of_steady(problem, verify)
-        for warning in advice.warnings(problem, estimate, self._record.survey, growth):
-            self._run.warn(warning)
-        return estimate
-
-    @contextmanager
-    def _reporting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except SolveError as error:
-            error.report = report(self._run, self._record) | {"failure": str(error)}
-            raise

@@ -13,17 +13,18 @@ from scipy import linalg
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
-from slabmpi.discretization.plane import Plane
 from slabmpi.errors import InputError, SolveError
-from slabmpi.interface.slabs import Resonance, Slabs
+from slabmpi.factorization import Factorization, build
+from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import dense_blocks
 from slabmpi.io.report import plain, readable_bytes, versions
 from slabmpi.linalg.dense import adjoint
+from slabmpi.parallel.run import Run
 from slabmpi.parallel.team import Team
 from slabmpi.planning import plan
+from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
-from slabmpi.run import Run
 
 __all__ = ["spectrum"]
 
@@ -48,7 +49,7 @@ def spectrum(problem: Problem, comm: Any = None) -> dict[str, Any]:
         system = WeightedSystem(problem, run)
         complete = system.unknowns <= MOST_DENSE
         found = _whole_spectrum(system) if complete else _ends_of_spectrum(system)
-        singular = system.slabs.singular and system.coupled
+        singular = system.slabs.survey.singular and system.slabs.coupled
         singular = singular or found.smallest <= ROUNDING * found.largest
         if singular:
             run.warn("S is singular, as the problem is, so it has no condition number")
@@ -96,7 +97,8 @@ class WeightedSystem:
             )
         kept = ("operator=matrix-free", "factors=keep", "method=gmres", "coarse=none")
         exact = problem.with_settings([f"solver.{setting}" for setting in kept])
-        needs = plan(exact, team.size, run.resources.memory).carefully().on(partition)
+        strategy = Strategy(partition, spring=False).in_full_precision()
+        needs = plan(exact, team.size, run.resources.memory).following(strategy)
         self.spare_bytes = -team.max(needs.bytes - needs.memory)
         if self.spare_bytes < 0:
             raise InputError(
@@ -104,62 +106,30 @@ class WeightedSystem:
                 "a rank, which do not fit: run on more nodes, or lower discretization.cells (the "
                 "spectrum hardly depends on them)"
             )
-        self.size = needs.strategy.size  # of one interface
-        self.unknowns = partition.interfaces * self.size
+        self.slabs = slabs = Slabs(problem, strategy, run)
+        self.size, self.unknowns = slabs.size, partition.interfaces * slabs.size
         if not self.unknowns:
             raise InputError("the interfaces have no unknowns: raise discretization.cells")
-
-        self.slabs = slabs = Slabs(problem, needs.strategy.partition, 0.0, team, run.timer)
-        for warning in slabs.survey.warnings(Grid.of(problem)):
-            run.warn(warning)
-        self.chain, self.dtype = slabs.chain, slabs.dtype
-        self.coupled = bool(partition.sides(0))
-        if self.coupled and 0 in slabs.singles:
-            slabs.singles[0].pinned = None  # a solve's spring is no part of S
-        elif slabs.singular and not self.coupled:
+        run.warn(*slabs.survey.warnings(Grid.of(problem)))
+        self.chain, self.dtype, self._system = slabs.chain, slabs.dtype, System(slabs.chain, [])
+        self._roots = np.sqrt(slabs.plane.weights)[:, None]
+        if slabs.coupled:
+            if not isinstance(built := build(slabs, strategy), Factorization):
+                raise SolveError(
+                    "the wavenumber is too near a resonance of a cell or of a double slab, where S "
+                    "has a pole: change it, discretization.slabs or discretization.cells"
+                )
+            self._system = built.operators.system
+        elif slabs.survey.singular:
             run.warn("the problem is singular, but two slabs hide that: their S is the identity")
-        self._roots = np.ones((self.size, 1))
-        if single := next(iter(slabs.singles.values()), None):  # an idle rank has none
-            numbers, box = single.scheme.unknown_at[0], needs.strategy.box
-            plane = Plane.of(single.grid, numbers, box, needs.outline.lengths)
-            self._roots = np.sqrt(plane.weights)[:, None]
-        self._factorize()
-
-    def _factorize(self) -> None:
-        rows, resonant = [], False
-        with self.team.together():
-            try:
-                for double in self.chain.owned if self.coupled else ():
-                    with self.slabs.factors(double) as slab:
-                        rows.append(slab.solver)
-            except Resonance:
-                resonant = True
-        if self.team.any(resonant):
-            raise SolveError(
-                "the wavenumber is too near a resonance of a cell or of a double slab, where S has "
-                "a pole: change it, discretization.slabs or discretization.cells"
-            )
-        self._system = System(self.chain, rows)
 
     def apply(self, vectors: Array) -> Array:
-        if not self.coupled:
-            return vectors.copy()
         traces = self._by_interface(vectors) / self._roots
         return (self._system.apply(traces) * self._roots).reshape(vectors.shape)
 
     def apply_adjoint(self, vectors: Array) -> Array:
-        chain, traces = self.chain, self._by_interface(vectors) * self._roots
-        outgoing = np.zeros((len(traces), 2, *traces.shape[1:]), traces.dtype)
-        for local, row in enumerate(self._system.rows):
-            sides = tuple(chain.neighbours(chain.owned[local]))
-            parts = row.transfer_adjoint(sides, traces[local])
-            outgoing[local, list(sides)] = parts.reshape(len(sides), self.size, -1)
-        halo = chain.start_halo(outgoing)()
-        for local, interface in enumerate(chain.owned):
-            neighbours = chain.around(local, outgoing, halo)
-            for side, sent in zip(chain.neighbours(interface), neighbours, strict=True):
-                traces[local] -= sent[1 - side]
-        return (traces / self._roots).reshape(vectors.shape)
+        traces = self._by_interface(vectors) * self._roots
+        return (self._system.apply_adjoint(traces) / self._roots).reshape(vectors.shape)
 
     def dense(self) -> Array | None:
         """The whole matrix on rank 0, and None on the others."""

@@ -47,7 +47,7 @@ def true_error(solution: slabmpi.Solution) -> float:
     count = POINTS[problem.dimension]
     lines = [low + (high - low) * (np.arange(count) + 0.4871) / count for low, high in bounds]
     exact = problem.equation.exact[0](problem.domain.points(np.ix_(*lines), solution.time or 0))
-    nodal = solution._nodal
+    nodal = solution.nodal
     found = nodal.on(lines, nodal.held)[0]
     scale = (prod(found.shape) / exact.size) ** 0.5  # it may not vary along an axis
     return float(np.linalg.norm(found - exact) / (scale * np.linalg.norm(exact)))

@@ -12,11 +12,13 @@ from paper_experiments.separable import Separable
 from paper_experiments.stencils import point_source
 from slabmpi.arrays import Array
 from slabmpi.discretization.partition import Partition
+from slabmpi.interface.factors import LocalFactors
 from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.transfer import hbs_blocks
 from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.cluster_tree import ClusterTree
-from slabmpi.parallel.team import Team
+from slabmpi.parallel.run import Run
+from slabmpi.policy.strategy import Strategy
 
 
 def error_against_rank(toy: bool) -> Lines:
@@ -71,9 +73,10 @@ def against_matrix_free(toy: bool) -> Lines:
     yield header("Cells a side", "Factors, GB", "HBS blocks, GB", "Matrix-free time / HBS time")
     for cells, count, rank in [(12, 4, 8)] if toy else [(64, 16, 64), (128, 16, 64)]:
         problem = example("poisson", discretization={"cells": [cells] * 3, "slabs": count})
-        slabs = Slabs(problem, Partition.even(problem, count), 0.0, Team(), nullcontext)
+        strategy = Strategy(Partition.whole(problem).even(count))
+        slabs = Slabs(problem, strategy, Run(None, progress=False, stoppable=False))
         random = np.random.default_rng(0)
-        with slabs.factors(1) as slab:
+        with LocalFactors(slabs, strategy).of(1) as slab:
             tree = _tree((cells - 1, cells - 1))
             blocks = hbs_blocks(slab.solver, slab.sides, tree, rank, np.inf, random, nullcontext)
             traces = random.standard_normal((2 * tree.size, 1))

@@ -9,7 +9,7 @@ import slabmpi
 from paper_experiments.common import Lines, header, row
 from paper_experiments.separable import Separable, line
 from paper_experiments.trace_systems import neumann_maps
-from slabmpi.run import Run
+from slabmpi.parallel.run import Run
 from slabmpi.spectrum import WeightedSystem, spectrum
 
 

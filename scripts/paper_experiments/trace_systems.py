@@ -9,6 +9,7 @@ from scipy.linalg import inv
 import slabmpi
 from paper_experiments.common import Lines, beside, distance, example, gmres, header, row, solve
 from slabmpi.arrays import Array
+from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.partition import Partition
 from slabmpi.discretization.single_slab import SingleSlab
@@ -32,9 +33,9 @@ class SlabMap(NamedTuple):
 
 def neumann_maps(problem: slabmpi.Problem, slabs: int) -> Iterator[SlabMap]:
     """To outward fluxes, for a real problem in 2D with Dirichlet faces and no source."""
-    partition, medium = Partition.even(problem, slabs), medium_of(problem)
+    partition, medium = Partition.whole(problem).even(slabs), medium_of(problem)
     for index in range(slabs):
-        single = SingleSlab(problem, medium, partition.cells(index))
+        single = SingleSlab(problem, medium, Grid.of(problem).part(partition.cells(index)))
         lattice = single.scheme.lattice
         matrix = StencilMatrix(lattice, single.matrix(np.dtype(float)), False)
         box = Box(lattice.stencil, lattice.cells, ((Side.KNOWN, Side.KNOWN),) * 2, None)

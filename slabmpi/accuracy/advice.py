@@ -7,6 +7,7 @@ import numpy as np
 
 from slabmpi.accuracy.estimator import Estimate
 from slabmpi.discretization.layers import medium_of
+from slabmpi.discretization.scheme import scheme_of
 from slabmpi.discretization.survey import Survey
 from slabmpi.problem import Problem
 
@@ -15,8 +16,7 @@ GATHERED = 3.0  # an error this many times that of the cells alone has come from
 ANISOTROPIC = 100.0  # the ratio of a tensor's principal values from which differences leak
 
 
-def warnings(problem: Problem, estimate: Estimate, survey: Survey, growth: float) -> Iterator[str]:
-    """`growth` is the fastest rate at which the equation lets the solution grow in time."""
+def warnings(problem: Problem, estimate: Estimate, survey: Survey) -> Iterator[str]:
     if estimate.failure:
         yield (
             "the error of the grid could not be estimated, since a second solve on another one "
@@ -37,7 +37,7 @@ def warnings(problem: Problem, estimate: Estimate, survey: Survey, growth: float
             "Make them thicker, or move them further out"
         )
     if problem.time and (estimate.time or 0) > LARGE:
-        yield _of_steps(problem, estimate, growth)
+        yield _of_steps(problem, estimate)
     elif estimate.snapshot[0] > LARGE:
         yield (
             f"the time steps are too long for the snapshot at t = {estimate.snapshot[1]:.4g}, "
@@ -56,22 +56,16 @@ def _place(problem: Problem, reference: tuple[float, ...]) -> str:
 
 
 def _of_grid(problem: Problem, estimate: Estimate, survey: Survey) -> str:
-    method, gathered = (
-        problem.discretization.method,
-        estimate.spread.error > GATHERED * estimate.local.error,
-    )
+    scheme, gathered = scheme_of(problem), estimate.spread.error > GATHERED * estimate.local.error
     place = _place(problem, (estimate.spread if gathered else estimate.local).place)
-    cause, remedy = "", "raise discretization.order or discretization.cells"
-    if method == "fd":
-        remedy = 'raise discretization.cells, or use discretization.method = "mixed"'
-    if method == "fd" and _anisotropy(problem) > ANISOTROPIC:
+    cause, remedy = "", scheme.remedy
+    if scheme.leaks and _anisotropy(problem) > ANISOTROPIC:
         cause = "second order lets a strongly anisotropic diffusion leak across its field lines"
-    elif method != "fd" and survey.contact:
+    elif scheme.has_weak_form and survey.contact:
         cause = "a Robin condition changes its kind within a face"
     elif estimate.heterogeneous:
         cause = "a coefficient (or the map) jumps or varies too fast, inside cells or at corners"
-        other = 'use discretization.method = "mixed"' if method == "hps" else remedy
-        remedy = f"put jumps on cell edges, or {other}"
+        remedy = f"put jumps on cell edges, or {scheme.remedy_for_jumps}"
     elif survey.oscillation and gathered:
         cause = "the waves' phase errors add up, or the grid shifts a nearby resonance"
     return (
@@ -80,15 +74,13 @@ def _of_grid(problem: Problem, estimate: Estimate, survey: Survey) -> str:
     )
 
 
-def _of_steps(problem: Problem, estimate: Estimate, growth: float) -> str:
+def _of_steps(problem: Problem, estimate: Estimate) -> str:
     assert problem.time and estimate.time
     length, order = problem.time.end / problem.time.steps, 1 + (problem.time.scheme == "imex-bdf2")
     shorter, cause = length * min(LARGE / (3 * estimate.time), 0.5) ** (1 / order), ""
-    if growth * length > 0.5:
-        shorter, cause = (
-            min(shorter, 0.05 / growth),
-            f", since it grows at a rate of up to {growth:.3g}",
-        )
+    if (growth := estimate.growth) * length > 0.5:
+        shorter = min(shorter, 0.05 / growth)
+        cause = f", since it grows at a rate of up to {growth:.3g}"
     elif estimate.switch is not None:
         cause = f", since the data switch or change within a step near t = {estimate.switch:.4g}"
     shorter = round(shorter, -floor(log10(shorter)))

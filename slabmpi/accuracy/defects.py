@@ -9,8 +9,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization import chebyshev
 from slabmpi.discretization.residual import WeakForm
 from slabmpi.discretization.single_slab import SingleSlab
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
+from slabmpi.interface.slabs import Slabs, Volume
 
 
 def residuals(slabs: Slabs, of: Callable[[int, WeakForm], Array]) -> Volume:

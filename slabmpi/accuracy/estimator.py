@@ -18,18 +18,17 @@ from slabmpi.accuracy.norms import Finding, Norms, difference, flux_difference
 from slabmpi.accuracy.second_solve import SecondSolver, cheaper, finer
 from slabmpi.accuracy.time_errors import TimeErrors
 from slabmpi.arrays import Array
-from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import layers_of
 from slabmpi.discretization.residual import WeakForm
+from slabmpi.discretization.scheme import scheme_of
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SolveError
-from slabmpi.factorization import Block, Factorization
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
-from slabmpi.io import Solution
+from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.problem import Problem
-from slabmpi.run import Run
-from slabmpi.timestep import State
+from slabmpi.solution import Solution
+from slabmpi.solving.blocks import Block, solution_of
+from slabmpi.solving.inverse import Inverse
+from slabmpi.solving.timestep import State
 
 JUDGED = 8  # solutions of one problem; each costs about as much again
 # Around a corner, from this contrast on, the residual overstates the error by far.
@@ -48,6 +47,7 @@ class Estimate:
     time: float | None = None
     switch: float | None = None  # a time at which the data break between two steps
     snapshot: tuple[float, float] = (0.0, 0.0)  # the worst before the end: its error and time
+    growth: float = 0.0  # the fastest rate at which the equation lets the solution grow
     verified: float | None = None
     heterogeneous: bool = False  # the diffusion, inside cells or around their corners
     failure: str = ""  # of a second solve
@@ -60,6 +60,12 @@ class Estimate:
     def discretization(self) -> float:
         return hypot(self.grid, self.echo, self.doubt[1].error)
 
+    def entries(self) -> dict[str, float]:
+        """Those of the report."""
+        errors = self.discretization, self.time, self.verified
+        names = "discretization_error", "time_error", "verified_error"
+        return {name: error for name, error in zip(names, errors) if error is not None}
+
 
 class Estimator:
     """Making one and all its methods are collective.
@@ -67,9 +73,9 @@ class Estimator:
     Of many solutions it judges a few that are spread evenly, and the one that its cells hold worst.
     """
 
-    def __init__(self, run: Run, factorization: Factorization) -> None:
-        self._run, self._factorization = run, factorization
-        slabs, self._second, self._failure = factorization.slabs, None, ""
+    def __init__(self, inverse: Inverse) -> None:
+        self._inverse, self._run = inverse, (run := inverse.run)
+        slabs, self._second, self._failure = inverse.slabs, None, ""
         self._watched: dict[int, tuple[Finding, Block]] = {}
         self._heterogeneous = self._solves_again = False
         with self._quietly():
@@ -77,16 +83,16 @@ class Estimator:
                 own = any(slabs.singles[i].scheme.is_heterogeneous() for i in slabs.kept)
             corners, slowness = run.team.sum(_corners(slabs))
             self._heterogeneous = run.team.any(own) or bool(corners)
-            spectral = Grid.of(slabs.problem).spectral
-            self._solves_again = self._heterogeneous or not spectral or bool(slabs.survey.contact)
+            weak_form = scheme_of(slabs.problem).has_weak_form and not slabs.survey.contact
+            self._solves_again = self._heterogeneous or not weak_form
             if self._solves_again:
-                other, self._change = cheaper(factorization.problem.selected([0]))
+                other, self._change = cheaper(inverse.problem.selected([0]))
                 self._change /= max(slowness / max(corners, 1) / USUAL_SLOWNESS, 1)
                 self._second = SecondSolver(run, other, self._spare_memory)
 
     @property
     def _spare_memory(self) -> float:
-        plan = self._factorization.assembler.plan
+        plan = self._inverse.plan
         return max(plan.memory - plan.bytes, plan.memory / 4)
 
     @contextmanager
@@ -100,12 +106,21 @@ class Estimator:
 
     def time_errors(self, problem: Problem) -> TimeErrors:
         with self._run.timer("estimate"):
-            return TimeErrors(problem, self._factorization.slabs, not self._solves_again)
+            self._errors = TimeErrors(problem, self._inverse.slabs, not self._solves_again)
+        return self._errors
+
+    def watch_step(self, state: State, growth: float) -> None:
+        self._last = state, growth
+
+    def estimate(self, problem: Problem, verify: bool) -> Estimate:
+        """For the solutions that were watched."""
+        found, problem, block = (self._of_transient if problem.time else self._of_steady)(problem)
+        return self._with_second_solves(found, problem, block, verify)
 
     def watch(self, block: Block, count: int) -> None:
-        """Keep what `of_steady` will need of a block of a problem's `count` solutions."""
+        """Keep what `estimate` will need of a block of a problem's `count` solutions."""
         with self._run.timer("estimate"):
-            found = Norms(self._factorization.slabs, block.volume, len(block.columns)).local()
+            found = Norms(self._inverse.slabs, block.volume, len(block.columns)).local()
         if block.columns.start == 0:
             self._watched = {}
         chosen = set(np.linspace(0, count - 1, JUDGED).round().astype(int).tolist())
@@ -118,9 +133,8 @@ class Estimator:
         chosen.add(max(sorted(self._watched), key=lambda column: self._watched[column][0].error))
         self._watched = {k: self._watched[k] for k in sorted(chosen.intersection(self._watched))}
 
-    def of_steady(self, problem: Problem, verify: bool) -> Estimate:
-        """For the solutions that `watch` has seen."""
-        slabs, (local, blocks) = self._factorization.slabs, zip(*self._watched.values())
+    def _of_steady(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
+        slabs, (local, blocks) = self._inverse.slabs, zip(*self._watched.values())
         doubt = self._doubt(problem)
         problem, self._watched = problem.selected(list(self._watched)), {}
         with self._run.quietly("estimate"):
@@ -131,45 +145,37 @@ class Estimator:
             (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread)),
             key=lambda estimate: estimate.grid,
         )
-        return self._with_second_solves(
-            replace(found, echo=max(echoes), doubt=doubt), problem, block, verify
-        )
+        return replace(found, echo=max(echoes), doubt=doubt), problem, block
 
-    def of_transient(
-        self, problem: Problem, state: State, source: TimeErrors, verify: bool
-    ) -> Estimate:
-        """For the last state."""
+    def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
+        (state, growth), source = vars(self).pop("_last"), vars(self).pop("_errors")
         with self._run.timer("estimate"):
-            norms, errors = Norms(self._factorization.slabs, state.current, 1), [np.nan] * 2
+            norms, errors = Norms(self._inverse.slabs, state.current, 1), [np.nan] * 2
             (local,) = norms.local()
             for column in range(source.columns if state.errors is not None else 0):
                 part = {i: values[..., [column]] for i, values in (state.errors or {}).items()}
                 (errors[column],) = norms.of_correction(part)
             snapshot = source.worst_snapshot(norms)
         spread = Finding(float(np.nan_to_num(errors[1])), local.place)
-        found = Estimate(
-            local, spread, 0.0, self._doubt(problem), errors[0], source.missed_at, snapshot
-        )
-        return self._with_second_solves(
-            found, problem, Block(range(1), state.current, state.fluxes), verify
-        )
+        in_time = errors[0], source.missed_at, snapshot, growth
+        return Estimate(local, spread, 0.0, self._doubt(problem), *in_time), problem, state.block
 
     def _doubt(self, problem: Problem) -> tuple[str, Finding]:
         """The least certain integral of this problem's data or coefficients."""
-        doubts, found = self._factorization.slabs.medium.doubts, [(0.0, (), "")]
+        doubts, found = self._inverse.slabs.medium.doubts, [(0.0, (), "")]
         known = set(problem.fields) if doubts else set()
         for fields in list(doubts):
             if known.issuperset(fields):
                 found.append((*doubts[fields], fields[0].key))  # type: ignore[arg-type]
-            elif not set(self._factorization.problem.fields).issuperset(fields):
+            elif not set(self._inverse.problem.fields).issuperset(fields):
                 del doubts[fields]
         error, place, key = max(self._run.team.gather(max(found)))
         return key, Finding(min(error, 1.0), place)
 
     def _corrections(self, problem: Problem, volume: Volume) -> tuple[list[float], list[float]]:
         """The sizes of the solutions for the residuals, and those of the layers' echoes."""
-        slabs, count = self._factorization.slabs, problem.count
-        zeros = {i: single.zero_data(count, slabs.dtype) for i, single in slabs.singles.items()}
+        slabs, count = self._inverse.slabs, problem.count
+        zeros = slabs.zero_data(count)
         parts, sizes = {}, {"residual": [0.0] * count, "walls": [0.0] * count}
         if not self._solves_again:
 
@@ -184,7 +190,7 @@ class Estimator:
             parts["walls"] = {i: zeros[i]._replace(faces=walls[i]) for i in zeros}
         if parts:
             data = {i: Data.joined([part[i] for part in parts.values()]) for i in zeros}
-            solved, _ = self._factorization.solve(data, np.ones(count * len(parts), bool), None)
+            solved, _ = self._inverse.solve(Load(data, np.ones(count * len(parts), bool)))
             norms = Norms(slabs, volume, count)
             for number, name in enumerate(parts):
                 own = {i: np.split(values, len(parts), -1)[number] for i, values in solved.items()}
@@ -201,11 +207,14 @@ class Estimator:
             return found
         run, spread = self._run, Finding(np.nan, found.local.place)
         with run.quietly("estimate"):
-            solution = self._factorization.solution(problem, [block])
+            solution = solution_of(self._inverse.slabs, problem, [block])
         if self._solves_again:
             with self._quietly():
                 if self._second:
-                    other, on_nodes = self._second.solve(problem), not Grid.of(problem).spectral
+                    other, on_nodes = (
+                        self._second.solve(problem),
+                        not scheme_of(problem).has_weak_form,
+                    )
                     error, place = max(difference(solution, other, on_nodes))
                     if self._heterogeneous:  # u can look right although its flux is far off
                         error = max(
@@ -227,7 +236,7 @@ class Estimator:
         lengths, team = np.ptp(solution.problem.domain.bounds, axis=1), self._run.team
         sizes = team.max(np.abs(solution.values).reshape(len(solution.values), -1).max(axis=1))
         conductance = (
-            lengths.prod() / lengths.max() ** 2 / self._factorization.slabs.survey.softest_inverse
+            lengths.prod() / lengths.max() ** 2 / self._inverse.slabs.survey.softest_inverse
         )
         return np.asarray(1e-3 * conductance * sizes)
 

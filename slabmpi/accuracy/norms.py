@@ -8,10 +8,9 @@ from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Grid
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
-from slabmpi.io import Solution
+from slabmpi.interface.slabs import Slabs, Volume
 from slabmpi.problem import Problem
+from slabmpi.solution import Solution
 
 SAMPLE_POINTS = 2**18  # at which two solutions are compared, however large they are
 
@@ -56,12 +55,7 @@ class Norms:
 
     def _largest(self, *parts: Volume) -> Array:
         """For each solution, a size to divide by, so that squares stay in range."""
-        sizes = [
-            np.abs(part[index]).reshape(-1, self._count).max(axis=0)
-            for part in parts
-            for index in self._slabs.kept
-        ]
-        found = self._team.max(np.max([np.zeros(self._count), *sizes], axis=0))
+        found = np.max([self._slabs.largest(part, self._count) for part in parts], axis=0)
         return np.where(found > 0, found, 1)
 
     def _sum(self, sizes: Array, *parts: Volume) -> Array:
@@ -126,7 +120,7 @@ def difference(first: Solution, second: Solution, on_nodes: bool = False) -> lis
     if problem.domain.mapped:
         measure = measure * np.abs(np.linalg.det(problem.domain.jacobian(np.ix_(*lines))))
     found = []
-    nodals = (one._nodal for one in (first, second))
+    nodals = (one.nodal for one in (first, second))
     for own, other in zip(*(team.sum(nodal.on(lines, nodal.owned)) for nodal in nodals)):
         size = max(np.abs(own).max(), np.abs(other).max()) or 1
         squares = [np.abs(values / size) ** 2 for values in (own - other, own, other)]

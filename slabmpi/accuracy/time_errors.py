@@ -16,11 +16,10 @@ from slabmpi.discretization.residual import WeakForm
 from slabmpi.discretization.single_slab import Data
 from slabmpi.integration import legendre
 from slabmpi.integration.times import breaks_in_time
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
+from slabmpi.interface.slabs import Slabs, Volume
 from slabmpi.problem import Field, Problem, parts_of
 from slabmpi.problem.points import Bounds
-from slabmpi.timestep import Forcing, Taken
+from slabmpi.solving.timestep import Forcing, Taken
 
 RESIDUALS, LONGEST_HOLD = 8, 8  # it is taken at least so often in a run, and every so many steps
 NODES, MOST_PIECES = 3, 16  # of the rule for the data's mean over a step
@@ -52,8 +51,7 @@ class TimeErrors:
     def forcing(self, taken: Taken) -> Forcing:
         """That of the errors of a step."""
         history, convected = self._truncation(taken)
-        data = {i: one.zero_data(1, self._slabs.dtype) for i, one in self._slabs.singles.items()}
-        data = self._between_steps(taken) or data
+        data = self._between_steps(taken) or self._slabs.zero_data(1)
         if self.columns == 2:
             residual = self._grid_residual(taken)
             data = {

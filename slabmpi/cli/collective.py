@@ -8,7 +8,7 @@ from typing import Any
 
 from slabmpi.cli.paths import refuse_overwriting
 from slabmpi.errors import SlabError, SolveError
-from slabmpi.io import check_writable
+from slabmpi.io.atomic import check_writable
 from slabmpi.io.probes import check_probes_file
 from slabmpi.io.xdmf import xdmf_path
 from slabmpi.parallel.team import Team

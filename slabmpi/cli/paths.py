@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from slabmpi.errors import InputError
-from slabmpi.io.aside import FilePath
+from slabmpi.io.atomic import FilePath
 from slabmpi.problem import Problem
 
 

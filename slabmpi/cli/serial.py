@@ -8,9 +8,9 @@ import numpy as np
 
 from slabmpi.cli.paths import refuse_overwriting
 from slabmpi.errors import InputError
-from slabmpi.io import read
-from slabmpi.io.aside import Aside
+from slabmpi.io.atomic import AtomicFile
 from slabmpi.problem import example_names, example_summary, example_text, load
+from slabmpi.solution import read
 
 
 def examples(options: Namespace) -> None:
@@ -26,7 +26,7 @@ def plan(options: Namespace) -> None:
     problem = load(options.problem, options.set)
     if options.report is not None:
         refuse_overwriting({"--report": options.report}, options.problem, problem)
-        Aside(options.report).discard()
+        AtomicFile(options.report).discard()
 
     from slabmpi import planning
     from slabmpi.io.report import write_report
@@ -63,7 +63,7 @@ def _number(text: str) -> float:
 
 
 def plot(options: Namespace) -> None:
-    from slabmpi.io import plots
+    from slabmpi.solution import plots
 
     file = Path(options.file)
     if plots.is_report(file):

@@ -1,6 +1,6 @@
 """Eliminating all that lies inside some patches of cells: inner nodes first, then faces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.cell import Cell
+from slabmpi.discretization.scheme import Growth
 from slabmpi.linalg.dense import LU, largest, transpose
 from slabmpi.linalg.patches import Patches
 
@@ -38,7 +39,7 @@ class _Batch:
         self.count, self.nbytes = len(matrices), matrices.nbytes
         self._solves = 0
 
-    def solve(self, loads: Array, out: Array) -> Array:
+    def solve(self, loads: Array, out: Array, transposed: bool = False) -> Array:
         """For loads (cells, inner nodes, columns), which it may overwrite."""
         self._solves += 1
         if self._factors and self._solves > INVERT_AFTER and loads.shape[1] <= INVERT_LATER_UP_TO:
@@ -47,13 +48,15 @@ class _Batch:
             )
             self._factors = []
         if self._inverses is not None:
-            return np.matmul(self._inverses, loads, out=out)
+            inverses = transpose(self._inverses) if transposed else self._inverses
+            return np.matmul(inverses, loads, out=out)
         if self.count < len(loads):  # one cell stands for all
-            solved = self._factors[0].solve(loads.transpose(1, 0, 2).reshape(loads.shape[1], -1))
+            joined = loads.transpose(1, 0, 2).reshape(loads.shape[1], -1)
+            solved = self._factors[0].solve(joined, None, transposed)
             out[:] = solved.reshape(-1, *loads.shape[::2]).transpose(1, 0, 2)
         else:
             for lu, right, result in zip(self._factors, loads, out):
-                lu.solve(right, out=result)
+                lu.solve(right, result, transposed)
         return out
 
     def keep_fluxes(self, fluxes: Array) -> None:
@@ -64,10 +67,10 @@ class _Batch:
         self._entries = fluxes.reshape(self.count, -1)[:, self._places]
         self.nbytes += self._entries.nbytes + self._places.nbytes
 
-    def fluxes(self, inner: Array) -> Array:
+    def fluxes(self) -> Array:
         matrices = np.zeros(self._shape, self._entries.dtype)
         matrices.reshape(self.count, -1)[:, self._places] = self._entries
-        return matrices @ inner
+        return matrices
 
 
 class Condensation:
@@ -78,11 +81,11 @@ class Condensation:
         self._patches = Patches(cell.dimension, cell.block, patch)
         self._response = np.empty(0)  # (cells, inner nodes, face nodes), of the wrong sign
         self._batches: list[_Batch] = []
-        self.growth = 1.0  # how much it amplifies in a cell
+        self._largest_response = 1.0
 
     @property
-    def patch_growth(self) -> float:
-        return self._patches.growth
+    def growth(self) -> Growth:
+        return Growth(self._largest_response, self._patches.growth)
 
     @property
     def nbytes(self) -> int:
@@ -111,38 +114,49 @@ class Condensation:
                     self._batches.append(batch)
                     if not self._symmetric:
                         batch.keep_fluxes(fluxes)
-                self.growth = max(self.growth, largest(response))
+                self._largest_response = max(self._largest_response, largest(response))
                 np.subtract(own, fluxes @ response, out=maps[cells])
             # Without loads, only the error estimate passes fluxes up, and symmetry is near enough.
             return self._patches.condense(maps, self._symmetric or not loads)
 
-    def solve_inside(self, loads: Array) -> tuple[Array, Array]:
+    def solve_inside(self, loads: Array, transposed: bool = False) -> tuple[Array, Array]:
         """The solution (cells, inner nodes, columns) for such loads with zero on the cells' faces,
-        and its fluxes (cells, face nodes, columns)."""
-        inner, fluxes, start = np.empty(loads.shape, loads.dtype), [], 0
-        if self._symmetric:
-            fluxes.append(self.extension_transposed(loads))
-        for batch in self._batches:
-            cells = slice(start, start + batch.count if len(self._response) > 1 else None)
+        and its fluxes (cells, face nodes, columns). If `transposed`, `hand_down` solves instead."""
+        if transposed:
+            return loads, self.extension_transposed(loads)
+        inner = np.empty(loads.shape, loads.dtype)
+        fluxes = [self.extension_transposed(loads)] if self._symmetric else []
+        for cells, batch in self._by_batch():
             batch.solve(loads[cells].copy(), inner[cells])
-            fluxes += [] if self._symmetric else [batch.fluxes(inner[cells])]
-            start += batch.count
+            fluxes += [] if self._symmetric else [batch.fluxes() @ inner[cells]]
         return inner, np.concatenate(fluxes)
+
+    def _by_batch(self) -> Iterator[tuple[slice, _Batch]]:
+        start = 0
+        for batch in self._batches:
+            yield slice(start, start + batch.count if len(self._response) > 1 else None), batch
+            start += batch.count
 
     def extension_transposed(self, loads: Array) -> Array:
         """The fluxes of those loads if the equation is self-adjoint. It takes no factors."""
         return transpose(self._response) @ loads
 
-    def pass_up(self, fluxes: Array, scale: Array) -> tuple[Array, list[Array]]:
+    def pass_up(self, fluxes: Array, scale: Array, transposed: bool) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what `hand_down`
         needs of that solution."""
-        return self._patches.pass_up(fluxes, scale)
+        return self._patches.pass_up(fluxes, scale, transposed)
 
-    def hand_down(self, values: Array, particular: list[Array]) -> Array:
+    def hand_down(self, values: Array, particular: list[Array], transposed: bool) -> Array:
         """The solution (cells, active nodes, columns), from that on the patches' surfaces.
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
-        faces = self._patches.hand_down(values, particular[1:])
-        inner = (particular[0] if particular else 0) - self._response @ faces
+        faces = self._patches.hand_down(values, particular[1:], transposed)
+        if transposed:
+            inner = np.empty_like(particular[0])
+            for cells, batch in self._by_batch():
+                loads = particular[0][cells] - transpose(batch.fluxes()) @ faces[cells]
+                batch.solve(loads, inner[cells], transposed)
+        else:
+            inner = (particular[0] if particular else 0) - self._response @ faces
         return np.concatenate([inner, faces], axis=1)

@@ -10,10 +10,8 @@ from slabmpi.linalg.stencil import StencilMatrix
 
 
 class DoubleSlab:
-    """`values` are their rows in a Strip. `sides` says which faces are interfaces. `floating` says
-    that a part of the solution may be tied down only weakly, which calls for careful residuals.
-
-    Raises LinAlgError if the Dirichlet problem on the double slab is exactly singular.
+    """`values` are their rows in a Strip. `sides` says which faces are interfaces. `differences` is
+    as in a Strategy. Raises LinAlgError as a SlabSolver does.
     """
 
     def __init__(
@@ -23,7 +21,7 @@ class DoubleSlab:
         box: Box,
         sides: tuple[int, ...],
         single_precision: bool,
-        floating: bool,
+        differences: bool,
     ) -> None:
         self.singles, self.sides = singles, sides
         self._layout = layout = layout_of(box)
@@ -31,7 +29,7 @@ class DoubleSlab:
         self._parts = [slice(0, first), slice(len(values) - last, len(values))][: len(singles)]
         symmetric = all(single.symmetric for single in singles)
         sums = None
-        if floating:
+        if differences:
             sums = self._join([single.row_sums(values.dtype) for single in singles])
         matrix = StencilMatrix(layout.lattice, values, symmetric, sums)
         self.solver = SlabSolver(matrix, box, single_precision)
@@ -46,13 +44,33 @@ class DoubleSlab:
         return values
 
     def solve(
-        self, values: Array, loads: list[Array], traces: list[Array], accuracy: float
+        self,
+        values: Array,
+        loads: list[Array],
+        traces: list[Array],
+        accuracy: float,
+        transposed: bool,
     ) -> Array:
         """Solve in place for the singles' loads and a trace on each side; gives the central one."""
         for side, trace in zip(self.sides, traces):
             values[self._layout.faces[side]] = trace.reshape(-1, *values.shape[1:])
-        self.solver.complete(values, self._join(loads), accuracy)
+        self.solver.complete(values, self._join(loads), accuracy, transposed)
         return values[self._layout.centre.sites].reshape(-1, values.shape[-1])
+
+    def solve_for_fluxes(
+        self, loads: list[Array], central: Array, accuracy: float
+    ) -> tuple[Array, list[Array]]:
+        """Solve the transposed problem with zero on the faces and a further load at the centre.
+
+        Gives the central trace, and the load that is left over on each side.
+        """
+        load, centre = self._join(loads), self._layout.centre.sites
+        load[centre] += central.reshape(len(centre), *load.shape[1:])
+        values = np.zeros_like(load)
+        self.solver.complete(values, load, accuracy, transposed=True)
+        load -= self.solver.matrix.transposed_product(values)
+        left = [load[self._layout.faces[side]].reshape(central.shape) for side in self.sides]
+        return values[centre].reshape(central.shape), left
 
     def release(self) -> None:
         """Free the factors now, whoever still holds this object."""

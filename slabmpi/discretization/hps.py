@@ -4,7 +4,7 @@ The equation is enforced at each cell's inner nodes, and the flux n·(G∇u) is 
 It sees the data at its nodes alone.
 """
 
-from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -14,14 +14,16 @@ from slabmpi.discretization.condensation import CellMatrices
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.hps_cell import CollocationCell, cell_of
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import FaceFlux, FaceKey, Load, Neighbours, Samples
+from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Neighbours, Samples
 from slabmpi.discretization.spectral import Assembler, SpectralScheme, by_cell
 from slabmpi.errors import InputError
 from slabmpi.integration import Integrand
+from slabmpi.problem.settings import DiscretizationSettings, Variant
 
 
 class HPS(SpectralScheme):
-    symmetric = integrates = False
+    keeps_symmetry, symmetric, integrates, layer_nodes = False, False, False, 26
+    remedy_for_jumps = 'use discretization.method = "mixed"'
     cell: CollocationCell
     _inner_scale = 1.0
 
@@ -50,8 +52,8 @@ class HPS(SpectralScheme):
         )
 
     @staticmethod
-    def keeps_symmetry() -> bool:
-        return False
+    def cheaper(settings: DiscretizationSettings) -> tuple[DiscretizationSettings, float]:
+        return replace(settings, method="mixed", variant=Variant.USUAL), 1.0
 
     def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
         cell, coefficients = self.cell, self._coefficients(dtype)
@@ -79,21 +81,6 @@ class HPS(SpectralScheme):
                 components[index][np.ix_(*inner)] = found
         return components
 
-    def face_mass(self, integrand: Integrand, face: FaceKey) -> None:
-        return None
-
-    def reaction(self) -> Array:
-        medium = self.medium
-        return self.project(medium.integrand(lambda frame: [medium.reaction(frame)], ()))[0]
-
-    def point_source(self, reference: Array) -> Array | None:
-        raise NotImplementedError(
-            "collocation does not conserve a point source, so a Problem refuses it"
-        )
-
-    def outer_values(self, values: Array) -> Array:
-        return values[:, :0]
-
     def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
         total = np.zeros(())
         for index, axis in enumerate(self.grid.axes):
@@ -104,7 +91,7 @@ class HPS(SpectralScheme):
             total = total + drift[index] * derivative.reshape(values.shape)
         return total
 
-    def on_nodes(self, unknowns: Array, load: Load) -> Array:
+    def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
         values = np.empty((self.grid.size, unknowns.shape[-1]), unknowns.dtype)
         for cells, active in self._active_values(unknowns, load):
             values[self._active[cells]] = active
@@ -113,12 +100,6 @@ class HPS(SpectralScheme):
 
     def seam_weights(self) -> Array:
         return np.array([1.0, 0.0]).reshape(2, *[1] * (self.grid.dimension - 1))
-
-    def on_grid(self, values: Array) -> Array:
-        return values
-
-    def outflow(self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]) -> None:
-        return None
 
     def _inside(self, values: Array) -> Array:
         """At the inner nodes only, from an array that broadcasts to (*cells, *nodes)."""

@@ -11,6 +11,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.geometry import Geometry, Layer, inverse
 from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.scheme import scheme_of
 from slabmpi.errors import InputError
 from slabmpi.problem import FACES, DiscretizationSettings, Field, Problem
 from slabmpi.problem.settings import Variant
@@ -19,9 +20,6 @@ from slabmpi.problem.settings import Variant
 # at least exp(-2 * SLOW_DECAY) if it is a duct's slowest mode or grazes. More is harder to resolve.
 DECAY, SLOW_DECAY = 9.0, 5.5
 GRAZING_DECAY = 9.0  # there and back
-# A layer that is m times as strong damps head-on waves within its first m^(-1/4). Each method needs
-# so many nodes there to keep its own reflection near 1e-4, which limits m.
-NEEDED_NODES = {"mixed": 10, "hps": 26, "fd": 30}
 USEFUL = 1 / 4  # of the strength that a mode needs; with less it is left to the error estimate
 # A layer with few nodes reflects less if it is weaker: these were fitted to point sources in 2D.
 DECAY_PER_NODE, LEAST_DECAY, FEWEST_NODES, THIN_BELOW_NODES = 0.9, 2.0, 3, 6
@@ -142,7 +140,8 @@ class _Section:
             return 1j * imaginary
         settings = self._problem.discretization
         nodes = self._cells * max(settings.order - 2, 1)
-        limit = imaginary * max((nodes / NEEDED_NODES[settings.method]) ** 4, 1)
+        # A layer that is m times as strong damps head-on waves within its first m^(-1/4).
+        limit = imaginary * max((nodes / scheme_of(self._problem).layer_nodes) ** 4, 1)
         if any(map(self._is_closed, self._across)):
             rates = np.sqrt(self._squared_rates() + 0j)
             decays = rates.real < np.abs(rates.imag)

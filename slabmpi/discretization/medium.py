@@ -65,6 +65,10 @@ class Medium:
             **options,
         )
 
+    def reaction_integrand(self) -> Integrand:
+        fields = self.equation.reaction, self.equation.wavenumber
+        return self.integrand(lambda frame: [self.reaction(frame)], fields)
+
     def density(self, field: Field, time: float = 0.0) -> Integrand:
         """|J| times a field."""
         return self.integrand(

@@ -19,7 +19,7 @@ from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.mixed_cell import MixedCell, mixed_cell_of
 from slabmpi.discretization.mixed_terms import Terms
-from slabmpi.discretization.scheme import FaceFlux, FaceKey, Load, Neighbours, delta
+from slabmpi.discretization.scheme import CondensedLoad, FaceFlux, FaceKey, Neighbours, delta
 from slabmpi.discretization.spectral import Assembler, SpectralScheme
 from slabmpi.integration import Integrand, Moments, legendre
 
@@ -29,7 +29,7 @@ LOST_LAYER = 2.0
 
 
 class Mixed(SpectralScheme):
-    integrates = True
+    conserves, integrates, layer_nodes = True, True, 10
     cell: MixedCell
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
@@ -47,10 +47,6 @@ class Mixed(SpectralScheme):
             (axis, side): numbers.take(-side, axis).ravel() for axis, side in grid.outer_faces()
         }
         self._outflow_rows: dict[FaceKey, Array] = {}  # (outer cells, active nodes)
-
-    @staticmethod
-    def keeps_symmetry() -> bool:
-        return True
 
     def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
         cell, uniform = self.cell, self._terms.uniform
@@ -174,7 +170,7 @@ class Mixed(SpectralScheme):
             inner(total)[:] += found / axis.width
         return total
 
-    def on_nodes(self, unknowns: Array, load: Load) -> Array:
+    def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
         """Where cells meet, the better conductor knows the corner best."""
         columns = unknowns.shape[-1]
         values = np.zeros((self.grid.size, columns), unknowns.dtype)

@@ -1,12 +1,15 @@
 """How the first axis is cut into single slabs, and how those pair up into double slabs."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import accumulate, cycle, islice
+from math import gcd
 
 from slabmpi.discretization.boundary import is_dirichlet
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.scheme import scheme_of
+from slabmpi.limits import LIMITS
 from slabmpi.linalg.boxes import Box, Side
-from slabmpi.linalg.stencil import Stencil
 from slabmpi.problem import Problem
 
 
@@ -20,12 +23,25 @@ class Partition:
 
     cuts: tuple[int, ...]
     periodic: bool
-    patch: int = field(default=1, compare=False)  # as in a Grid; it divides the cuts
+    patch: int = 1  # as in a Grid; it divides the cuts
 
     @classmethod
-    def even(cls, problem: Problem, slabs: int) -> "Partition":
-        cells = problem.discretization.cells[0]
-        return cls(tuple(i * cells // slabs for i in range(slabs + 1)), problem.domain.periodic[0])
+    def whole(cls, problem: Problem) -> "Partition":
+        """One slab, with the widest patches that the scheme and the tolerance allow."""
+        grid, loose = Grid.of(problem), problem.solver.tolerance >= LIMITS.patch_tolerance
+        patch = scheme_of(problem).widest_patch(grid) if loose else 1
+        return cls((0, grid.cells[0]), problem.domain.periodic[0], patch)
+
+    def cut(self, cuts: Sequence[int]) -> "Partition":
+        """The same domain with other cuts, and such patches as fit between them."""
+        return Partition(tuple(cuts), self.periodic, gcd(self.patch, *cuts))
+
+    def even(self, slabs: int) -> "Partition":
+        return self.cut([i * self.cuts[-1] // slabs for i in range(slabs + 1)])
+
+    def aligned_counts(self) -> list[int]:
+        """The numbers of even slabs that are each one patch wide."""
+        return [self.cuts[-1] >> power for power in range(1, self.patch.bit_length())]
 
     @property
     def slabs(self) -> int:
@@ -59,7 +75,13 @@ class Partition:
         inner = (double > 0, double < self.doubles - 1)
         return tuple(side for side in (0, 1) if self.periodic or inner[side])
 
-    def box(self, double: int, problem: Problem, stencil: Stencil) -> Box:
+    def grid(self, problem: Problem, single: int) -> Grid:
+        return Grid.of(problem).part(self.cells(single), self.patch)
+
+    def box(self, double: int, problem: Problem, mixed: bool) -> Box:
+        """That of a double slab. `mixed` is as for a scheme's stencil."""
+        stencil = scheme_of(problem).stencil(self.grid(problem, 0), mixed)
+
         def side(axis: int, end: int) -> Side:
             if axis == 0 and end in self.sides(double):
                 return Side.KNOWN
@@ -71,6 +93,11 @@ class Partition:
         sides = tuple((side(axis, 0), side(axis, 1)) for axis in range(len(cells)))
         centre = len(self.cells(double)) // self.patch if self.interfaces else None
         return Box(stencil, tuple(count // self.patch for count in cells), sides, centre)
+
+    def single_box(self, single: int, problem: Problem, mixed: bool) -> Box:
+        """That of a single slab with both its faces known."""
+        box, cells = self.box(0, problem, mixed), self.grid(problem, single).patches
+        return Box(box.stencil, cells, ((Side.KNOWN, Side.KNOWN), *box.sides[1:]))
 
     def inner(self, single: int) -> bool:
         """Whether a single slab lies between two interfaces."""
@@ -96,6 +123,6 @@ class Partition:
         cells = self.cuts[-1]
         for widths in ((width // 2, width - width // 2), (width - width // 2, width // 2)):
             cuts = [0, *(cut for cut in accumulate(islice(cycle(widths), cells)) if cut < cells)]
-            yield Partition((*cuts, cells), self.periodic)
+            yield self.cut([*cuts, cells])
             if len(cuts) > 1:
-                yield Partition((*cuts[:-1], cells), self.periodic)
+                yield self.cut([*cuts[:-1], cells])

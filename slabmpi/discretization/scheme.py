@@ -1,9 +1,11 @@
 """What a discretization provides: a range of cells in, a local system out."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from enum import IntEnum
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from importlib import import_module
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.integration import Integrand
 from slabmpi.linalg.stencil import Lattice, Stencil
+from slabmpi.problem import DiscretizationSettings, Problem
+from slabmpi.problem.settings import METHODS
 
 FaceKey = tuple[int, int]  # the axis, and the side: 0 for min, 1 for max
 
@@ -24,9 +28,25 @@ class Keep(IntEnum):
     LOAD = 2  # of a source; only a hint, since `load` can make up for it
 
 
-class Load(NamedTuple):
+class CondensedLoad(NamedTuple):
     rows: Array  # the right-hand side, (sites, block, columns)
     inner: list[list[Array]]  # whatever else the scheme needs to give the values at all nodes
+    transposed: bool = False  # whether it is for the transposed matrix
+
+
+class Growth(NamedTuple):
+    """How much the eliminations inside a slab amplify; huge next to a resonance."""
+
+    cell: float = 1.0
+    patch: float = 0.0  # zero if there are none
+
+
+class CellCost(NamedTuple):
+    """Of eliminating what lies inside one cell, for the planner."""
+
+    kept: float = 0.0  # matrix entries
+    moved: float = 0.0  # those that are copied on the way
+    flops: float = 0.0  # at the rate of a large matrix product
 
 
 class Samples(NamedTuple):
@@ -49,7 +69,7 @@ class FaceFlux(NamedTuple):
 Neighbours = tuple[Array | None, Array | None]
 
 
-class Scheme(Protocol):
+class Scheme(ABC):
     """The equations of one single slab, on all sites of its closed box.
 
     A row on the box's surface holds this slab's share alone: its outward flux, times the product
@@ -60,102 +80,153 @@ class Scheme(Protocol):
     is the meaning of a value there, but all ones stand for the constant one.
     """
 
-    lattice: Lattice
+    keeps_symmetry: ClassVar[bool] = True  # a self-adjoint equation gives a symmetric matrix
+    conserves: ClassVar[bool] = False  # it has `outflow`
+    has_weak_form: ClassVar[bool] = False  # its error is estimated by a residual, not a second grid
+    leaks: ClassVar[bool] = False  # across the field lines of a strongly anisotropic diffusion
+    thinnest_slab: ClassVar[int]  # in cells, for the transfer blocks to be smooth
+    layer_nodes: ClassVar[int]  # where a layer damps, to keep the grid's reflection near 1e-4
+    remedy: ClassVar[str]  # what a user is told to do about a large error,
+    remedy_for_jumps: ClassVar[str]  # and about one that jumps in the coefficients cause
+
     samples: Samples
     symmetric: bool
     integrates: bool  # its data; otherwise `project` only samples them
     nodes: list[Array]  # along each axis, their reference coordinates
     weights: list[Array]  # for each axis and node; zero where no equation is enforced
     unknown_at: Array  # for each node, its index among the sites' unknowns, or -1
-    # How much eliminating inner nodes amplifies; huge for a resonant cell. Set by `matrix`.
-    growth: float
-    patch_growth: float  # the same, for the faces inside patches; zero if there are none
+    growth = Growth()  # set by `matrix`
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
-        """Samples the coefficients, which finds bad input; the heavy work waits for `matrix`."""
+        """Sample the coefficients, which finds bad input. The heavy work waits for `matrix`."""
+        self.medium, self.grid = medium, grid
+        periodic = (False, *(axis.periodic for axis in grid.axes[1:]))  # slabs are cut open
+        self.lattice = _lattice(self.stencil(grid, medium.mixed), grid.patches, periodic)
 
-    # What the planner asks before there is a slab.
+    # What is asked before there is a slab.
 
     @staticmethod
-    def stencil(grid: Grid, mixed: bool) -> Stencil: ...
+    @abstractmethod
+    def stencil(grid: Grid, mixed: bool) -> Stencil:
+        """Say where the unknowns sit. `mixed` is true if G has entries off its diagonal."""
 
     @staticmethod
-    def keeps_symmetry() -> bool:
-        """Whether a self-adjoint equation gives a symmetric matrix."""
+    def widest_patch(grid: Grid) -> int:
+        """Give the side, in cells, of the largest squares that are worth condensing."""
+        return 1
+
+    @staticmethod
+    def cell_cost(grid: Grid, keep: Keep, symmetric: bool) -> CellCost:
+        return CellCost()
+
+    @staticmethod
+    def least_transfer(grid: Grid, cells: float) -> float:
+        """Estimate how much of the finest modes crosses so many cells."""
+        return 0.0
+
+    @staticmethod
+    def quadrature_error(grid: Grid) -> float:
+        """Estimate the relative error of the integrals of smooth data, unless it is negligible."""
+        return 0.0
+
+    @staticmethod
+    @abstractmethod
+    def cheaper(settings: DiscretizationSettings) -> tuple[DiscretizationSettings, float]:
+        """Give a discretization that errs otherwise, and the ratio of the difference between the
+        two solutions to the error of this one."""
+
+    @staticmethod
+    @abstractmethod
+    def finer(settings: DiscretizationSettings) -> DiscretizationSettings:
+        """Give a more accurate discretization."""
 
     # From the data to the equations.
 
+    @abstractmethod
     def matrix(self, dtype: np.dtype, keep: Keep) -> Array:
-        """Values for a StencilMatrix."""
+        """Assemble the values (sites, block, slots, block) of a StencilMatrix."""
 
+    @abstractmethod
     def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
-        """Each component on the nodes that have a weight, as the equations see it. The arrays
+        """Give each component as the equations see it, on the nodes that have a weight. The arrays
         broadcast to grid.shape, or to that of a face."""
 
     def face_mass(self, integrand: Integrand, face: FaceKey) -> tuple[Array, Array] | None:
-        """Where `project` times the weights is too rough a mass matrix for a face: groups of
-        unknowns (groups, size), and the blocks (groups, size, size) to add for them."""
+        """Where `project` times the weights is too rough a mass matrix for a face, give groups of
+        unknowns (groups, size) and the blocks (groups, size, size) to add for them."""
+        return None
 
     def reaction(self) -> Array:
-        """The source whose solution is one, if the faces are insulated."""
+        """Give the source whose solution is one, if the faces are insulated."""
+        return self.project(self.medium.reaction_integrand())[0]
 
     def point_source(self, reference: Array) -> Array | None:
-        """A unit delta function at a point (d,), of grid.shape; None if it misses the slab."""
+        """Give a unit delta function at a point (d,), of grid.shape; None outside the slab."""
+        raise NotImplementedError("its entry in METHODS must refuse point sources")
 
-    def load(self, source: Array, residual: Array | None = None) -> Load:
-        """For φ on the nodes, and a residual as `error_source` gives it. Needs `matrix` first."""
+    @abstractmethod
+    def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
+        """Condense φ on the nodes, and a load on their test functions. Needs `matrix` first."""
 
     def outer_values(self, values: Array) -> Array:
-        """What `convection` needs of a neighbour: an array with its two ends along axis 0."""
+        """Give what `convection` needs of a neighbour, with the slab's two ends along axis 0."""
+        return values[:, :0]
 
+    @abstractmethod
     def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
-        """β·∇u as a source, for β from `project`."""
+        """Give β·∇u as a source, for β from `project`."""
 
     # From the solution of the equations to that of the problem.
 
-    def on_nodes(self, unknowns: Array, load: Load) -> Array:
-        """The solution on the nodes, from that on the sites (sites, block, columns)."""
+    @abstractmethod
+    def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
+        """Give the solution on the nodes, from that on the sites (sites, block, columns)."""
 
     def seam_weights(self) -> Array:
-        """(2, *plane): where two slabs' values on their interface differ, the weights of this
-        one's at its two ends."""
+        """Weigh this slab's values on its two ends, (2, *plane), against its neighbours'."""
+        return np.ones((2, *[1] * (self.grid.dimension - 1)))
 
     def on_grid(self, values: Array) -> Array:
-        """The solution at the nodes of the Grid, between which it is a polynomial in each cell."""
+        """Give the solution at the Grid's nodes, between which it is a polynomial in each cell."""
+        return values
 
     def outflow(
         self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
-    ) -> dict[FaceKey, Array] | None:
-        """This slab's share (columns,) of the flux through each outer face, from the discrete
-        equations; None if they do not conserve it. Needs `matrix` first."""
+    ) -> dict[FaceKey, Array]:
+        """Give this slab's share (columns,) of the flux through each outer face, from the discrete
+        equations. Needs `matrix` first."""
+        raise NotImplementedError("a scheme that conserves must have it")
 
     # How wrong it is.
 
+    @abstractmethod
     def local_error(self, values: Array) -> Array:
-        """For each cell, about the root mean square of what its polynomial cannot hold,
-        (*cells, columns)."""
+        """Estimate the root mean square of what each cell cannot hold, (*cells, columns)."""
 
     def is_heterogeneous(self) -> bool:
-        """Whether G, or β along itself, is far from uniform in a cell that does not resolve it."""
+        """Say if G, or β along itself, is far from uniform in a cell that does not resolve it."""
+        return False
 
     @property
+    @abstractmethod
     def cell_conductivity(self) -> Array:
         """The size of G in each cell, (*cells), leaving absorbing layers out."""
 
-    def release(self) -> None:
+    def release(self) -> None:  # noqa: B027
         """Free what `matrix` keeps."""
 
     @property
     def nbytes(self) -> int:
-        """Of what `matrix` keeps."""
-
-
-def lattice_of(grid: Grid, stencil: Stencil) -> Lattice:
-    """Slabs are cut open along the first axis, even if it is periodic."""
-    return _lattice(stencil, grid.patches, (False, *(axis.periodic for axis in grid.axes[1:])))
+        """The size of what `matrix` keeps."""
+        return 0
 
 
 _lattice = lru_cache(maxsize=8)(Lattice)
+
+
+def scheme_of(problem: Problem) -> type[Scheme]:
+    module, name = METHODS[problem.discretization.method].scheme.split(".")
+    return getattr(import_module(f"{__package__}.{module}"), name)
 
 
 def delta(grid: Grid, reference: Array, density: Callable[[float], Array]) -> Array | None:

@@ -9,16 +9,11 @@ import numpy as np
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.boundary import Face
-from slabmpi.discretization.finite_differences import FiniteDifferences
 from slabmpi.discretization.grid import Grid
-from slabmpi.discretization.hps import HPS
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.mixed import Mixed
-from slabmpi.discretization.scheme import Keep, Load, Scheme
+from slabmpi.discretization.scheme import CondensedLoad, Keep, scheme_of
 from slabmpi.discretization.survey import Survey
 from slabmpi.problem import Field, Problem, parts_of
-
-SCHEMES: dict[str, type[Scheme]] = {"mixed": Mixed, "hps": HPS, "fd": FiniteDifferences}
 
 
 class Data(NamedTuple):
@@ -55,11 +50,8 @@ class Data(NamedTuple):
 class SingleSlab:
     """The cells between two interfaces. Making one is quick, and finds bad coefficients."""
 
-    def __init__(self, problem: Problem, medium: Medium, cells: range, patch: int = 1) -> None:
-        self.cells = cells
-        self.grid = Grid.of(problem).part(cells, patch)
-        self.scheme = SCHEMES[problem.discretization.method](medium, self.grid)
-        self.medium = medium
+    def __init__(self, problem: Problem, medium: Medium, grid: Grid) -> None:
+        self.medium, self.grid, self.scheme = medium, grid, scheme_of(problem)(medium, grid)
         self.faces = {
             key: Face(problem.boundary[key], key, medium, self.grid, self.scheme)
             for key in self.grid.outer_faces()
@@ -184,11 +176,11 @@ class SingleSlab:
         found = self.scheme.project(medium.integrand(medium.drift, fields, time)) if fields else []
         return [component[..., None] for component in found]
 
-    def load(self, data: Data) -> tuple[Load, Array]:
+    def load(self, data: Data, transposed: bool = False) -> tuple[CondensedLoad, Array]:
         """The load, and the known values on the sites. Needs `matrix` first."""
         columns = data.source.shape[-1]
         load = self.scheme.load(
-            np.broadcast_to(data.source, (*self.grid.shape, columns)), data.residual
+            np.broadcast_to(data.source, (*self.grid.shape, columns)), data.residual, transposed
         )
         known = np.zeros_like(load.rows)
         rows, values = load.rows.reshape(-1, columns), known.reshape(-1, columns)
@@ -198,8 +190,11 @@ class SingleSlab:
         rows[self._fixed_rows] = self._fixed_scales[:, None] * values[self._fixed_rows]
         return load, known
 
-    def on_nodes(self, unknowns: Array, load: Load, data: Data) -> Array:
+    def on_nodes(self, unknowns: Array, load: CondensedLoad, data: Data) -> Array:
         """The solution (*grid.shape, columns), from that on the sites."""
+        for face, given in zip(self.faces.values(), data.faces):
+            # A transposed solve leaves a flux in the place of a fixed value.
+            face.fix_unknowns(unknowns.reshape(-1, unknowns.shape[-1]), given)
         values = self.scheme.on_nodes(unknowns, load)
         for face, given in zip(self.faces.values(), data.faces):
             face.fix_nodes(values, given)
@@ -209,16 +204,14 @@ class SingleSlab:
                 along[-1] = along[0]
         return values
 
-    def outflow(self, values: Array, data: Data) -> Array | None:
-        """This slab's share (d, 2, columns) of the fluxes through the domain's faces, if the scheme
-        conserves them. `values` is the solution for the data."""
+    def outflow(self, values: Array, data: Data) -> Array:
+        """This slab's share (d, 2, columns) of the fluxes through the domain's faces. `values` is
+        the solution for the data."""
         known = {
             key: face.flux(given, values)
             for (key, face), given in zip(self.faces.items(), data.faces)
         }
         found = self.scheme.outflow(values, data.source, known)
-        if found is None:
-            return None
         total = np.zeros((self.grid.dimension, 2, values.shape[-1]), complex)
         for key, flux in found.items():
             if key in known and not known[key].fixed.any():

@@ -4,10 +4,11 @@ The inner nodes are eliminated first, and then the faces inside each patch of ce
 block stencil on the faces of the patches.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
-from math import prod
+from math import gcd, log2, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,17 @@ from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, Cell
 from slabmpi.discretization.condensation import CellMatrices, Condensation
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import Keep, Load, lattice_of
+from slabmpi.discretization.scheme import CellCost, CondensedLoad, Growth, Keep, Scheme
+from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.integration import Moments, legendre
 from slabmpi.integration.cells import ROUGH
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
+from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
 
 GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
+WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs
+LOWER_ORDER = 0.74  # of a second solve, over the first's; in 2D it then costs a third as much
 
 Assembler = Callable[[Array], CellMatrices]  # from the flat indices of some cells
 
@@ -35,23 +40,22 @@ class Group(NamedTuple):
     condensation: Condensation
 
 
-class SpectralScheme(ABC):
+class SpectralScheme(Scheme):
     """`along` (order - 2,) are the weights of a face's rows along a unit side."""
 
-    symmetric: bool
-    integrates: bool
+    has_weak_form, thinnest_slab = True, 1
+    remedy = remedy_for_jumps = "raise discretization.order or discretization.cells"
     _inner_scale: Array | float  # from a source at the inner nodes to their rows' loads
 
     def __init__(self, medium: Medium, grid: Grid, cell: Cell, along: Array) -> None:
-        self.medium, self.grid, self.cell = medium, grid, cell
+        super().__init__(medium, grid)
+        self.cell = cell
         self.coefficients = CellCoefficients(medium, grid)
-        self.lattice = lattice_of(grid, self.stencil(grid, medium.mixed))
         self.weights = [np.r_[np.tile(np.r_[0, along * a.width], a.cells), 0] for a in grid.axes]
         self._face_scale = np.tile(
             outer([along / cell.quadrature] * (grid.dimension - 1)).ravel(), 2 * grid.dimension
         )
         self._measure = outer(cell.quadrature * axis.width for axis in grid.axes).reshape(-1, 1)
-        self.growth, self.patch_growth = 1.0, 0.0
         self.release()
 
         unit = np.eye(grid.dimension, dtype=int)
@@ -73,6 +77,36 @@ class SpectralScheme(ABC):
     def stencil(grid: Grid, mixed: bool) -> Stencil:
         block = (grid.patch * (grid.order - 2)) ** (grid.dimension - 1)
         return Stencil(grid.dimension, block, staggered=True)
+
+    @staticmethod
+    def widest_patch(grid: Grid) -> int:
+        """In 3D a cell's faces are large enough for BLAS already."""
+        most = max(WIDEST_PATCH // (grid.order - 2), 1) if grid.dimension == 2 else 1
+        return gcd(2 ** (most.bit_length() - 1), *grid.cells)
+
+    @staticmethod
+    def cell_cost(grid: Grid, keep: Keep, symmetric: bool) -> CellCost:
+        block, loads = (grid.order - 2) ** (grid.dimension - 1), keep is Keep.LOAD
+        inner, faces = block * (grid.order - 2), 2 * grid.dimension * block
+        merged = 7 * log2(grid.patch) * block**2
+        kept = inner * (faces + loads * inner) + (2.2 if loads and not symmetric else 1.2) * merged
+        flops = 2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)
+        return CellCost(kept, 4 * merged, flops / 0.35 + 200 * (grid.patch - 1) * block**3)
+
+    @staticmethod
+    def least_transfer(grid: Grid, cells: float) -> float:
+        """A polynomial cannot decay as fast as they do."""
+        return 0.3 * grid.axes[1].size ** 0.5 * (0.75 / (grid.order - 1) ** 2) ** cells
+
+    @staticmethod
+    def cheaper(settings: DiscretizationSettings) -> tuple[DiscretizationSettings, float]:
+        if settings.order <= 4:
+            return VertexScheme.cheaper(settings)
+        return replace(settings, order=max(round(LOWER_ORDER * settings.order), 4)), 1.0
+
+    @staticmethod
+    def finer(settings: DiscretizationSettings) -> DiscretizationSettings:
+        return replace(settings, method="mixed", order=min(settings.order + 2, MAX_ORDER + 2))
 
     @abstractmethod
     def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
@@ -107,8 +141,7 @@ class SpectralScheme(ABC):
             )
             if keep:
                 self._groups.append(Group(patches, cells, condensation))
-            self.growth = max(self.growth, condensation.growth)
-            self.patch_growth = max(self.patch_growth, condensation.patch_growth)
+            self.growth = Growth(*map(max, self.growth, condensation.growth))
             by_face = maps.reshape(len(maps), faces, stencil.block, faces, stencil.block)
             for row, column in np.ndindex(faces, faces):
                 sites, entries = self._sites[patches, row], by_face[:, row, :, column]
@@ -124,27 +157,30 @@ class SpectralScheme(ABC):
         for start in range(0, len(self._sites), step):
             yield slice(start, start + step), slice(start * each, (start + step) * each)
 
-    def load(self, source: Array, residual: Array | None = None) -> Load:
+    def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
         columns, cell = source.shape[-1], self.cell
+        transposed = transposed and not self.symmetric
         rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), source.dtype)
-        sourced = bool(source.any())
+        sourced = transposed or bool(source.any())
         if not sourced and residual is None:
-            return Load(rows, [])
+            return CondensedLoad(rows, [])
         if (sourced or self.medium.convects) and not self._takes_loads:
             self.matrix(source.dtype, Keep.LOAD)  # for the factors that it leaves
         source, particular = source.reshape(-1, columns), []
         for patches, cells, condensation in self._groups:
             loads = source[self._active[cells, cell.inner]] * self._inner_scale
             if residual is None:
-                inside, fluxes = condensation.solve_inside(loads)
+                inside, fluxes = condensation.solve_inside(loads, transposed)
             else:
                 shares = self._residual_by_cell(residual.reshape(-1, columns), cells)
-                inside, fluxes = self._solve_for_residual(condensation, loads, shares)
-            fluxes, on_faces = condensation.pass_up(fluxes, self._face_scale[: cell.block])
+                inside, fluxes = self._solve_for_residual(condensation, loads, shares, transposed)
+            fluxes, on_faces = condensation.pass_up(
+                fluxes, self._face_scale[: cell.block], transposed
+            )
             particular.append([inside, *on_faces])
             for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
                 rows[self._sites[patches, face]] -= flux
-        return Load(rows, particular)
+        return CondensedLoad(rows, particular, transposed)
 
     def _residual_by_cell(self, residual: Array, cells: slice) -> Array:
         """Each cell's share of it on its active nodes, (cells, active nodes, columns)."""
@@ -155,14 +191,14 @@ class SpectralScheme(ABC):
         return active + self.cell.to_inactive.T @ inactive
 
     def _solve_for_residual(
-        self, condensation: Condensation, loads: Array, residual: Array
+        self, condensation: Condensation, loads: Array, residual: Array, transposed: bool
     ) -> tuple[Array, Array]:
         """Without factors, the solution inside the cells is left out: it reaches no further."""
         inner, on_faces = residual[:, self.cell.inner], residual[:, self.cell.faces]
         as_loads = inner * (self._inner_scale / self._measure)
         scale = self._face_scale[:, None]
-        if self._takes_loads and (self.symmetric or self.medium.convects):
-            inside, fluxes = condensation.solve_inside(loads + as_loads)
+        if self._takes_loads and (self.symmetric or self.medium.convects or transposed):
+            inside, fluxes = condensation.solve_inside(loads + as_loads, transposed)
             return inside, fluxes - scale * on_faces
         # Collocation takes a rough load amiss; the transposed extension does not.
         inside, fluxes = np.zeros(()), scale * (condensation.extension_transposed(inner) - on_faces)
@@ -174,13 +210,14 @@ class SpectralScheme(ABC):
             )
         return inside, fluxes
 
-    def _active_values(self, unknowns: Array, load: Load) -> Iterator[tuple[slice, Array]]:
+    def _active_values(self, unknowns: Array, load: CondensedLoad) -> Iterator[tuple[slice, Array]]:
         """Runs of cells, with the solution (cells, active nodes, columns) in them."""
         assert self._groups, "`matrix` kept nothing"
         for index, (patches, cells, condensation) in enumerate(self._groups):
             faces = unknowns[self._sites[patches]]
             faces = faces.reshape(len(faces), -1, unknowns.shape[-1])
-            yield cells, condensation.hand_down(faces, load.inner[index] if load.inner else [])
+            particular = load.inner[index] if load.inner else []
+            yield cells, condensation.hand_down(faces, particular, load.transposed)
 
     def is_heterogeneous(self) -> bool:
         plain = self.coefficients

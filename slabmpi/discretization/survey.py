@@ -1,6 +1,7 @@
 """What the sampled coefficients say about a problem, and how well the grid resolves it."""
 
 from collections.abc import Iterable
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ class Survey(NamedTuple):
     stiffest: float = 0.0  # the largest diffusion, along any axis
     softest_inverse: float = 0.0
     stretch: float = 0.0  # how much more tightly one axis couples the nodes than another
+    cells: float = 0.0  # of the whole grid
+    modes: float = 0.0  # about how many of the whole domain's lie below k²
     oscillation: float = 0.0  # the largest k² - c
     indefinite: float = 0.0  # the rest are 0 or 1
     anchored: float = 0.0  # a constant does not solve the homogeneous problem
@@ -57,6 +60,8 @@ class Survey(NamedTuple):
             float(max(map(np.max, sizes))),
             float(1 / min(map(np.min, sizes))),
             float(max(couplings) / min(couplings)),
+            float(prod(axis.total for axis in grid.axes)),
+            prod((axis.total * (axis.order - 1) + 1) * float(phase) / np.pi for axis in grid.axes),
             float(oscillation),
             float(oscillation > 0 or any(face.feeding.any() for face in faces)),
             float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),
@@ -73,6 +78,10 @@ class Survey(NamedTuple):
     @property
     def contrast(self) -> float:
         return self.stiffest * self.softest_inverse
+
+    @property
+    def singular(self) -> bool:
+        return not self.anchored
 
     @property
     def points_per_wavelength(self) -> float | None:

@@ -10,14 +10,14 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.plane import Plane
 from slabmpi.interface.low_rank import LowRankBlocks
-from slabmpi.interface.modes import ModeFinder, Selection
+from slabmpi.interface.modes import ModeFinder
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, dense_blocks
 from slabmpi.interface.tridiagonal import BlockTridiagonal, Row
-from slabmpi.linalg.dense import DenseMatrix
+from slabmpi.limits import LIMITS
+from slabmpi.linalg.dense import DenseMatrix, adjoint
 from slabmpi.parallel.chain import Chain
-
-FAITHFUL = 0.1  # stored blocks with a larger error must not meet what the coarse solve amplifies
+from slabmpi.policy.strategy import Selection
 
 
 class CoarseSpace:
@@ -57,10 +57,28 @@ class CoarseSpace:
         """The preconditioner: the coarse solve, and one smoothing step on the other modes."""
         if not self._smooths:
             return self._correct(traces)
-        if self._stored.error < FAITHFUL:
+        if self._stored.error < LIMITS.faithful:
             first = self._correct(traces)
             return first + self._correct(self._smooth(first))
         return self._correct(traces + self._smooth(self._outside(traces)))
+
+    def apply_adjoint(self, traces: Array) -> Array:
+        first = self._correct_adjoint(traces)
+        if not self._smooths:
+            return first
+        rest = self._outside(first, adjoint=True)
+        rest -= self._stored.apply_adjoint(rest)
+        if self._stored.error < LIMITS.faithful:
+            return first + self._correct_adjoint(rest)
+        return first + self._outside(rest, adjoint=True)
+
+    def release(self) -> None:
+        """Free the modes now, whoever still holds this object."""
+        del self._bases, self._projected, self._solver
+
+    def _correct_adjoint(self, traces: Array) -> Array:
+        loads = [adjoint(basis) @ row for basis, row in zip(self._bases, traces)]
+        return traces + self._projected.transfers_adjoint(self._solver.solve_adjoint(loads), traces)
 
     def _correct(self, traces: Array) -> Array:
         """(I - ZZ*K)⁻¹ times a vector."""
@@ -74,11 +92,14 @@ class CoarseSpace:
         """(I - ZZ*) K times a vector."""
         return self._outside(traces - self._stored.apply(traces))
 
-    def _outside(self, traces: Array) -> Array:
+    def _outside(self, traces: Array, adjoint: bool = False) -> Array:
         """(I - ZZ*) times a vector."""
-        result = traces.copy()
+        result, (before, after) = (
+            traces.copy(),
+            (1, self._weights) if adjoint else (self._weights, 1),
+        )
         for row, basis in zip(result, self._bases):
-            row -= basis @ (basis.T @ (self._weights * row).conj().astype(basis.dtype)).conj()
+            row -= after * (basis @ (basis.T @ (before * row).conj().astype(basis.dtype)).conj())
         return result
 
 
@@ -99,6 +120,10 @@ class DirectSolver:
 
     def apply(self, traces: Array) -> Array:
         return np.array(self._solver.solve(list(traces)), traces.dtype).reshape(traces.shape)
+
+    def apply_adjoint(self, traces: Array) -> Array:
+        solved = self._solver.solve_adjoint(list(traces))
+        return np.array(solved, traces.dtype).reshape(traces.shape)
 
 
 def _row(chain: Chain, interface: int, blocks: list[Array]) -> Row:

@@ -1,7 +1,6 @@
 """Solving the interface system: Krylov passes on a fast operator, judged by the true residual."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from itertools import count
 from math import ceil, log
 from typing import NamedTuple
@@ -9,224 +8,171 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.interface.operators import Operators, TooRough
-from slabmpi.linalg.dense import gaussian
-from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, PROBE, Engine, Task
-from slabmpi.problem import SolverSettings
+from slabmpi.interface.operators import Operators
+from slabmpi.interface.slabs import Slabs
+from slabmpi.interface.sweep import ReducedLoad
+from slabmpi.limits import LIMITS
+from slabmpi.parallel.krylov import PROBE, Task
+from slabmpi.policy.findings import Convergence, Diagnosis, Failure
 
 # From traces and the relative accuracy wanted of the local solves, to the residual.
 Residual = Callable[[Array, float], Array]
-# From the norms of the traces' columns, to the residual norms that are good enough.
-Goal = Callable[[Array], Array]
-
-STALL_ITERATIONS = 25
-LONGEST_PASS = 4000  # PETSc allocates the Hessenberg matrix of GMRES in advance
-POOR_CONTRACTION = 0.03
-LOCAL_ACCURACY = 1e-11  # what local solves can be trusted to, relative to their solutions
-UNSEEN_ERROR = 5e-9  # the most that rounding may have left in an operator that counts as exact
-ROUNDING = "the residual stopped falling"
 
 
 class Aim(NamedTuple):
     residual_of: Residual
     sizes: Array  # what each column's residual is relative to
-    goal: Goal
+    goal: Callable[[Array], Array]  # from the norms of the traces, to residuals that will do
     floor: float  # the reduction beyond which a pass is wasted, because the operator is inexact
     method: str
 
 
-@dataclass
-class Result:
-    traces: Array
-    left: Array  # the norms of the residual's columns
-    history: list[float] = field(default_factory=lambda: [1.0])
-    residual: float = 1.0  # relative, of the worst column
-    true_residual: float = 1.0  # the same, unless only the compressed system was solved
-    error_bound: float = 0.0  # of the traces, relative
-    failure: str | None = None
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history) - 1
-
-
-class InterfaceSolver:
-    """Methods are collective. `pause` is called at safe points, with news for the user."""
+class Iteration:
+    """One solve with S, or with its `adjoint`, after so many iterations `spent`. Collective."""
 
     def __init__(
-        self,
-        operators: Operators,
-        settings: SolverSettings,
-        engine: Engine,
-        pause: Callable[[str], None],
+        self, operators: Operators, slabs: Slabs, adjoint: bool = False, spent: int = 0
     ) -> None:
-        self.operators = operators
-        self._settings, self._engine, self._pause = settings, engine, pause
-        self._norms = operators.stored.norms
-        self.amplification = 1.0  # about the norm of S⁻¹, once measured
-        self._allowance = 1e3  # the factor by which the error may exceed the tolerance
-
-    def measure_amplification(self, like: Array, homogeneous: Residual, strict: bool) -> None:
-        """Estimate the norm of S⁻¹ from a random load, from which no resonance can hide.
-
-        `homogeneous` gives the true residual without data, for traces `like` these. If `strict`,
-        solves then allow less error: S is ill conditioned although the problem is benign.
-        """
-        operators = self.operators
-        self._allowance = 30.0 if strict else 1e3
-        noise = np.empty_like(like)
-        for row, interface in zip(noise, operators.stored.chain.owned):
-            random = np.random.default_rng([self._settings.seed, interface, 2])
-            row[:] = gaussian(random, row.shape, row.dtype)
-        # K leaves the noise's weight, about one, on any mode that S nearly annihilates.
-        load = noise - operators.system.apply(noise)
-
-        def is_measured(residual_of: Residual) -> bool:
-            """Whether the operator's own error cannot have set the limit."""
-            aim = Aim(residual_of, self._norms(load), lambda found: 0 * found + 0.03, 0.0, PROBE)
-            result = self._refine(load, None, aim)
-            self.amplification = max(1.0, float(self._norms(result.traces).max()))
-            if result.failure not in (None, OUT_OF_ITERATIONS):
-                self.amplification = np.inf
-            return not self.amplification * max(operators.system.error, UNSEEN_ERROR) >= 0.5
-
-        while not is_measured(self._own_residual(load)):
-            if not operators.sharpen():
-                if self._settings.refine:
-                    is_measured(lambda traces, accuracy: load + homogeneous(traces, accuracy))
-                return
+        self._operators, self._slabs, self._settings = operators, slabs, slabs.settings
+        system, inverse, self._norms = (
+            operators.system,
+            operators.preconditioner,
+            operators.system.norms,
+        )
+        self._apply = system.apply_adjoint if adjoint else system.apply
+        self._precondition = (
+            (inverse.apply_adjoint if adjoint else inverse.apply) if inverse else None
+        )
+        self._may_grow = operators.strategy.coarse.may_grow(slabs.size)
+        self._state = Convergence(iterations=spent)
 
     def solve(
-        self, load: Array, guess: Array | None, residual_of: Residual, scales: Array, slack: Array
-    ) -> Result:
-        """Solve S u = load. The last call of `residual_of` is for the traces returned.
-
-        `scales` are the norms that the columns would have if they were as large on the interfaces
-        as they are in the volume. A load far below that may be nothing but rounding errors. Each
-        column's tolerance is its `slack` times the problem's.
-        """
-        settings, operators = self._settings, self.operators
-        tolerance = settings.tolerance
-        least = min(0.1, LOCAL_ACCURACY / tolerance) * scales
-        sizes = np.maximum(self._norms(load), least) * slack
+        self, load: ReducedLoad, guess: Array | None, residual_of: Residual, found: Diagnosis
+    ) -> tuple[Array, Convergence]:
+        """Give the traces. The last call of `residual_of` is for them."""
+        settings, operators, norms = self._settings, self._operators, self._norms
+        (reduced, scales, slack), tolerance = load, settings.tolerance
+        # A load far below its scale may be nothing but rounding errors.
+        least = min(0.1, LIMITS.local_accuracy / tolerance) * scales
+        sizes = np.maximum(norms(reduced), least) * slack
         # Tighter than the tolerance, where that would let a large error pass.
-        allowed = min(10 * tolerance, min(self._allowance * tolerance, 1e-3) / self.amplification)
+        strict = operators.strategy.differences and not found.survey.indefinite
+        allowance = LIMITS.strict_allowance if strict else LIMITS.error_allowance
+        error = min(allowance * tolerance, LIMITS.forward_error)
+        allowed = min(10 * tolerance, error / found.amplification)
 
-        def goal(found: Array) -> Array:
-            tighter = np.where(found > 0, allowed * slack * np.maximum(found, least), np.inf)
+        def goal(traces: Array) -> Array:
+            tighter = np.where(traces > 0, allowed * slack * np.maximum(traces, least), np.inf)
             return np.minimum(tolerance * sizes, tighter if settings.refine else np.inf)
 
         if guess is not None:
-            guess = guess * (sizes > 0) if guess.shape == load.shape else None
+            guess = guess * (sizes > 0) if guess.shape == reduced.shape else None
         method = "gmres" if settings.method == "direct" else settings.method
-        if slack.min() > 1:
-            method = PROBE
-        aim = Aim(residual_of, sizes, goal, operators.system.error, method)
+        aim = Aim(
+            residual_of, sizes, goal, operators.system.error, PROBE if slack.min() > 1 else method
+        )
         if settings.refine or not operators.compressed:
-            result = self._refine(load, guess, aim)
-            result.true_residual = result.residual
+            traces, left = self._refine(reduced, guess, aim)
+            true_residual = self._state.residual
         else:
-            result = self._refine(
-                load, guess, aim._replace(residual_of=self._own_residual(load), floor=0.0)
-            )
-            true_residual = residual_of(result.traces, tolerance / 100)
-            result.true_residual = _worst(self._norms(true_residual), sizes)
-        found = np.maximum(self._norms(result.traces), scales) * slack
-        result.error_bound = self.amplification * _worst(result.left, found)
-        if result.residual <= tolerance:
-            result.failure = None
-        return result
+            aim = aim._replace(residual_of=self._own_residual(reduced), floor=0.0)
+            traces, left = self._refine(reduced, guess, aim)
+            true_residual = _worst(norms(residual_of(traces, tolerance / 100)), sizes)
+        bound = found.amplification * _worst(left, np.maximum(norms(traces), scales) * slack)
+        return traces, self._state._replace(true_residual=true_residual, error_bound=bound)
+
+    def probe(self, load: Array, residual_of: Residual | None = None) -> tuple[float, Convergence]:
+        """Give the norm of a rough solution, by default that of the system in use."""
+        residual_of = residual_of or self._own_residual(load)
+        aim = Aim(
+            residual_of, self._norms(load), lambda x: 0 * x + LIMITS.probe_residual, 0.0, PROBE
+        )
+        return float(self._norms(self._refine(load, None, aim)[0]).max()), self._state
 
     def _own_residual(self, load: Array) -> Residual:
-        return lambda traces, _: load - self.operators.system.apply(traces)
+        return lambda traces, _: load - self._apply(traces)
 
-    def _refine(self, load: Array, guess: Array | None, aim: Aim) -> Result:
-        """Passes, until the goal is met."""
-        operators, norms = self.operators, self._norms
+    def _refine(self, load: Array, guess: Array | None, aim: Aim) -> tuple[Array, Array]:
+        """Make passes until the goal is met. Gives the traces, and the norms of their residual."""
+        operators, norms = self._operators, self._norms
         residual_of, sizes, goal, floor, method = aim
-        residual = load if guess is None else load - operators.system.apply(guess)
-        result = Result(np.zeros_like(load) if guess is None else guess, norms(residual))
-        left, goals = result.left, goal(norms(result.traces))
-        result.residual = result.history[0] = _worst(left, sizes)
-        direct = self._settings.method == "direct" or not operators.coupled
-        while True:
-            claimed, stalled = 0.0, False
-            needed = (left > goals).any()
-            if needed and direct:
-                inverse = operators.preconditioner
-                result.traces += inverse.apply(residual) if inverse else residual
+        traces = np.zeros_like(load) if guess is None else guess
+        residual = load if guess is None else load - self._apply(guess)
+        left, goals = norms(residual), goal(norms(traces))
+        self._note(residual=_worst(left, sizes), history=(_worst(left, sizes),))
+        direct = self._settings.method == "direct" or not self._slabs.coupled
+        while not self._state.failure:
+            claimed, cut_short = 0.0, False
+            if (needed := (left > goals).any()) and direct:
+                traces += self._precondition(residual) if self._precondition else residual
             elif needed:
-                claimed, stalled = self._pass(result, residual, goals, floor, method)
+                claimed, cut_short = self._pass(traces, residual, left, goals, floor, method)
 
-            found, previous = norms(result.traces), left
+            found, previous = norms(traces), left
             goals = goal(found)
-            residual = residual_of(result.traces, 0.02 / max(_worst(found, goals), 1))
-            left = result.left = norms(residual)
-            result.residual = _worst(left, sizes)
-            if not np.isfinite(result.residual):
-                result.failure = "it met a value that is not finite"
-            if result.failure or (left <= goals).all():
+            residual = residual_of(traces, LIMITS.local_share / max(_worst(found, goals), 1))
+            left = norms(residual)
+            self._note(residual=_worst(left, sizes))
+            if not np.isfinite(self._state.residual):
+                self._note(failure=Failure.NOT_FINITE)
+            if self._state.failure or (left <= goals).all():
                 break
 
             contraction = _worst(left * (left > goals), previous)
-            if stalled:
-                if operators.may_enlarge:
-                    operators.enlarge()
-            elif not needed or contraction <= min(max(POOR_CONTRACTION, 10 * claimed), 0.9):
+            if cut_short:
+                self._note(failure=Failure.STALLED if self._may_grow else None)
+            elif not needed or contraction <= min(max(LIMITS.poor_contraction, 10 * claimed), 0.9):
                 if needed and contraction > 3 * claimed:
                     floor = max(floor, contraction / 3)
-            elif direct and operators.coupled:
+            elif direct and self._slabs.coupled:
                 direct = False
-            elif operators.sharpen(result.iterations):
-                floor = operators.system.error
-            elif contraction > 0.5:
-                result.failure = ROUNDING
-                break
-        if result.failure not in (None, OUT_OF_ITERATIONS) and operators.single_precision:
-            raise TooRough(result.iterations)
-        return result
+            elif operators.may_sharpen:
+                self._note(failure=Failure.INEXACT)
+            elif operators.strategy.single_precision or contraction > LIMITS.no_contraction:
+                self._note(failure=Failure.ROUNDING)
+        return traces, left
 
     def _pass(
-        self, result: Result, residual: Array, goals: Array, floor: float, method: str
+        self, traces: Array, residual: Array, left: Array, goals: Array, floor: float, method: str
     ) -> tuple[float, bool]:
-        """One Krylov solve, added to the result: the reduction it claims, and if it stalled."""
-        operators, left = self.operators, result.left
-        remaining = self._settings.max_iterations - result.iterations
-        if remaining <= 0:
-            result.failure = OUT_OF_ITERATIONS
+        """Add one Krylov solve to the traces. Gives the reduction that it claims, and whether it
+        was cut short with iterations to spare."""
+        state, run = self._state, self._slabs.run
+        if (remaining := self._settings.max_iterations - state.iterations) <= 0:
+            self._note(failure=Failure.EXHAUSTED)
             return 1.0, False
-        limit = min(remaining, STALL_ITERATIONS if operators.may_enlarge else LONGEST_PASS)
-        preconditioner = operators.preconditioner.apply if operators.preconditioner else None
+        limit = min(remaining, LIMITS.stall_iterations if self._may_grow else LIMITS.longest_pass)
 
         # Weighted, so that one solve for all columns brings each to its own goal.
         weights = np.where(left > goals, 1 / np.where(goals > 0, goals, 1), 0)
-        margin = 2 if preconditioner or floor else 1
         excess = float(np.linalg.norm(weights * left))
-        wanted = 1 / (margin * excess)
-        weights *= result.residual / excess  # so that -ksp_monitor shows relative residuals
-        passes = ceil(log(wanted) / log(min(max(floor, 1e-14), 0.01)))
+        wanted = 1 / ((2 if self._precondition or floor else 1) * excess)
+        weights *= state.residual / excess  # so that -ksp_monitor shows relative residuals
+        reduction = wanted ** (1 / ceil(log(wanted) / log(min(max(floor, 1e-14), 0.01))))
 
         purpose = "probing the conditioning" if method == PROBE else "solving"
-        products = count(result.iterations + 1)
+        products = count(state.iterations + 1)
 
-        def operator(traces: Array) -> Array:
-            self._pause(f"{purpose}: product {next(products)} with S")
-            return operators.system.apply(traces)
+        def operator(vector: Array) -> Array:
+            run.iterating(f"{purpose}: product {next(products)} with S")
+            return self._apply(vector)
 
-        task = Task(
-            operator, preconditioner, residual * weights, wanted ** (1 / passes), limit, method
-        )
-        outcome = self._engine.solve(task)
-        result.traces += outcome.solution / np.where(weights > 0, weights, 1)
-        result.history += [result.residual * estimate for estimate in outcome.residuals]
+        task = Task(operator, self._precondition, residual * weights, reduction, limit, method)
+        solution, estimates, exhausted, breakdown = run.engine.solve(task)
+        traces += solution / np.where(weights > 0, weights, 1)
+        history = (*state.history, *(state.residual * estimate for estimate in estimates))
+        self._note(history=history, iterations=state.iterations + len(estimates))
 
-        claimed = outcome.residuals[-1] if outcome.residuals else 1.0
-        exhausted = outcome.failure == OUT_OF_ITERATIONS
-        stalled = exhausted and len(outcome.residuals) == limit < remaining
-        # After a breakdown that gained something, a new pass may well go on.
-        if not stalled and (exhausted or not claimed < 0.5):
-            result.failure = outcome.failure
-        return claimed, stalled
+        claimed = estimates[-1] if estimates else 1.0
+        cut_short = exhausted and len(estimates) == limit < remaining
+        if exhausted and not cut_short:
+            self._note(failure=Failure.EXHAUSTED)
+        elif breakdown and not claimed < LIMITS.no_contraction:  # else a new pass may well go on
+            self._note(failure=Failure.BREAKDOWN, detail=f" ({breakdown})")
+        return claimed, cut_short
+
+    def _note(self, **changes: object) -> None:
+        self._state = self._state._replace(**changes)  # type: ignore[arg-type]
 
 
 def _worst(numerators: Array, denominators: Array) -> float:

@@ -1,8 +1,5 @@
 """The modes that cross a slab without decaying: the leading singular vectors of a block row."""
 
-from dataclasses import dataclass
-from enum import Enum
-
 import numpy as np
 
 from slabmpi.arrays import Array
@@ -10,32 +7,9 @@ from slabmpi.discretization.plane import Plane
 from slabmpi.interface.transfer import Transfer
 from slabmpi.linalg.dense import adjoint, orthonormalize
 from slabmpi.linalg.slab_solver import Sides
+from slabmpi.policy.strategy import Selection, Trial
 
 SPARE = 8  # trial functions beyond the expected number
-
-
-class Trial(Enum):
-    """How the waves are fitted to the medium; the value is the local solves that a mode costs."""
-
-    PLAIN = 1
-    TRANSFERRED = 2
-    POWER_STEP = 3
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The modes with singular values above `threshold`, about `modes` of them; or just `modes`."""
-
-    modes: int
-    threshold: float | None = None
-    trial: Trial = Trial.POWER_STEP
-
-    def is_whole(self, size: int) -> bool:
-        """Whether to take whole interfaces: finding most of their modes would cost more."""
-        return self.modes >= (size if self.threshold is None else 0.6 * size)
-
-    def enlarged(self) -> "Selection":
-        return Selection(2 * self.modes + SPARE, self.threshold and self.threshold / 3)
 
 
 class ModeFinder:

@@ -1,80 +1,63 @@
-"""The operator and the preconditioner of the Krylov solver: the cheapest that have not failed."""
+"""S and its preconditioner, as the Krylov solver applies them."""
 
-from slabmpi.discretization.plane import Plane
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
 from slabmpi.interface.coarse import CoarseSpace, DirectSolver
-from slabmpi.interface.modes import Selection
+from slabmpi.interface.factors import LocalFactors
+from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.system import System
-from slabmpi.interface.transfer import Blocks, Timer
-from slabmpi.linalg.dense import is_single
-from slabmpi.problem import SolverSettings
-
-# Blocks less accurate than this serve only in the preconditioner, if there is one.
-COMPRESSED_ENOUGH = 1e-6
-MOST_ENLARGEMENTS = 3
+from slabmpi.interface.transfer import Blocks
+from slabmpi.limits import LIMITS
+from slabmpi.policy import rules
+from slabmpi.policy.strategy import Strategy
 
 
-class TooRough(Exception):
-    """Single precision, or patches, cost this problem too many digits. Raised on all ranks."""
-
-    def __init__(self, iterations: int = 0) -> None:
-        self.iterations = iterations
-
-
+@dataclass(frozen=True)
 class Operators:
-    """`exact` is the matrix-free system, if the factors are kept. Methods are collective."""
+    """Methods are collective."""
 
-    def __init__(
-        self,
-        stored: System,
-        exact: System | None,
-        plane: Plane,
-        selection: Selection,
-        settings: SolverSettings,
-        timer: Timer,
-    ) -> None:
-        self.stored = self.system = self._smoother = stored
-        self._exact = exact if settings.refine else None
-        self._plane, self._selection, self._timer = plane, selection, timer
-        self._enlargements = MOST_ENLARGEMENTS if settings.coarse == "auto" else 0
-        team = stored.chain.team
-        self.single_precision = team.any(
-            any(is_single(row.dtype) for row in (exact or stored).rows)
-        )
-        self.compressed = team.any(any(isinstance(row, Blocks) and row.rank for row in stored.rows))
-        self.coupled = stored.chain.count > 1 or stored.chain.cyclic  # or else S = I
-        self.preconditioner: CoarseSpace | DirectSolver | None = None
-        if self.coupled and (settings.coarse != "none" or settings.method == "direct"):
-            if self._exact and stored.error > COMPRESSED_ENOUGH and settings.method != "direct":
-                self.system = self._exact
-            self._precondition()
+    slabs: Slabs
+    strategy: Strategy
+    stored: System  # the blocks, if there are any
+    exact: System  # by local solves, if the factors are kept and may be used
+    system: System  # one of the two, for the iteration
+    compressed: bool
+    preconditioner: CoarseSpace | DirectSolver | None = None
+
+    @classmethod
+    def of(
+        cls, slabs: Slabs, factors: LocalFactors, rows: Sequence[Blocks | None], strategy: Strategy
+    ) -> "Operators":
+        """`rows` are those of the owned interfaces, or None where they are not stored."""
+        team, blocks = slabs.run.team, [row for row in rows if row]
+        solvers = [slab.solver for slab in factors.alive.values() if slab.sides]
+        error = team.max(max((solver.error for solver in solvers), default=0.0))
+        exact = System(slabs.chain, solvers, error if error > LIMITS.negligible_error else 0.0)
+        error = team.max(max([exact.error, *(row.error for row in blocks)]))
+        stored = System(slabs.chain, blocks or solvers, error)
+        exact = exact if strategy.keep and slabs.settings.refine else stored
+        compressed = team.any(any(row.rank for row in blocks))
+        return cls(slabs, strategy, stored, exact, stored, compressed).following(strategy)
+
+    def following(self, strategy: Strategy) -> "Operators":
+        """Choose the system, and build the preconditioner that the strategy asks for."""
+        slabs, coarse, preconditioner = self.slabs, strategy.coarse, self.preconditioner
+        exact = rules.wants_exact_products(strategy, slabs.settings, self.stored.error)
+        system = self.exact if exact else self.stored
+        if slabs.coupled and coarse and not (preconditioner and coarse == self.strategy.coarse):
+            if isinstance(preconditioner, CoarseSpace):
+                preconditioner.release()
+            # After a stall, the stored blocks may have been the obstacle.
+            smoother = system if coarse.enlargements else self.stored
+            with slabs.run.timer("coarse"):
+                if coarse.is_whole(slabs.size):
+                    preconditioner = DirectSolver(system, slabs.size)
+                else:
+                    preconditioner = CoarseSpace(system, smoother, slabs.plane, coarse)
+        return replace(self, strategy=strategy, system=system, preconditioner=preconditioner)
 
     @property
-    def may_enlarge(self) -> bool:
-        return self._enlargements > 0 and isinstance(self.preconditioner, CoarseSpace)
-
-    def enlarge(self) -> None:
-        """Take more modes into the coarse space."""
-        self._enlargements -= 1
-        self._smoother = self.system  # the stored blocks may have been the obstacle
-        self._selection = self._selection.enlarged()
-        self._precondition()
-
-    def sharpen(self, iterations: int = 0) -> bool:
-        """Go over to a more accurate operator, if any; TooRough if that takes new factors."""
-        if self._exact and self._exact.error < self.system.error:
-            self.system = self._exact
-            return True
-        if self.single_precision:
-            raise TooRough(iterations)
-        return False
-
-    def _precondition(self) -> None:
-        self.preconditioner = None
-        size = self.system.chain.team.max(self._plane.size)
-        with self._timer("coarse"):
-            if self._selection.is_whole(size):
-                self.preconditioner = DirectSolver(self.system, size)
-            else:
-                self.preconditioner = CoarseSpace(
-                    self.system, self._smoother, self._plane, self._selection
-                )
+    def may_sharpen(self) -> bool:
+        """Whether the local solves are more accurate than the system in use."""
+        return self.exact.error < self.system.error

@@ -1,102 +1,151 @@
 """Local solves on all of a rank's double slabs, for given data and given traces."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.double_slab import DoubleSlab
-from slabmpi.discretization.scheme import Load
-from slabmpi.discretization.single_slab import Data
-from slabmpi.interface.slabs import Slabs
+from slabmpi.discretization.scheme import CondensedLoad
+from slabmpi.interface.factors import LocalFactors
+from slabmpi.interface.slabs import Load, Slabs, Volume
+from slabmpi.limits import LIMITS
 
-Volume = dict[int, Array]  # for each of a rank's single slabs, values (*nodes, columns)
+
+class ReducedLoad(NamedTuple):
+    traces: Array  # f̂
+    scales: Array  # the norms that its columns would have if they were as large as in the volume
+    slack: Array  # each column's tolerance, over the problem's
+
+
+def sweep_for(slabs: Slabs, load: Load, adjoint: bool = False) -> "Sweep":
+    """Aᴴ u = f is Aᵀ ū = f̄, and for a symmetric A that is an ordinary solve. Collective."""
+    if adjoint:
+        data = {i: one._replace(faces=[0 * f for f in one.faces]) for i, one in load.data.items()}
+        load = load._replace(data=data)
+    return (TransposedSweep if adjoint and not slabs.symmetric else Sweep)(slabs, load, adjoint)
 
 
 class Sweep:
     """With zero traces a sweep gives the reduced load f̂. With traces u it gives f̂ + K u, hence
-    the true residual, and the solution in the volume on the way.
+    the true residual, and the solution in the volume on the way. Methods are collective.
 
-    `data` is by single slab, in the type of the operator. `like` is a vector of traces. The
-    tolerance is `slack` times the problem's.
+    Complex data for a real operator become twice as many real columns.
     """
 
-    def __init__(
-        self,
-        slabs: Slabs,
-        data: dict[int, Data],
-        like: Array,
-        pause: Callable[[], None],
-        slack: float = 1.0,
-    ) -> None:
-        self._slabs, self._data, self._like, self._pause = slabs, data, like, pause
-        self._loads: dict[int, tuple[Load, Array]] = {}
+    transposed = False
+
+    def __init__(self, slabs: Slabs, load: Load, conjugate: bool = False) -> None:
+        self._slabs, self._conjugate, tolerance = slabs, conjugate, slabs.settings.tolerance
+        found = any(np.iscomplexobj(array) for one in load.data.values() for array in one.arrays)
+        self._dtype = np.dtype(complex) if slabs.run.team.any(found) else slabs.dtype
+        self._data = {i: one.map(self._convert) for i, one in load.data.items()}
+        slack = np.where(load.rough, max(LIMITS.rough_tolerance / tolerance, 1), 1)
+        self._slack = np.repeat(slack, 1 + (self._dtype != slabs.dtype))
+        self._accuracy = LIMITS.local_share * tolerance * slack.min()
+        self._loads: dict[int, tuple[CondensedLoad, Array]] = {}
         self._values: dict[int, Array] = {}  # on the sites of each double slab; the next guess
         self._reduced: dict[int, Array] = {}
+        self._means = np.zeros(len(self._slack))
         self._volume: Volume = {}
-        self._accuracy = 1e-3 * slabs.problem.solver.tolerance * slack
+
+    def _convert(self, array: Array) -> Array:
+        array = array.conj() if self._conjugate else array
+        return np.ascontiguousarray(array, self._dtype).view(self._slabs.dtype)
 
     def reduce(self, double: int, slab: DoubleSlab) -> None:
-        """Find one interface's part of f̂ now, while its factors are at hand."""
-        zeros = [np.zeros(self._like.shape[1:], self._like.dtype)] * len(slab.sides)
-        self._reduced[double] = self._solve(double, slab, zeros, self._accuracy)
+        """Find one interface's part of f̂ now, while its factors are at hand. Not collective."""
+        zeros = [self._slabs.zero_traces(len(self._slack))[0]] * len(slab.sides)
+        accuracy = self._accuracy * LIMITS.first_local_share / LIMITS.local_share
+        self._reduced[double] = self._solve(double, slab, zeros, accuracy)
+        self._means = np.maximum(self._means, np.abs(self._values[double]).mean(axis=(0, 1)))
 
-    def reduced_load(self) -> Array:
-        load = np.empty_like(self._like)
-        for row, double in zip(load, self._slabs.chain.owned):
+    def reduce_all(self, factors: LocalFactors) -> ReducedLoad:
+        traces = self._slabs.zero_traces(len(self._slack))
+        for row, double in zip(traces, self._slabs.chain.owned):
             if double not in self._reduced:
-                with self._slabs.factors(double) as slab:
+                with factors.of(double) as slab:
                     self.reduce(double, slab)
-            row[:] = self._reduced.pop(double)
-        return load
+            row[:] = self._reduced[double]
+        return self._with_scales(traces)
 
-    def scales(self) -> Array:
-        """After `reduced_load`: the norm of traces as large as the local solutions. Collective."""
-        means = np.zeros(self._like.shape[-1])
-        for values in self._values.values():
-            means = np.maximum(means, np.abs(values).mean(axis=(0, 1)))
-        return self._slabs.chain.team.max(means) * self._like.shape[1] ** 0.5
+    def _with_scales(self, traces: Array) -> ReducedLoad:
+        scales = self._slabs.run.team.max(self._means) * self._slabs.size**0.5
+        return ReducedLoad(traces, scales, self._slack)
 
-    def residual(self, traces: Array, accuracy: float) -> Array:
-        """Collective."""
-        self._pause()
-        chain = self._slabs.chain
-        halo = chain.start_halo(traces)()
-        residual = -traces
+    def residual(self, factors: LocalFactors, traces: Array, accuracy: float) -> Array:
+        """Give f̂ - S u, from local solves of this relative accuracy or better."""
+        self._slabs.run.pause()
+        chain, accuracy = self._slabs.chain, min(accuracy, self._accuracy)
+        halo, residual = chain.start_halo(traces)(), -traces
         for local, double in enumerate(chain.owned):
-            with self._slabs.factors(double) as slab:
+            with factors.of(double) as slab:
                 around = chain.around(local, traces, halo)
-                residual[local] += self._solve(
-                    double, slab, around, min(accuracy, self._accuracy * 20)
-                )
-                if not self._slabs.keep:
+                residual[local] += self._solve(double, slab, around, accuracy)
+                if not factors.keep:
                     self._reconstruct(double, slab)
         return residual
 
-    def volume(self) -> Volume:
-        """The solution that goes with the traces of the last `residual`."""
-        for double, slab in self._slabs.factorized.items():
+    def volume(self, factors: LocalFactors) -> Volume:
+        """Give the solution that goes with the traces of the last `residual`."""
+        for double, slab in factors.alive.items():
             self._reconstruct(double, slab)
-        return self._volume
+        volume = {i: values.view(self._dtype) for i, values in self._volume.items()}
+        return {i: values.conj() for i, values in volume.items()} if self._conjugate else volume
+
+    def _condensed(self, double: int) -> tuple[list[Array], list[Array]]:
+        """Give the loads and the known values on the sites of its single slabs."""
+        indices = self._slabs.partition.singles(double)
+        for index in indices:
+            if index not in self._loads:
+                single = self._slabs.singles[index]
+                self._loads[index] = single.load(self._data[index], self.transposed)
+        return [self._loads[i][0].rows for i in indices], [self._loads[i][1] for i in indices]
 
     def _solve(self, double: int, slab: DoubleSlab, traces: list[Array], accuracy: float) -> Array:
-        indices = self._slabs.partition.singles(double)
-        for index, single in zip(indices, slab.singles):
-            if index not in self._loads:
-                self._loads[index] = single.load(self._data[index])
-        loads, known = zip(*(self._loads[index] for index in indices))
+        loads, known = self._condensed(double)
         if double not in self._values:
-            self._values[double] = slab.start(list(known))
-        return slab.solve(self._values[double], [load.rows for load in loads], traces, accuracy)
+            self._values[double] = slab.start(known)
+        return slab.solve(self._values[double], loads, traces, accuracy, self.transposed)
 
     def _reconstruct(self, double: int, slab: DoubleSlab) -> None:
-        slabs = self._slabs
-        parts = zip(
-            slabs.partition.singles(double), slab.singles, slab.split(self._values.pop(double))
-        )
-        for index, single, unknowns in parts:
+        slabs, parts = self._slabs, slab.split(self._values.pop(double))
+        for index, single, unknowns in zip(slabs.partition.singles(double), slab.singles, parts):
             # A single slab is taken from the double slab of its own number, if that is here.
             if index == double or index not in slabs.chain.owned:
-                self._volume[index] = single.on_nodes(
-                    unknowns, self._loads[index][0], self._data[index]
+                load, data = self._loads[index][0], self._data[index]
+                self._volume[index] = single.on_nodes(unknowns, load, data)
+
+
+class TransposedSweep(Sweep):
+    """The sweep for Aᵀ on the blocks of S, whose adjoint acts on loads rather than on traces.
+
+    Double slab j solves for the load of single slab j and a further load μ(j) at its centre, with
+    zero on its faces. The sum of these solutions leaves a residual on the interfaces alone, and
+    that is f̂ - Sᴴ μ once it is conjugated. On interface j only the j-th of them is not zero.
+    """
+
+    transposed = True
+
+    def reduce_all(self, factors: LocalFactors) -> ReducedLoad:
+        zeros = self._slabs.zero_traces(len(self._slack))
+        return self._with_scales(self.residual(factors, zeros, self._accuracy))
+
+    def residual(self, factors: LocalFactors, traces: Array, accuracy: float) -> Array:
+        self._slabs.run.pause()
+        chain, accuracy = self._slabs.chain, min(accuracy, self._accuracy)
+        self._centres, left_over = np.empty_like(traces), []
+        for local, double in enumerate(chain.owned):
+            with factors.of(double) as slab:
+                loads = self._condensed(double)[0]
+                loads[-1] = loads[-1] * (1 not in slab.sides)  # the next double slab takes it
+                self._means = np.maximum(self._means, np.abs(loads[0]).mean(axis=(0, 1)))
+                self._centres[local], left = slab.solve_for_fluxes(
+                    loads, traces[local].conj(), accuracy
                 )
+                left_over.append(left)
+        return chain.collect(left_over, traces).conj() - traces
+
+    def volume(self, factors: LocalFactors) -> Volume:
+        super().residual(factors, self._centres, self._accuracy)
+        return super().volume(factors)

@@ -15,7 +15,7 @@ from slabmpi.parallel.chain import Chain
 
 @dataclass(frozen=True)
 class System:
-    """`rows` are the block rows of the owned interfaces. Methods are collective."""
+    """`rows` are those of the owned interfaces, unless S = I. Methods are collective."""
 
     chain: Chain
     rows: Sequence[Transfer]
@@ -28,11 +28,8 @@ class System:
 
         def product(local: int, halo: dict[int, Array]) -> Array:
             sides = tuple(chain.neighbours(chain.owned[local]))
-            if not sides:
-                return np.zeros_like(traces[local])
-            return self.rows[local].transfer(
-                sides, np.concatenate(chain.around(local, traces, halo))
-            )
+            around = np.concatenate(chain.around(local, traces, halo))
+            return self.rows[local].transfer(sides, around)
 
         products = {local: product(local, {}) for local in range(1, count - 1)}
         halo = finish()
@@ -46,11 +43,19 @@ class System:
             row -= product
         return result
 
+    def transfers_adjoint(self, amounts: Sequence[Array] | Array, like: Array) -> Array:
+        """The adjoint of `transfers`, for traces `like` these."""
+        sides = [tuple(self.chain.neighbours(interface)) for interface in self.chain.owned]
+        parts = zip(self.rows, sides, amounts)
+        sent = [np.split(row.transfer_adjoint(own, x), len(own)) for row, own, x in parts]
+        return self.chain.collect(sent, like)
+
+    def apply_adjoint(self, traces: Array) -> Array:
+        return traces - self.transfers_adjoint(traces, traces)
+
     def norms(self, traces: Array) -> Array:
         """Of each column."""
         team, sizes = self.chain.team, np.abs(traces)
         largest = team.max(sizes.max(axis=(0, 1), initial=0))
-        sizes /= np.where(
-            largest > 0, largest, 1
-        )  # the squares must neither underflow nor overflow
+        sizes /= np.where(largest > 0, largest, 1)  # lest the squares underflow or overflow
         return largest * np.sqrt(team.sum((sizes**2).sum(axis=(0, 1))))

@@ -79,6 +79,27 @@ class BlockTridiagonal:
                     values[row] -= self._uppers[row, source] @ part
         return list(values.values())
 
+    def solve_adjoint(self, loads: list[Array]) -> list[Array]:
+        """The steps of `solve` in reverse, each by its adjoint. Collective."""
+        values = dict(zip(self._chain.owned, loads))
+
+        def subtract(blocks: dict[Route, Array], keys: list[Route], routes: list[Route]) -> None:
+            parts = [
+                adjoint(blocks[key]) @ values[source] if source in values else None
+                for key, (source, _) in zip(keys, routes)
+            ]
+            for (_, target), part in zip(routes, self._deliver(routes, parts)):
+                if part is not None:
+                    values[target] = values[target] - part
+
+        pairs = [[(row, n) for row, near in steps for n in near] for steps in self._rounds]
+        for keys in pairs:
+            subtract(self._uppers, keys, keys)
+        for steps, keys in zip(reversed(self._rounds), reversed(pairs)):
+            subtract(self._lowers, keys, [(n, row) for row, n in keys])
+            values |= {r: adjoint(self._inverses[r]) @ values[r] for r, _ in steps if r in values}
+        return list(values.values())
+
     def _deliver(self, routes: list[Route], arrays: list[Array | None]) -> list[Array | None]:
         """Move each array, which its sender has, to the rank of its receiver; None elsewhere."""
         owned, owner = self._chain.owned, self._chain.owner

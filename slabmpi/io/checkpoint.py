@@ -18,12 +18,12 @@ from slabmpi.errors import InputError
 from slabmpi.interface.low_rank import LowRankBlocks
 from slabmpi.interface.slabs import Slabs
 from slabmpi.interface.transfer import Blocks
-from slabmpi.io.aside import Aside, FilePath
+from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.linalg.dense import DenseMatrix
 from slabmpi.linalg.hbs import HBSMatrix, Level
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem
-from slabmpi.problem.settings import Variant
+from slabmpi.problem.settings import METHODS, Variant
 
 FORMAT_VERSION = 2
 Content = TypeVar("Content")
@@ -46,14 +46,14 @@ def same_fingerprint(first: Array, second: Array) -> bool:
 
 
 class Checkpoint:
-    """A folder of finished work. Making one is collective. `damaged` lists unreadable files.
+    """A folder of finished work. Making one is collective.
 
     `problem` has the scheme that began the work, unless it names another.
     """
 
     def __init__(self, folder: FilePath, problem: Problem, team: Team) -> None:
         self.folder, self.problem, self._team = Path(folder), problem, team
-        self.damaged: list[str] = []
+        self._damaged: list[str] = []
         stored = None
         with team.together(local=True):
             if team.rank == 0:
@@ -63,7 +63,7 @@ class Checkpoint:
                     raise InputError(
                         f"cannot make the checkpoint folder '{folder}': {error.strerror}"
                     ) from None
-                Aside(self.folder / "operator.h5").discard()
+                AtomicFile(self.folder / "operator.h5").discard()
                 stored = self.read("operator.h5", lambda file: json.loads(file.attrs["layout"]))
         self._stored = team.broadcast(stored)
         if self._stored is not None:
@@ -95,28 +95,23 @@ class Checkpoint:
         )
 
     @property
-    def partition(self) -> Partition | None:
-        """That of the run which began this checkpoint."""
-        return self._stored and Partition(
-            tuple(self._stored["cuts"]), self.problem.domain.periodic[0]
-        )
+    def cuts(self) -> tuple[int, ...]:
+        """Those of the run which began this checkpoint, if any."""
+        return tuple(self._stored["cuts"]) if self._stored else ()
 
     @property
     def shift(self) -> float:
         return self._stored["shift"] if self._stored else 0.0
 
-    def adopt(self, slabs: Slabs, shift: float) -> None:
+    def adopt(self, slabs: Slabs) -> None:
         """Refuse slabs of another operator than the stored one; else record them. Collective."""
         self._prints = {
             i: fingerprint(single.coefficients()) for i, single in slabs.singles.items()
         }
         own = {slab_name(slabs.partition, i): self._prints[i] for i in slabs.kept}
-        layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": shift}
+        layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": slabs.shift}
         layout["variant"] = self.problem.discretization.variant.value
-        resumed = self._stored is not None and (self.partition, self.shift) == (
-            slabs.partition,
-            shift,
-        )
+        resumed = (self.cuts, self.shift) == (slabs.partition.cuts, slabs.shift)
         stored = None
         with self._team.together(local=True):
             if resumed:
@@ -166,7 +161,14 @@ class Checkpoint:
                 return LowRankBlocks(by_side, dtype, error, rank, basis=file["basis"][()])
             return Blocks(by_side, dtype, error, rank)
 
-        return self.read(_blocks_name(partition, double), parse)
+        return (
+            self.read(_blocks_name(partition, double), parse) if partition.sides(double) else None
+        )
+
+    def warnings(self) -> list[str]:
+        """Collective."""
+        names = (name for names in self._team.gather(self._damaged) for name in names)
+        return [f"'{self.folder / name}' was damaged, and is rebuilt" for name in names]
 
     def _operator_print(self, partition: Partition, double: int) -> Array:
         return np.concatenate([self._prints[single] for single in partition.singles(double)])
@@ -176,12 +178,12 @@ class Checkpoint:
         """An HDF5 file that appears when the block ends."""
         import h5py
 
-        with Aside(self.folder / name) as aside:
+        with AtomicFile(self.folder / name) as atomic:
             # Format 1.10 has checksums on its structure.
-            with h5py.File(aside, "w", libver=("v110", "v110")) as file:
+            with h5py.File(atomic, "w", libver=("v110", "v110")) as file:
                 file.attrs.update(format="slabmpi checkpoint", format_version=FORMAT_VERSION)
                 yield file
-            aside.commit()
+            atomic.commit()
 
     def read(self, name: str, parse: Callable[[Any], Content]) -> Content | None:
         """What `parse` makes of a file; None if that is missing or damaged."""
@@ -200,7 +202,7 @@ class Checkpoint:
         except InputError:
             raise
         except (OSError, KeyError, ValueError, TypeError, RuntimeError):
-            self.damaged.append(name)
+            self._damaged.append(name)
             return None
 
 
@@ -209,7 +211,7 @@ def _as_stored(problem: Problem, layout: dict[str, Any]) -> Problem:
     if settings.named and settings.method != method:
         return problem
     variant = Variant(layout.get("variant", Variant.SAMPLED.value))
-    order = layout["grid"]["discretization.order"] if method == "fd" else settings.order
+    order = settings.order if METHODS[method].has_order else layout["grid"]["discretization.order"]
     return problem.with_discretization(
         replace(settings, method=method, order=order, variant=variant)
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
-from slabmpi.io.nodal import block_length, blocks
+from slabmpi.discretization.nodal import block_length, blocks
 from slabmpi.io.xdmf import Snapshot, describe
 from slabmpi.problem import Problem
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
-from slabmpi.io.aside import Aside, FilePath
+from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.problem import Problem
 from slabmpi.problem.points import PHYSICAL
 
@@ -22,7 +22,7 @@ def check_probes_file(path: FilePath, problem: Problem) -> None:
 
 def write_probes(path: FilePath, problem: Problem, values: Array, times: Sequence[float]) -> None:
     """`values` are (sources or times, probes); `times` is empty for a steady problem."""
-    with Aside(path) as file:
+    with AtomicFile(path) as file:
         if Path(path).suffix.lower() == ".npy":
             np.save(buffer := io.BytesIO(), values)
             file.write(buffer.getbuffer())

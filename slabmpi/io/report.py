@@ -13,7 +13,7 @@ import numpy as np
 
 from slabmpi.discretization.boundary import is_dirichlet
 from slabmpi.discretization.grid import Grid
-from slabmpi.io.aside import Aside, FilePath
+from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.parallel import runtime
 from slabmpi.parallel.launch import mpi_library
 from slabmpi.problem import Problem
@@ -59,7 +59,7 @@ def plain(value: Any) -> Any:
 
 
 def write_report(report: Report, path: FilePath) -> None:
-    with Aside(path) as file:
+    with AtomicFile(path) as file:
         file.write(json.dumps(plain(report), indent=2).encode() + b"\n")
         file.commit()
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import Volume
+from slabmpi.interface.slabs import Slabs, Volume
 from slabmpi.io.checkpoint import Checkpoint, fingerprint, put, same_fingerprint, slab_name
 from slabmpi.problem import Problem
 

@@ -2,23 +2,36 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.discretization.nodal import Nodal, blocks, overlap
+from slabmpi.discretization.scheme import scheme_of
 from slabmpi.errors import InputError
-from slabmpi.io.aside import Aside, FilePath
+from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.io.layout import Layout
-from slabmpi.io.nodal import Nodal, blocks, overlap
 from slabmpi.io.xdmf import xdmf_path
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Field, Problem, restore
 
-if TYPE_CHECKING:
-    from slabmpi.io.solution import Solution
-
 TAG = 900
+
+
+class Snapshot(Protocol):
+    """What the writer asks of a Solution."""
+
+    time: float | None
+    conserved_fluxes: Array | None
+
+    @property
+    def nodal(self) -> Nodal: ...
+
+    @property
+    def probes(self) -> Array: ...
+
+    def all_fluxes(self) -> Array: ...
 
 
 class SolutionWriter:
@@ -37,11 +50,12 @@ class SolutionWriter:
 
     def __enter__(self) -> "SolutionWriter":
         with ExitStack() as cleanup:
-            keeps_fluxes = False
+            # Conserved fluxes cannot be had from the values. The first snapshot has none yet.
+            keeps_fluxes = bool(self._problem.time) and scheme_of(self._problem).conserves
             with self._team.together(local=True):
                 if self._team.rank == 0:
                     self._open(cleanup)
-                    keeps_fluxes = not _has_diffusion(restore(self._problem.resolved()))
+                    keeps_fluxes |= not _has_diffusion(restore(self._problem.resolved()))
             self._keeps_fluxes = self._team.broadcast(keeps_fluxes)
             self._cleanup = cleanup.pop_all()
         return self
@@ -49,10 +63,10 @@ class SolutionWriter:
     def _open(self, cleanup: ExitStack) -> None:
         import h5py
 
-        self._data = cleanup.enter_context(Aside(self._path))
+        self._data = cleanup.enter_context(AtomicFile(self._path))
         if self._data.target.suffix.lower() == ".xdmf":
             raise InputError(f"'{self._data.shown}' is to hold HDF5, not XDMF; end it in .h5")
-        self._description = cleanup.enter_context(Aside(xdmf_path(self._path)))
+        self._description = cleanup.enter_context(AtomicFile(xdmf_path(self._path)))
         # Through a Python file HDF5 takes no locks. Format 1.10 has checksums on its structure.
         file = h5py.File(self._data, "w", libver=("v110", "v110"), rdcc_nbytes=0)
         self._layout = Layout(cleanup.enter_context(file), self._problem)
@@ -60,15 +74,12 @@ class SolutionWriter:
             self._layout.write_map()
         self._data.check()
 
-    def append(self, solution: "Solution") -> None:
+    def append(self, solution: Snapshot) -> None:
         """Add a snapshot; a steady problem has just one."""
-        nodal, team = solution._nodal, self._team
+        nodal, team = solution.nodal, self._team
         if self._dtype is None:
             self._dtype = nodal.values.dtype
-            # Those of the discrete equations cannot be had from the values. The first snapshot
-            # has none yet.
-            stepped = self._problem.time and self._problem.discretization.method != "hps"
-            self._keeps_fluxes |= solution.conserves or bool(stepped)
+            self._keeps_fluxes |= solution.conserved_fluxes is not None
         elif self._problem.time is None:
             raise ValueError("a steady problem has only one snapshot")
         if not np.can_cast(nodal.values.dtype, self._dtype):

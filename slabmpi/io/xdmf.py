@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from slabmpi.io.aside import FilePath
+from slabmpi.io.atomic import FilePath
 
 Snapshot = tuple[float | None, dict[str, str]]  # a time, and the dataset behind each name
 

@@ -127,8 +127,12 @@ class LU:
         self._rows = swap(rows, pivots, inc=-1, overwrite_a=True)[:, 0].astype(np.intp)
         self.nbytes = self._triangles.nbytes
 
-    def solve(self, loads: Array, out: Array | None = None) -> Array:
+    def solve(self, loads: Array, out: Array | None = None, transposed: bool = False) -> Array:
         """For loads (n, columns), which it may overwrite."""
+        if transposed:
+            work = loads[np.argsort(self._rows)].T
+            work = self._solve(1, self._triangles, work, side=1, lower=1, trans_a=1, diag=1)
+            return np.positive(self._solve(1, self._triangles, work, side=1, trans_a=1).T, out)
         work = self._solve(1, self._triangles, loads.T, side=1, overwrite_b=True)
         work = self._solve(1, self._triangles, work, side=1, lower=1, diag=1, overwrite_b=True)
         return work.T.take(self._rows, 0, out, "clip")

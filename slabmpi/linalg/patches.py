@@ -139,15 +139,17 @@ class Patches:
             self._joints.append(joint._replace(left=np.empty(0)) if symmetric else joint)
         return _listed(maps)
 
-    def pass_up(self, fluxes: Array, scale: Array | float = 1.0) -> tuple[Array, list[Array]]:
+    def pass_up(self, fluxes: Array, scale: Array, transposed: bool) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what
         `hand_down` needs of that solution. Maps that were condensed as symmetric need be so only
         once the rows of each cell's face are divided by `scale` (block,)."""
         fluxes, particular = _boxed(fluxes, self._cells), []
         for merge, joint in zip(self._merges, self._joints, strict=True):
             shared = merge.shared(fluxes)
-            particular.append(np.linalg.solve(joint.pivot, shared))
-            if joint.left.size:
+            particular.append(shared if transposed else np.linalg.solve(joint.pivot, shared))
+            if transposed:
+                passed: Array = transpose(joint.response) @ shared
+            elif joint.left.size:
                 passed = joint.left @ particular[-1]
             else:
                 inside, outside = (np.resize(scale, (n, 1)) for n in joint.response.shape[-2:])
@@ -155,13 +157,16 @@ class Patches:
             fluxes = merge.outer(fluxes) + passed
         return _listed(fluxes), particular
 
-    def hand_down(self, values: Array, particular: list[Array]) -> Array:
+    def hand_down(self, values: Array, particular: list[Array], transposed: bool) -> Array:
         """The values on the cells' faces, from those on the patches'."""
         values = _boxed(values, (1,) * len(self._cells))
         for level in reversed(range(len(self._merges))):
-            shared = self._joints[level].response @ values
-            if particular:
-                shared += particular[level]
+            response, pivot, left = self._joints[level]
+            if transposed:
+                loads = transpose(left) @ values + particular[level]
+                shared: Array = np.linalg.solve(transpose(pivot), loads)
+            else:
+                shared = response @ values + particular[level] if particular else response @ values
             values = self._merges[level].split(values, shared)
         return _listed(values)
 

@@ -81,11 +81,10 @@ layout_of = lru_cache(maxsize=8)(Layout)
 
 
 class SlabSolver:
-    """Factorizes a matrix on a box, in the fastest way that passes a trial on a random load.
+    """Factorizes a matrix on a box by nested dissection, and tries the factors on a random load.
 
-    The ways are nested dissection in single precision (if `single`), the same in double, and a
-    pivoting solver. Raises LinAlgError for an exactly singular matrix. Traces are arrays
-    (interface unknowns, columns).
+    If they fail, a pivoting solver takes over. Raises LinAlgError if the matrix is exactly
+    singular, or if `single` precision fails. Traces are arrays (interface unknowns, columns).
     """
 
     def __init__(self, matrix: StencilMatrix, box: Box, single: bool = False) -> None:
@@ -97,9 +96,11 @@ class SlabSolver:
         self.error = 0.0  # relative, of one solve without correction
         self.rounding = 0.0  # the part of it that corrections cannot remove
         dtype = matrix.values.dtype
-        if single and self._dissect(single_precision(dtype)) and self.error <= SINGLE_ERROR:
-            return
-        if not self._dissect(dtype):
+        if single:
+            if not (self._dissect(single_precision(dtype)) and self.error <= SINGLE_ERROR):
+                raise np.linalg.LinAlgError("single precision is not enough")
+        elif not self._dissect(dtype):
+            vars(self).pop("factors", None)
             self.factors = PivotingFactors(matrix, self.layout.schedule)
             self._trial()
 
@@ -115,14 +116,17 @@ class SlabSolver:
     def trace_size(self) -> int:
         return len(self.layout.centre.sites) * self.matrix.lattice.stencil.block
 
-    def complete(self, values: Array, load: Array, accuracy: float) -> None:
+    def complete(
+        self, values: Array, load: Array, accuracy: float, transposed: bool = False
+    ) -> None:
         """Solve in place, correcting against the matrix until the relative `accuracy` is met.
 
         `values` (sites, block, columns) brings the data on the known sides and a first guess.
         """
         sites, error, previous = self._unknowns.sites, self.error, np.inf
         for _ in range(MOST_CORRECTIONS if len(sites) else 0):
-            correction = self._solve((load - self._product(values))[sites])
+            product = (self.matrix.transposed_product if transposed else self._product)(values)
+            correction = self._solve((load - product)[sites], transposed)
             values[sites] += correction
             change = float((_column_sizes(correction) / _column_sizes(values)).max())
             error = max(error, change / previous)
@@ -175,15 +179,13 @@ class SlabSolver:
             result[:, part] = apply(by_site).reshape(rows, -1)
         return result
 
-    def _solve(self, load: Array) -> Array:
+    def _solve(self, load: Array, transposed: bool = False) -> Array:
         # Scaled, because the load need not lie in the range of single precision.
         sizes = _column_sizes(load)
-        return self.factors.solve(load / sizes, self._unknowns, self._unknowns) * (
-            sizes * self._scale
-        )
+        solved = self.factors.solve(load / sizes, self._unknowns, self._unknowns, transposed)
+        return solved * (sizes * self._scale)
 
     def _dissect(self, dtype: np.dtype) -> bool:
-        vars(self).pop("factors", None)
         try:
             with np.errstate(all="ignore"):
                 self.factors = Dissection.factorize(self._scaled(dtype), self.layout.schedule)

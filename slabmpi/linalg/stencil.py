@@ -147,6 +147,9 @@ class StencilMatrix:
                 result[part] = rows[part] @ (gathered - level) + self.row_sums[part] * level
         return result
 
+    def transposed_product(self, vectors: Array) -> Array:
+        return (self.to_sparse().T @ vectors.reshape(-1, vectors.shape[-1])).reshape(vectors.shape)
+
     def row_sizes(self, sites: Array) -> Array:
         """The sums of moduli (sites, block, 1) along these sites' rows."""
         rows = self.values.reshape(*self.values.shape[:2], -1)

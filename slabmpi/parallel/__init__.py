@@ -1,1 +1,1 @@
-"""Ownership of slabs, messages between ranks, and the Krylov engines."""
+"""The ranks: ownership of slabs, messages, the Krylov engines, clocks and progress."""

@@ -76,6 +76,19 @@ class Chain:
         )
         return {side: array for (side, _, _), array in zip(edges, received)}
 
+    def collect(self, sent: Sequence[Sequence[Array]], like: Array) -> Array:
+        """The adjoint of `around`: each owned interface sends an array to each of its neighbours,
+        left to right, and gets the sum of theirs. Collective."""
+        outgoing = np.zeros((len(like), 2, *like.shape[1:]), like.dtype)
+        for row, interface, arrays in zip(outgoing, self.owned, sent):
+            for side, array in zip(self.neighbours(interface), arrays):
+                row[side] = array
+        halo, total = self.start_halo(outgoing)(), np.zeros_like(like)
+        for local, interface in enumerate(self.owned):
+            for side, pair in zip(self.neighbours(interface), self.around(local, outgoing, halo)):
+                total[local] += pair[1 - side]
+        return total
+
     def around(
         self, local: int, owned: Sequence[Array] | Array, halo: dict[int, Array]
     ) -> list[Array]:

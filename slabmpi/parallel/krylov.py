@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from slabmpi.arrays import Array
 
 Operator = Callable[[Array], Array]  # collective; on this rank's part of a vector
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     """Solve from zero, preconditioned from the right, until the residual falls by `reduction`."""
 
     operator: Operator
@@ -22,15 +20,14 @@ class Task:
     method: str  # "gmres", which is never restarted, "bicgstab", or PROBE
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     solution: Array
     residuals: list[float]  # the method's own estimates, relative, after each iteration
-    failure: str | None  # why it stopped short
+    exhausted: bool  # it ran out of iterations
+    breakdown: str  # or else why it stopped short, if it did
 
 
 PROBE = "probe"  # GMRES for our own estimates, which the user's options do not reach
-OUT_OF_ITERATIONS = "it ran out of iterations"
 
 
 class Engine(Protocol):

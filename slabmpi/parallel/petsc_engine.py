@@ -10,7 +10,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
 from slabmpi.parallel import runtime
-from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, PROBE, Operator, Outcome, Task
+from slabmpi.parallel.krylov import PROBE, Operator, Outcome, Task
 from slabmpi.parallel.team import Team
 
 # PETSc reads these only as it ends, after we have looked for unused options.
@@ -87,10 +87,13 @@ class PetscEngine:
                 (shell.error for shell in shells if shell.error), self._refusal(error)
             ) from None
 
+        reason, reasons = ksp.getConvergedReason(), petsc.KSP.ConvergedReason
+        names = [name for name, value in vars(reasons).items() if reason <= 0 and value == reason]
         outcome = Outcome(
             vectors.unpack(solution.getArray(readonly=True)).copy(),
             [norm / norms[0] for norm in norms[1:]],
-            self._failure(ksp.getConvergedReason()),
+            reason == reasons.DIVERGED_MAX_IT,
+            f"PETSc's {names[0]}" if names else "",
         )
         for thing in (ksp, load, solution, matrix):
             thing.destroy()
@@ -123,15 +126,6 @@ class PetscEngine:
             return error
         cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
         return InputError(f"PETSc cannot solve with the -ksp or -pc options given: {cause}")
-
-    def _failure(self, reason: int) -> str | None:
-        reasons = self._petsc.KSP.ConvergedReason
-        if reason > 0:
-            return None
-        if reason == reasons.DIVERGED_MAX_IT:
-            return OUT_OF_ITERATIONS
-        name = next(name for name, value in vars(reasons).items() if value == reason)
-        return f"it broke down (PETSc's {name})"
 
     def unused_options(self) -> list[str]:
         return [f"-{name}" for name in _unused(self._petsc) if not name.startswith(READ_AT_EXIT)]

@@ -7,7 +7,7 @@ from scipy.sparse import linalg
 
 from slabmpi.arrays import Array
 from slabmpi.parallel import runtime
-from slabmpi.parallel.krylov import OUT_OF_ITERATIONS, Outcome, Task
+from slabmpi.parallel.krylov import Outcome, Task
 
 
 class SciPyEngine:
@@ -48,8 +48,8 @@ class SciPyEngine:
             if status == 0 and not (residuals and residuals[-1] <= task.reduction):
                 record(solution)  # it finished half-way through an iteration
             failed = status != 0
-        failure = OUT_OF_ITERATIONS if len(residuals) >= task.iterations else "it broke down"
-        return Outcome(precondition(solution), residuals, failure if failed else None)
+        exhausted = failed and len(residuals) >= task.iterations
+        return Outcome(precondition(solution), residuals, exhausted, "in SciPy" * failed)
 
     def stage(self, name: str) -> AbstractContextManager[object]:
         return nullcontext()

@@ -23,9 +23,9 @@ PATIENCE_SECONDS = 4.0
 class Team:
     """A communicator, or one process without MPI. Methods are collective unless they say not."""
 
-    def __init__(self, comm: Any = None) -> None:
-        mpi = runtime.mpi()
-        if comm is None and mpi is not None:
+    def __init__(self, comm: Any = None, *, alone: bool = False) -> None:
+        """By default it is the whole job. One that is `alone` does not start MPI."""
+        if comm is None and not alone and (mpi := runtime.mpi()) is not None:
             comm = mpi.COMM_WORLD
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size

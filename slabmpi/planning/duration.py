@@ -1,11 +1,12 @@
 """A model of the busiest rank's time. Its constants are fitted to the benchmark's problems."""
 
-from math import inf, log2
+from math import log2
 from typing import NamedTuple
 
 from slabmpi.linalg.compression import samples_for
 from slabmpi.linalg.hbs import depth_for
 from slabmpi.planning.sizes import Sizes
+from slabmpi.policy.rules import wants_exact_products
 
 # Of one core, in double precision; measured on the machine of docs/performance.md.
 FLOPS = 40e9
@@ -22,7 +23,7 @@ class Product(NamedTuple):
 class Duration:
     def __init__(self, sizes: Sizes) -> None:
         self._sizes, self._strategy = sizes, sizes.strategy
-        self._double_flops = FLOPS / (4 if sizes.outline.complex else 1)
+        self._double_flops = FLOPS / (4 if sizes.outline.survey.complex else 1)
         self._flops = self._double_flops * (1 + sizes.strategy.single_precision)
         self._entry = entry = sizes.word / BYTES_PER_SECOND  # seconds to read one
 
@@ -34,13 +35,17 @@ class Duration:
         )
         if block := sizes.block_entries:
             self._stored = Product(2 * block * entry + 3e-4, 8 * block / self._flops)
-        strategy = sizes.strategy
-        self._rough = strategy.keep and strategy.block_error == inf and sizes.problem.solver.refine
+        strategy, settings = sizes.strategy, sizes.problem.solver
+        self._rough = wants_exact_products(strategy, settings, strategy.block_error)
         self._product = self._exact if self._rough else self._stored
 
     def by_phase(self) -> dict[str, float]:
         sizes, problem, partition = self._sizes, self._sizes.problem, self._strategy.partition
-        solves = problem.time.steps if problem.time else problem.count / sizes.columns
+        solves = (
+            problem.time.steps
+            if problem.time
+            else problem.count / min(problem.count, sizes.columns)
+        )
         passes = 1 if self._strategy.keep else 1 + solves
         shapes = 1 if partition.cuts[-1] % partition.slabs == 0 else min(3, sizes.doubles)
         layouts, rows = shapes * (0.02 + 1e-6 * sizes.unknowns), sizes.coupled * sizes.doubles
@@ -54,10 +59,8 @@ class Duration:
         }
 
     def _discretize(self) -> float:
-        sizes, inner, faces = self._sizes, self._sizes.inner, self._sizes.faces
-        flops = 2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)
-        cell = (flops / 0.35 + sizes.merge_flops / 0.7) / self._double_flops
-        cell += 4 * sizes.merge_entries * self._entry
+        sizes = self._sizes
+        cell = sizes.cell.flops / self._double_flops + sizes.cell.moved * self._entry
         return sizes.nodes * 3e-7 + (not sizes.outline.uniform) * sizes.cells * cell + 3e-3
 
     def _factor(self) -> float:
@@ -68,16 +71,16 @@ class Duration:
     def _samples(self) -> int:
         if self._sizes.hbs:
             return 3 * samples_for(self._strategy.rank)
-        return 2 * self._strategy.low_rank or self._strategy.size * bool(self._sizes.block_entries)
+        return 2 * self._strategy.low_rank or self._sizes.size * bool(self._sizes.block_entries)
 
     def _compress(self) -> float:
-        size, rank = self._strategy.size, self._strategy.rank
+        size, rank = self._sizes.size, self._strategy.rank
         if self._sizes.hbs:
             return 4 * 2 ** depth_for(size, rank) * (5e-5 + 650 * rank**3 / self._flops)
         return 8 * size * self._strategy.low_rank**2 / self._flops
 
     def _coarse(self) -> float:
-        sizes, size, selection = self._sizes, self._strategy.size, self._strategy.selection
+        sizes, size, selection = self._sizes, self._sizes.size, self._strategy.coarse
         modes = sizes.modes
         seconds = 16 * modes**3 / self._double_flops * (1 + log2(sizes.ranks) / sizes.doubles)
         if self._strategy.low_rank:
@@ -97,4 +100,4 @@ class Duration:
             count = 2
         products = (self._product, self._stored)
         each = sum(product.reading + sizes.columns * product.column for product in products)
-        return count * (each + 5 * self._strategy.size * sizes.modes * self._entry)
+        return count * (each + 5 * self._sizes.size * sizes.modes * self._entry)

@@ -18,30 +18,25 @@ def bytes_by_cause(sizes: Sizes) -> dict[str, float]:
 
 
 def _matrix(sizes: Sizes, unknowns: float) -> float:
-    stencil = sizes.strategy.box.stencil
+    stencil = sizes.box.stencil
     return unknowns * stencil.slots * stencil.block * sizes.double_word
 
 
 def _factors(sizes: Sizes) -> float:
     """With the matrices and the condensed cells."""
-    problem = sizes.problem
     doubles = sizes.doubles if sizes.strategy.keep else 1
-    sources = problem.time is not None or any(f.constant != 0 for f in problem.equation.source)
-    sources |= problem.equation.convection is not None
-    cell = sizes.inner * (sizes.faces + sources * sizes.inner)
-    cell += (2.2 if sources and not sizes.outline.symmetric else 1.2) * sizes.merge_entries
     cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
     return (
         doubles * sizes.elimination.entries * sizes.word
-        + _matrix(sizes, (doubles + 1) * (sizes.unknowns + sizes.strategy.size) / 2)
-        + cells * cell * sizes.double_word
+        + _matrix(sizes, (doubles + 1) * (sizes.unknowns + sizes.size) / 2)
+        + cells * sizes.cell.kept * sizes.double_word
     )
 
 
 def _coarse(sizes: Sizes) -> float:
     """Of one interface."""
     own_modes = sizes.problem.solver.method != "direct" and not sizes.strategy.low_rank
-    modes = own_modes * 3 * sizes.strategy.size * sizes.modes * sizes.word
+    modes = own_modes * 3 * sizes.size * sizes.modes * sizes.word
     return modes + 5 * sizes.modes**2 * sizes.double_word
 
 
@@ -52,18 +47,18 @@ def _vectors(sizes: Sizes) -> float:
         iterations = min(problem.solver.max_iterations, 12 * strategy.partition.slabs)
     kept = problem.count if sizes.outline.keeps_volume else sizes.columns
     node = 8 * (problem.dimension + 4) + sizes.double_word * (7 * sizes.columns + 2 * kept)
-    traces = sizes.doubles * strategy.size * sizes.columns * sizes.double_word
+    traces = sizes.doubles * sizes.size * sizes.columns * sizes.double_word
     return sizes.singles * sizes.nodes * node + 2 * iterations * traces
 
 
 def _workspace(sizes: Sizes) -> float:
     """That of the factorization, the sampling or the search for modes."""
     strategy = sizes.strategy
-    samples = 20 * strategy.low_rank or 2 * strategy.size
+    samples = 20 * strategy.low_rank or 2 * sizes.size
     if sizes.hbs:
         samples = 12 * samples_for(strategy.rank)
     return max(
         sizes.elimination.workspace * sizes.word + 2 * _matrix(sizes, sizes.unknowns),
-        bool(sizes.block_entries) * samples * strategy.size * sizes.word,
-        sizes.coupled * 10 * strategy.selection.modes * strategy.size * sizes.word,
+        bool(sizes.block_entries) * samples * sizes.size * sizes.word,
+        sizes.coupled * 10 * strategy.coarse.modes * sizes.size * sizes.word,
     )

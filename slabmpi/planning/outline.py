@@ -1,6 +1,6 @@
 """A coarse look at the coefficients, enough to foresee ranks and the size of the coarse space."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import acosh, ceil, log, pi
 
 import numpy as np
@@ -9,8 +9,8 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.medium import is_symmetric
-from slabmpi.discretization.single_slab import SCHEMES
-from slabmpi.linalg.stencil import Stencil
+from slabmpi.discretization.scheme import Samples, Scheme, scheme_of
+from slabmpi.discretization.survey import Survey
 from slabmpi.problem import Problem
 
 PLANES, POINTS = 5, 12
@@ -19,13 +19,13 @@ PLANES, POINTS = 5, 12
 @dataclass(frozen=True)
 class Outline:
     grid: Grid
-    stencil: Stencil
-    complex: bool
+    scheme: type[Scheme]
+    survey: Survey  # as far as these samples tell
+    mixed: bool  # G has entries off its diagonal
     symmetric: bool
     continuous: bool
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
-    delicate: bool = False  # found to need double precision, and no patches
     keeps_volume: bool = True  # of all solutions
 
     @classmethod
@@ -50,28 +50,24 @@ class Outline:
             symmetric &= is_symmetric(conductivity)
             wanted = [*(abs(conductivity[i, i]) for i in range(grid.dimension)), reaction.real]
             samples.append([np.broadcast_to(array, frame.points.shape).ravel() for array in wanted])
+        anchored = held = False
         for (axis, side), condition in problem.boundary.items():
             lines = [first[:1], *others]
             lines[axis] = np.array([problem.domain.bounds[axis][side]])
             points = problem.domain.points(np.ix_(*lines))
-            found_complex |= any(
-                np.iscomplexobj(f(points)) for f in (condition.alpha, condition.beta)
-            )
+            alpha, beta = condition.alpha(points), condition.beta(points)
+            found_complex |= np.iscomplexobj(alpha) or np.iscomplexobj(beta)
+            anchored, held = anchored or bool(np.any(alpha)), held or not np.all(beta)
         *diagonal, reaction = np.concatenate(samples, axis=1)
-        scheme = SCHEMES[problem.discretization.method]
-        return cls(
-            grid,
-            scheme.stencil(grid, medium.mixed),
-            found_complex,
-            symmetric and scheme.keeps_symmetry(),
-            not medium.may_jump,
-            np.array(diagonal),
-            reaction,
+        survey = Survey.of(
+            grid, Samples(diagonal, [], [reaction] * grid.dimension, []), [], np.ones(1)
         )
-
-    def stencil_of(self, patch: int) -> Stencil:
-        """Of the faces of patches of that many cells a side."""
-        return replace(self.stencil, block=self.stencil.block * patch ** (self.grid.dimension - 1))
+        survey = survey._replace(
+            anchored=survey.anchored or anchored, held=held, complex=found_complex
+        )
+        scheme, continuous = scheme_of(problem), not medium.may_jump
+        facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
+        return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction)
 
     @property
     def uniform(self) -> bool:
@@ -80,7 +76,7 @@ class Outline:
 
     @property
     def waves(self) -> bool:
-        return bool((self.reaction < 0).any())
+        return bool(self.survey.indefinite)
 
     @property
     def gentle(self) -> bool:
@@ -110,10 +106,8 @@ class Outline:
 
     def crossing_modes(self, cells: float, error: float) -> int:
         """In 2D, the rank of a block row to this error, where the waves are shortest."""
-        size, degree = self.grid.axes[1].size, self.grid.order - 1
-        # A polynomial cannot decay fast enough for the finest modes: a cell passes on this much.
-        if self.stencil.staggered and 0.3 * size**0.5 * (0.75 / degree**2) ** cells > error:
-            return size
+        if self.scheme.least_transfer(self.grid, cells) > error:
+            return self.grid.axes[1].size
         return ceil(float(self._half_waves(cells, 5 - log(error)).max())) + 2
 
     def radians(self, cells: float) -> Array:

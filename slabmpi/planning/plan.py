@@ -7,20 +7,17 @@ from typing import Any, NamedTuple
 from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
 from slabmpi.io.report import count_unknowns, counted, readable_bytes, readable_seconds
+from slabmpi.limits import LIMITS
 from slabmpi.parallel.resources import memory_per_rank
+from slabmpi.parallel.team import Team
 from slabmpi.planning.duration import Duration
 from slabmpi.planning.memory import bytes_by_cause
 from slabmpi.planning.outline import Outline
 from slabmpi.planning.sizes import Sizes
-from slabmpi.planning.strategy import Strategy, widest_patch
+from slabmpi.planning.tuning import candidates
+from slabmpi.policy import rules
+from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
-
-FEWEST_SLABS = 4
-# The estimate may be a quarter off: keep the factors only with room to spare, and refuse a run
-# only when there is no doubt.
-COMFORTABLE, HOPELESS = 0.8, 1.25
-# A run may take this much longer than the fastest if that saves memory.
-PATIENCE = 1.03
 
 
 class Costs(NamedTuple):
@@ -28,6 +25,7 @@ class Costs(NamedTuple):
 
     bytes: dict[str, float]
     seconds: dict[str, float]
+    size: int  # of an interface
 
 
 @dataclass(frozen=True)
@@ -48,18 +46,22 @@ class Plan:
     def seconds(self) -> float:
         return sum(self.costs.seconds.values())
 
-    def on(self, partition: Partition) -> "Plan":
-        """The same problem on another partition."""
-        return _best(self.problem, self.outline, [partition], self.ranks, self.memory)
+    def following(self, revised: Strategy) -> "Plan":
+        """Plan anew around a repair, unless that leaves the factors and the blocks as they are."""
+        if revised.shares_factors(self.strategy):
+            return replace(self, strategy=revised)
+        return _best(self.problem, self.outline, [revised], self.ranks, self.memory)
 
-    def carefully(self) -> "Plan":
-        """The same with none of the savings that cost digits: single precision, and patches."""
-        return replace(self, outline=replace(self.outline, delicate=True)).on(
-            self.strategy.partition
-        )
+    def agreed(self, team: Team) -> "Plan":
+        """Take the first rank's strategy, since another CPU may round its way to another choice.
+        Raises InputError if it cannot fit. Collective."""
+        strategy, costs, memory = team.broadcast((self.strategy, self.costs, self.memory))
+        agreed = replace(self, strategy=strategy, costs=costs, memory=memory)
+        agreed._refuse_if_hopeless()
+        return agreed
 
-    def refuse_if_hopeless(self) -> None:
-        if self.bytes > HOPELESS * self.memory:
+    def _refuse_if_hopeless(self) -> None:
+        if self.bytes > LIMITS.hopeless_memory * self.memory:
             raise InputError(
                 f"this run needs about {readable_bytes(self.bytes)} a rank, and a rank has "
                 f"{readable_bytes(self.memory)}. To make it fit: {'; or '.join(self._savings())}"
@@ -70,8 +72,8 @@ class Plan:
         partition, found = strategy.partition, []
         if settings.method == "direct":
             found.append(
-                f'use solver.method = "gmres", since interfaces of {strategy.size:,} unknowns are '
-                "too large for the direct solver"
+                f'use solver.method = "gmres", since interfaces of {self.costs.size:,} unknowns '
+                "are too large for the direct solver"
             )
         elif settings.operator != "hbs":
             found.append('use solver.operator = "hbs"')
@@ -93,7 +95,7 @@ class Plan:
         elif (
             partition.doubles % self.ranks
             and partition.doubles < 8 * self.ranks
-            and partition.patch == 1
+            and not partition.aligned_counts()
         ):
             even = ceil(partition.doubles / self.ranks) * self.ranks + (not partition.periodic)
             if even <= partition.cuts[-1]:
@@ -107,7 +109,7 @@ class Plan:
             found.append(
                 f"--output keeps every source's volume, in {readable_bytes(more)} more a rank"
             )
-        if self.bytes > COMFORTABLE * self.memory:
+        if self.bytes > LIMITS.comfortable_memory * self.memory:
             found.append(
                 f"a rank alone on this machine has {readable_bytes(self.memory)}. To need less: "
                 + "; or ".join(self._savings())
@@ -119,7 +121,7 @@ class Plan:
         partition = strategy.partition
         return {
             "unknowns": count_unknowns(self.problem),
-            "interface_unknowns": partition.interfaces * strategy.size,
+            "interface_unknowns": partition.interfaces * self.costs.size,
             "ranks": self.ranks,
             "slabs": partition.slabs,
             "double_slabs_per_rank": ceil(partition.doubles / self.ranks),
@@ -164,10 +166,18 @@ class Plan:
         )
 
 
-def plan(problem: Problem, ranks: int, memory: float | None = None, volume: bool = True) -> Plan:
+def plan(
+    problem: Problem,
+    ranks: int,
+    memory: float | None = None,
+    volume: bool = True,
+    cuts: tuple[int, ...] = (),
+    shift: float = 0.0,
+) -> Plan:
     """The fastest run that fits in `memory` bytes a rank; by default, all of this machine's.
 
-    `volume` says whether all solutions are kept at all nodes.
+    `volume` says whether all solutions are kept at all nodes. A run that resumes brings its
+    `cuts` and its `shift`.
     """
     if problem.solver.operator == "matrix-free" and problem.solver.factors == "drop":
         raise InputError(
@@ -175,40 +185,41 @@ def plan(problem: Problem, ranks: int, memory: float | None = None, volume: bool
             "keep the factors, or store the blocks"
         )
     slabs, outline = problem.discretization.slabs, replace(Outline.of(problem), keeps_volume=volume)
-    counts = [slabs] if isinstance(slabs, int) else _slab_counts(problem, outline, ranks)
-    partitions = [Partition.even(problem, count) for count in counts]
-    return _best(problem, outline, partitions, ranks, memory or memory_per_rank(1))
+    whole = Strategy(Partition.whole(problem), shift, single_precision=True)
+    if defect := rules.judge_coefficients(outline.survey, whole, problem.time is None):
+        whole = rules.revise(whole, defect, outline.survey)  # foreseen, so it costs no attempt
+    counts = [slabs] if isinstance(slabs, int) else _slab_counts(whole.partition, outline, ranks)
+    partitions = [whole.partition.cut(cuts)] if cuts else map(whole.partition.even, counts)
+    strategies = [replace(whole, partition=partition) for partition in partitions]
+    return _best(problem, outline, strategies, ranks, memory or memory_per_rank(1))
 
 
-def _slab_counts(problem: Problem, outline: Outline, ranks: int) -> list[int]:
-    """Those that give every rank the same number of double slabs, or each slab whole patches."""
-    cells, extra = problem.discretization.cells[0], not problem.domain.periodic[0]
+def _slab_counts(whole: Partition, outline: Outline, ranks: int) -> list[int]:
+    """List those that give every rank the same number of double slabs, or that suit the scheme."""
+    cells, extra = whole.cuts[-1], not whole.periodic
     shares = {ceil(1.2**power) for power in range(40)} | set(range(1, 9))
     counts = [share * ranks + extra for share in sorted(shares)]
-    patch = widest_patch(problem, outline, (cells,))
-    whole = (cells >> power for power in range(1, patch.bit_length()))
-    counts += [count for count in whole if count >= ranks + extra and count not in counts]
-    # Finite differences need nodes inside each slab for the blocks to be smooth.
-    most = cells if outline.grid.spectral else max(cells // 3, min(cells, ranks + extra))
-    return [count for count in counts if FEWEST_SLABS <= count <= most] or [most]
+    counts += [n for n in whole.aligned_counts() if n >= ranks + extra and n not in counts]
+    most = max(cells // outline.scheme.thinnest_slab, min(cells, ranks + extra))
+    return [count for count in counts if LIMITS.fewest_slabs <= count <= most] or [most]
 
 
 def _best(
-    problem: Problem, outline: Outline, partitions: list[Partition], ranks: int, memory: float
+    problem: Problem, outline: Outline, strategies: list[Strategy], ranks: int, memory: float
 ) -> Plan:
     settings = problem.solver
     may_drop = settings.factors != "keep" and settings.operator != "matrix-free"
     plans = []
     for keep in [True] * (settings.factors != "drop") + [False] * may_drop:
-        for partition in partitions:
-            usual = Strategy.of(problem, outline, partition, keep)
-            for strategy in usual.alternatives(problem, outline):
+        for given in strategies:
+            for strategy in candidates(problem, outline, replace(given, keep=keep)):
                 sizes = Sizes(problem, outline, strategy, ranks)
-                costs = Costs(bytes_by_cause(sizes), Duration(sizes).by_phase())
+                costs = Costs(bytes_by_cause(sizes), Duration(sizes).by_phase(), sizes.size)
                 plans.append(Plan(problem, outline, strategy, costs, ranks, memory))
-        if fitting := [plan for plan in plans if plan.bytes <= COMFORTABLE * memory]:
+        if fitting := [plan for plan in plans if plan.bytes <= LIMITS.comfortable_memory * memory]:
             fastest = min(plan.seconds for plan in fitting)
             return min(
-                (p for p in fitting if p.seconds <= PATIENCE * fastest), key=lambda p: p.bytes
+                (p for p in fitting if p.seconds <= LIMITS.patience * fastest),
+                key=lambda p: p.bytes,
             )
     return min(plans, key=lambda plan: plan.bytes)

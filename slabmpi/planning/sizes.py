@@ -1,47 +1,45 @@
 """How much of everything the busiest rank has, in numbers rather than bytes or seconds."""
 
-from math import ceil, log2, prod
+from math import ceil, prod
 
+from slabmpi.interface.slabs import wanted_of_cells
 from slabmpi.interface.transfer import worth_compressing
+from slabmpi.limits import LIMITS
 from slabmpi.linalg.boxes import elimination_cost
 from slabmpi.linalg.compression import likely_entries
 from slabmpi.planning.outline import Outline
-from slabmpi.planning.strategy import Strategy
+from slabmpi.planning.tuning import widest_box
+from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
-
-COLUMNS_AT_ONCE = 32  # right-hand sides that are solved as one block
 
 
 class Sizes:
     def __init__(self, problem: Problem, outline: Outline, strategy: Strategy, ranks: int) -> None:
         self.problem, self.outline, self.strategy = problem, outline, strategy
-        partition, grid, stencil = strategy.partition, outline.grid, outline.stencil
+        partition, grid, survey = strategy.partition, outline.grid, outline.survey
         self.ranks = min(ranks, partition.doubles)
         self.doubles = ceil(partition.doubles / ranks)
         self.singles = min(self.doubles + 1, partition.slabs)
-        self.columns = min(problem.count, COLUMNS_AT_ONCE)
-        self.double_word = 16 if outline.complex else 8  # bytes of a number
+        self.columns = min(problem.count, LIMITS.columns) + survey.singular
+        self.double_word = 16 if survey.complex else 8  # bytes of a number
         self.word = self.double_word // (1 + strategy.single_precision)  # the same, in the factors
-
-        # Of a cell that is condensed, with its share of the merges in a 2D patch.
-        self.inner = (grid.order - 2) ** grid.dimension
-        self.faces = stencil.staggered * 2 * grid.dimension * stencil.block
-        self.merge_flops = 140 * (partition.patch - 1) * stencil.block**3
-        self.merge_entries = 7 * log2(partition.patch) * stencil.block**2
+        wanted = wanted_of_cells(problem, survey, strategy.shift)
+        self.cell = outline.scheme.cell_cost(partition.grid(problem, 0), wanted, outline.symmetric)
 
         # Of a single slab.
         self.cells = partition.cuts[-1] / partition.slabs * prod(grid.cells[1:])
         self.nodes = self.cells * (grid.order - 1) ** grid.dimension
 
         # Of a double slab.
-        self.unknowns = strategy.box.count()
-        self.elimination = elimination_cost(strategy.box, outline.symmetric)
+        self.box, self.size = widest_box(problem, outline, partition)
+        self.unknowns = self.box.count()
+        self.elimination = elimination_cost(self.box, outline.symmetric)
         self.coupled = bool(partition.sides(0))
-        self.modes = strategy.low_rank or strategy.selection.modes
+        self.modes = strategy.low_rank or strategy.coarse.modes
         self.hbs = (
             strategy.operator == "hbs"
             and not strategy.low_rank
-            and worth_compressing(strategy.size, strategy.rank)
+            and worth_compressing(self.size, strategy.rank)
         )
         self.block_entries = self._block_entries()
 
@@ -50,5 +48,5 @@ class Sizes:
         if strategy.operator == "matrix-free" or not self.coupled:
             return 0
         if self.hbs:
-            return likely_entries(strategy.size, strategy.rank)
-        return strategy.size * (1.5 * strategy.low_rank or strategy.size)
+            return likely_entries(self.size, strategy.rank)
+        return self.size * (1.5 * strategy.low_rank or self.size)

@@ -226,6 +226,10 @@ class Problem:
         """The problem with other time steps. Nothing is read again."""
         return self._changed(time=settings)
 
+    def with_domain(self, domain: Domain) -> "Problem":
+        """The problem with another form of its map. Nothing is read again."""
+        return self._changed(domain=domain)
+
     def _changed(self, **attributes: Any) -> "Problem":
         problem = copy.copy(self)
         vars(problem).update(attributes)

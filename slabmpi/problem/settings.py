@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from enum import Enum
 from math import ceil
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from slabmpi.problem.entries import choice, flag, listed, mistake, required
 from slabmpi.problem.fields import Field
@@ -12,7 +12,21 @@ from slabmpi.problem.reader import FieldReader
 
 MAX_ORDER = 128
 MAX_STEPS = 10**9
-METHODS = ("mixed", "hps", "fd")  # the first is the default
+
+
+class Method(NamedTuple):
+    """What must be known of a scheme to check a problem."""
+
+    scheme: str  # its class, as "module.Class" in slabmpi.discretization
+    has_order: bool = False  # or else its nodes are the cells' vertices, which is order 2
+    point_sources: bool = True
+
+
+METHODS = {
+    "mixed": Method("mixed.Mixed", has_order=True),
+    "hps": Method("hps.HPS", has_order=True, point_sources=False),
+    "fd": Method("finite_differences.FiniteDifferences"),
+}
 
 
 class Variant(Enum):
@@ -85,22 +99,24 @@ class TimeSettings:
 def read_discretization(
     section: dict[str, Any], dimension: int, parameters: Parameters
 ) -> DiscretizationSettings:
-    method = choice("discretization.method", section.get("method", METHODS[0]), METHODS)
+    method = choice("discretization.method", section.get("method", "mixed"), tuple(METHODS))
+    has_order = METHODS[method].has_order
     key = "discretization.cells"
     given = required(key, section, str([16] * dimension))
     counts = listed(key, given, dimension, "whole numbers, one an axis")
     cells = tuple(parameters.integer(f"{key}[{i}]", count, 1) for i, count in enumerate(counts))
-    if method == "fd" and min(cells) < 2:
+    if not has_order and min(cells) < 2:
         raise mistake(key, given, "finite differences need at least 2 cells along each axis")
     order = section.get("order", 10 if dimension == 2 else 8)
-    order = parameters.integer("discretization.order", order, 2 if method == "fd" else 3, MAX_ORDER)
+    order = parameters.integer("discretization.order", order, 3 if has_order else 2, MAX_ORDER)
     key = "discretization.slabs"
     slabs = parameters.integer_or_word(key, section.get("slabs", "auto"), 1, "auto")
     if slabs != "auto" and slabs > cells[0]:
         complaint = f'more than the {cells[0]} cells along the first axis; use fewer, or "auto"'
         raise mistake(key, slabs, complaint)
-    order = 2 if method == "fd" else order
-    return DiscretizationSettings(method, cells, order, slabs, "method" in section)
+    return DiscretizationSettings(
+        method, cells, order if has_order else 2, slabs, "method" in section
+    )
 
 
 def read_solver(section: dict[str, Any], parameters: Parameters) -> SolverSettings:

@@ -20,6 +20,7 @@ from slabmpi.problem.reader import (
     is_field_table,
     members,
 )
+from slabmpi.problem.settings import METHODS
 
 _KEY = "equation.source"
 _KEYS = {"point": ("point", "strength"), "sum": ("sum",), "each_point": ("each_point", "strength")}
@@ -99,11 +100,11 @@ def source_definition(sources: tuple[Field, ...]) -> Any:
 
 def refuse_points(sources: Sequence[Field], method: str) -> None:
     """Refuse point sources for a method that has no place for them."""
-    for source in sources if method == "hps" else ():
+    for source in () if METHODS[method].point_sources else sources:
         if parts_of(source)[1]:
             complaint = (
-                'discretization.method = "hps" sees data only at its nodes, so it cannot take a '
-                'point source; use "mixed" or "fd"'
+                f'discretization.method = "{method}" sees data only at its nodes, so it cannot '
+                'take a point source; use "mixed" or "fd"'
             )
             if isinstance(source, _ListedPoint):
                 raise mistake(_KEY, source_definition(tuple(sources)), complaint)

@@ -9,8 +9,8 @@ import pytest
 from slabmpi.cli.collective import describe_spectrum
 from slabmpi.cli.paths import refuse_overwriting
 from slabmpi.errors import InputError
-from slabmpi.io import read
 from slabmpi.problem import load
+from slabmpi.solution import read
 from tests.launch import mpirun, python
 
 TORSION = """

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import slabmpi
-from slabmpi.interface.modes import Selection
-from slabmpi.planning import strategy
+from slabmpi.planning import tuning
+from slabmpi.policy.strategy import Selection
 from tests.problems import Wave, error, grid, solve, solve_example
 
 
@@ -68,7 +68,7 @@ def test_a_fixed_number_of_modes():
 
 
 def test_a_space_that_misses_modes_is_enlarged(monkeypatch):
-    monkeypatch.setattr(strategy, "_selection", lambda *_: Selection(4, threshold=6.0))
+    monkeypatch.setattr(tuning, "_selection", lambda *_: Selection(4, threshold=6.0))
     report = solve_example("waveguide", "discretization.order=8").report
     assert report["resolved"]["coarse"] >= 25
     assert report["iterations"] <= 25

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from slabmpi.discretization import nodal
 from slabmpi.errors import SlabError
-from slabmpi.io import nodal
 from slabmpi.parallel.team import Team
 from tests.io.sampled import QUARTER, annulus, problem, sample
 

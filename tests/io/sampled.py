@@ -3,9 +3,9 @@
 import numpy as np
 
 from slabmpi.discretization.grid import Grid
-from slabmpi.io import Solution
-from slabmpi.io.reader import _Alone
+from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem
+from slabmpi.solution import Solution
 
 ANNULUS = ["s2*cos(s1)", "s2*sin(s1)"]
 QUARTER = [[0, "pi/2"], [1, 2]]
@@ -35,4 +35,4 @@ def sample(problem, team=None, time=None, cells=None):
     values = np.array([np.broadcast_to(u(points), grid.shape) for u in problem.equation.exact])
     if not cells:
         values = np.full_like(values[:, :1], np.nan)
-    return Solution(problem, cells, values, team or _Alone(), time)
+    return Solution(problem, cells, values, team or Team(alone=True), time)

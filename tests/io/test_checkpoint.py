@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import slabmpi
-from slabmpi import rows
 from slabmpi.accuracy.time_errors import TimeErrors
-from slabmpi.timestep import Stepper
+from slabmpi.interface import rows
+from slabmpi.solving.timestep import Stepper
 from tests.launch import mpirun
 from tests.problems import error, grid
 
@@ -215,7 +215,7 @@ from mpi4py import MPI
 import slabmpi.cli
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.io.layout import Layout
-from slabmpi.timestep import Stepper
+from slabmpi.solving.timestep import Stepper
 
 calls, original = [], {victim}
 def doomed(*arguments):

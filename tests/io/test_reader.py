@@ -5,8 +5,9 @@ import h5py
 import numpy as np
 import pytest
 
+from slabmpi import read
 from slabmpi.errors import InputError
-from slabmpi.io import SolutionWriter, read
+from slabmpi.io.writer import SolutionWriter
 from tests.io.sampled import QUARTER, annulus, problem, sample
 from tests.launch import python
 
@@ -87,7 +88,7 @@ def test_reading_runs_nothing_and_starts_no_mpi(tmp_path, monkeypatch):
     Path("model.py").write_text("open('ran', 'w').close()\ndef a(x, y): return 1 + y\n")
     sample(problem("x", SQUARE, [2, 2], diffusion={"python": "model.py:a"})).save("u.h5")
     Path("ran").unlink()
-    code = "import sys, slabmpi.io as io; u = io.read('u.h5'); print(u.flux('xmax'), *sys.modules)"
+    code = "import sys, slabmpi; u = slabmpi.read('u.h5'); print(u.flux('xmax'), *sys.modules)"
     result = python("-W", "error", "-c", code)
     assert (result.returncode, result.stderr) == (0, "")
     flux, *modules = result.stdout.split()

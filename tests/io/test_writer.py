@@ -4,8 +4,10 @@ import h5py
 import numpy as np
 import pytest
 
+from slabmpi import read
 from slabmpi.errors import InputError, SlabError
-from slabmpi.io import SolutionWriter, check_writable, read
+from slabmpi.io.atomic import check_writable
+from slabmpi.io.writer import SolutionWriter
 from tests.io.sampled import problem, sample
 from tests.launch import mpirun, python
 
@@ -86,7 +88,7 @@ def test_an_imaginary_part_is_never_dropped(tmp_path):
 
 KILLED = """
 import os
-from slabmpi.io import SolutionWriter
+from slabmpi.io.writer import SolutionWriter
 from tests.io.sampled import problem, sample
 solution = sample(problem(7, [[0, 3], [0, 2]], [3, 2]))
 with SolutionWriter("u.h5", solution.problem, solution.team) as writer:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from slabmpi.io import SolutionWriter, nodal
+from slabmpi.discretization import nodal
+from slabmpi.io.writer import SolutionWriter
 from slabmpi.io.xdmf import xdmf_path
 from tests.io.sampled import ANNULUS, QUARTER, problem, sample
 

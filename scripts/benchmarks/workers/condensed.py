@@ -15,8 +15,8 @@ from benchmarks.workers.petsc import WORLD
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
+from slabmpi.discretization.nodal import Nodal
 from slabmpi.discretization.single_slab import SingleSlab
-from slabmpi.io.nodal import Nodal
 from slabmpi.linalg.boxes import dissection_order
 from slabmpi.linalg.stencil import Lattice, StencilMatrix
 
@@ -26,7 +26,7 @@ def solve(task: Task) -> Result:
     problem = problem_of(task)
     grid, options = Grid.of(problem), task.get("options")
     cells = range(*(rank * grid.cells[0] // WORLD.size for rank in (WORLD.rank, WORLD.rank + 1)))
-    slab = SingleSlab(problem, medium_of(problem), cells)
+    slab = SingleSlab(problem, medium_of(problem), grid.part(cells))
     lattice = slab.scheme.lattice
     matrix = StencilMatrix(lattice, slab.matrix(np.dtype(float)), False)
     data = slab.data(problem)

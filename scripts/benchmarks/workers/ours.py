@@ -55,8 +55,8 @@ def solve(task: Task) -> Result:
 
 def _time_product(solver: Solver, count: int) -> float:
     """The median time of a product of S with one vector."""
-    system = solver._factorization.assembly.interfaces.operators.stored
-    shape = (len(system.rows), solver._factorization.assembler.plan.strategy.size, 1)
+    system = solver._inverse.factorization.operators.stored
+    shape = solver._inverse.slabs.zero_traces(1).shape
     traces = np.random.default_rng(0).standard_normal(shape)
     times = []
     for _ in range(count):

@@ -15,6 +15,7 @@ from benchmarks.workers.petsc import WORLD, PETSc
 from benchmarks.workers.seven_point import Mesh
 from slabmpi import Problem
 from slabmpi.arrays import Array
+from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.linalg.boxes import Box, Side, elimination_cost
@@ -39,7 +40,7 @@ def _ours(task: Task, traces: Array) -> tuple[Result, list[Array]]:
         equation={"diffusion": DIFFUSION[3]},
         discretization={"method": "fd", "cells": list(cells)},
     )
-    slab = SingleSlab(problem, medium_of(problem), range(cells[0]))
+    slab = SingleSlab(problem, medium_of(problem), Grid.of(problem))
     lattice = slab.scheme.lattice
     matrix = StencilMatrix(lattice, slab.matrix(np.dtype(float)), slab.symmetric)
     box = Box(lattice.stencil, cells, ((Side.KNOWN, Side.KNOWN),) * 3, cells[0] // 2)

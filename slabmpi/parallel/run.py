@@ -2,17 +2,18 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from copy import deepcopy
+from itertools import takewhile
 from typing import Any
 
 from slabmpi.errors import InputError, Stopped
-from slabmpi.io.progress import Progress
 from slabmpi.parallel import runtime
 from slabmpi.parallel.krylov import Engine
 from slabmpi.parallel.launch import INSTALL, check_launch, independent
 from slabmpi.parallel.petsc_engine import PetscEngine
+from slabmpi.parallel.progress import Progress
 from slabmpi.parallel.resources import Resources, blas_threads
 from slabmpi.parallel.stop import StopRequest
 from slabmpi.parallel.stopwatch import PHASES, Stopwatch
@@ -40,9 +41,12 @@ class Run:
         self.resources = Resources.of(self.team)
         self.timer = Stopwatch(self.engine)
         self.progress = Progress(progress and self.team.rank == 0)
+        if self.engine.name == "scipy":
+            self.progress.say("PETSc does not import: solving on one process with SciPy")
         self.warnings: list[str] = []
         self.threads = 1
         self._quiet = False
+        self._set_up: Any = None
         self._busy_seconds = 0.0
         self._since = time.perf_counter()
 
@@ -58,20 +62,25 @@ class Run:
             self._busy_seconds = self.seconds
             self.progress.clear()
 
+    @contextmanager
+    def closed_on_failure(self) -> Iterator[None]:
+        """Give the signals back, unless the block ends well."""
+        with ExitStack() as cleanup:
+            cleanup.callback(self.stop.close)
+            yield
+            cleanup.pop_all()
+
     @property
     def seconds(self) -> float:
         """Spent working; what the user does in between does not count."""
         return self._busy_seconds + time.perf_counter() - self._since
 
-    def mark(self) -> Callable[[], None]:
-        """A function that puts the clocks and the warnings back to how they are now."""
+    def begin_solve(self) -> None:
+        """Put the clocks and the warnings back to how they were before the first solve."""
         timer = self.timer
-        saved = deepcopy((self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings))
-
-        def rewind() -> None:
-            self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings = deepcopy(saved)
-
-        return rewind
+        now = self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings
+        self._set_up = self._set_up or now
+        self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings = deepcopy(self._set_up)
 
     @contextmanager
     def quietly(self, phase: str) -> Iterator[None]:
@@ -83,17 +92,18 @@ class Run:
         finally:
             self._quiet = before
 
-    def warn(self, message: str) -> None:
-        """Once, from the first rank. All ranks must say the same."""
-        if message not in self.warnings and not self._quiet:
-            self.warnings.append(message)
-            if self.team.rank == 0:
-                self.progress.clear()
-                print(f"warning: {message}", file=sys.stderr, flush=True)
+    def warn(self, *messages: str | None) -> None:
+        """Print each once, from the first rank. All ranks must say the same."""
+        for message in filter(None, messages):
+            if message not in self.warnings and not self._quiet:
+                self.warnings.append(message)
+                if self.team.rank == 0:
+                    self.progress.clear()
+                    print(f"warning: {message}", file=sys.stderr, flush=True)
 
-    def should_stop(self) -> bool:
-        """Collective."""
-        return self._stoppable and self.team.any(self.stop)
+    def until_stopped(self, label: str, items: range) -> Iterator[int]:
+        """Show the progress of work without messages, which `pause` must follow."""
+        return takewhile(lambda _: not self.stop, self.progress.track(label, items))
 
     def iterating(self, news: str) -> None:
         """A safe point inside a Krylov solve. Collective."""
@@ -102,7 +112,7 @@ class Run:
 
     def pause(self) -> None:
         """A safe point. Collective."""
-        if self.should_stop():
+        if self._stoppable and self.team.any(self.stop):
             raise Stopped(
                 "a signal asked to stop; run the same command again to resume from the checkpoint"
             )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from slabmpi.errors import InputError
-from slabmpi.io import plots
+from slabmpi.solution import plots
 from tests.io.sampled import ANNULUS, QUARTER, problem, sample
 
 backend = pytest.importorskip("matplotlib.backends.backend_agg")

@@ -20,10 +20,10 @@ def check_writable(path: FilePath, team: Team) -> None:
     """Raise InputError on all ranks unless rank 0 can put a file at `path`. Collective."""
     with team.together(local=True):
         if team.rank == 0:
-            Aside(path).discard()
+            AtomicFile(path).discard()
 
 
-class Aside(io.FileIO):
+class AtomicFile(io.FileIO):
     """A hidden binary file beside `target`. Opening it clears away those of killed runs.
 
     A failed write is held back until `check`: HDF5 cannot close a file whose writes fail, and

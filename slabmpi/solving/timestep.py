@@ -11,23 +11,20 @@ BDF2 starts from the mean of two Euler steps of 2Δt/3, which have the same m an
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from time import monotonic
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import SolveError, Stopped
-from slabmpi.factorization import Factorization
-from slabmpi.interface.sweep import Volume
+from slabmpi.interface.slabs import Load, Volume
 from slabmpi.io.saved_steps import SavedSteps
+from slabmpi.limits import LIMITS
 from slabmpi.problem import Problem
-from slabmpi.record import Record
-from slabmpi.run import Run
+from slabmpi.solving.blocks import Block
+from slabmpi.solving.inverse import Inverse
 
-# The solution may outgrow what its data and its reaction can account for by this factor.
-BLOW_UP = 10.0
-SAVE_SECONDS = 60.0
 VOLUMES = ("current", "previous", "errors", "previous_errors")  # of a State, as it is saved
 
 
@@ -79,19 +76,20 @@ class State:
     forcing: Forcing | None = None
     traces: Array | None = None
 
+    @property
+    def block(self) -> Block:
+        return Block(range(1), self.current, self.fluxes)
+
 
 class Stepper:
     """Methods are collective."""
 
-    def __init__(
-        self, problem: Problem, factorization: Factorization, errors: Errors | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, inverse: Inverse, errors: Errors | None = None) -> None:
         assert problem.time is not None
-        self._problem, self._settings, self._errors = problem, problem.time, errors
-        self._factorization, slabs = factorization, factorization.slabs
+        self.problem, self._settings, self._errors = problem, problem.time, errors
+        self.inverse, slabs = inverse, inverse.slabs
         self._slabs, self._team = slabs, slabs.chain.team
         self.steps = problem.time.steps
-        self._mass = problem.time.mass
         self._data: dict[int, Data] = {}
         self._drifts: dict[int, list[Array]] = {}
         # The type of the snapshots must be known before the first is written.
@@ -126,36 +124,31 @@ class Stepper:
                 i: np.zeros((*u.shape[:-1], self._errors.columns), dtype)
                 for i, u in initial.items()
             }
-        return State(0, initial, initial, self._largest(initial), zeros, zeros)
+        return State(0, initial, initial, self._slabs.largest(initial, 1).item(), zeros, zeros)
 
     def advance(self, state: State) -> State:
         u, step, at = state.current, state.step + 1, float(state.step + 1)
         history, convected = self._extrapolated(u, state.previous)
         if starts := step == 1 and self._settings.scheme == "imex-bdf2":
-            history = convected = self._factorization.solve(
-                self._loads(u, u, 2 / 3), np.zeros(1, bool), None
-            )[0]
+            early = self._loads(u, u, 2 / 3)
+            history = convected = self.inverse.solve(Load(early, np.zeros(1, bool)))[0]
             at = 4 / 3
         data = self._loads(history, convected, at)
         solved, errors, traces = self._solve(data, state)
         new = {i: (history[i] + solved[i]) / 2 for i in u} if starts else solved
-        fluxes = None
-        if self.is_written(step):
-            fluxes = self._factorization.slabs.fluxes(solved, data)
-            if starts and fluxes is not None:
-                fluxes = (
-                    fluxes + self._factorization.slabs.fluxes(history, self._loads(u, u, 2 / 3))
-                ) / 2
+        fluxes = self._slabs.fluxes(solved, data) if self.is_written(step) else None
+        if starts and fluxes is not None:
+            fluxes = (fluxes + self._slabs.fluxes(history, early)) / 2
         bound, forcing = self._check_growth(state, new), None
         if self._errors and errors is not None:
             taken = Taken(step, state.previous, u, new, history, convected, solved, self.time(at))
-            with self._factorization.timer("estimate"):
+            with self.inverse.run.timer("estimate"):
                 forcing = self._errors.forcing(taken)
                 if state.step and self.is_written(state.step):
                     self._errors.judge_snapshot(self.time(state.step), u, errors)
         state = State(step, new, u, bound, errors, state.errors, fluxes, forcing, traces)
         if step == self.steps and forcing:
-            with self._factorization.timer("estimate"):
+            with self.inverse.run.timer("estimate"):
                 state = replace(state, errors=self._solve(None, state)[1])
         return state
 
@@ -166,24 +159,21 @@ class Stepper:
         return {i: (4 * u[i] - old[i]) / 3 for i in u}, {i: 2 * u[i] - old[i] for i in u}
 
     def _loads(self, history: Volume, convected: Volume, step: float) -> dict[int, Data]:
-        if self._problem.varies_in_time:
+        if self.problem.varies_in_time:
             self._sample(self.time(step))
         return self._with_history(self._data, history, convected)
 
     def _with_history(
         self, data: dict[int, Data], history: Volume, convected: Volume
     ) -> dict[int, Data]:
-        singles, found = self._slabs.singles, {}
-        if convects := self._problem.equation.convection is not None:
-            ends = self._slabs.across(
-                {i: singles[i].scheme.outer_values(convected[i]) for i in singles}
-            )
-        for i, single in singles.items():
-            source = data[i].source + self._mass * single.volume * history[i]
-            if convects:
-                source = source - single.scheme.convection(self._drifts[i], convected[i], ends[i])
-            found[i] = data[i]._replace(source=source)
-        return found
+        slabs, schemes = self._slabs, {i: one.scheme for i, one in self._slabs.singles.items()}
+        data = slabs.with_source(data, self._settings.mass, history)
+        if self.problem.equation.convection is not None:
+            ends = slabs.across({i: one.outer_values(convected[i]) for i, one in schemes.items()})
+            for i, one in schemes.items():
+                carried = one.convection(self._drifts[i], convected[i], ends[i])
+                data[i] = data[i]._replace(source=data[i].source - carried)
+        return data
 
     def _solve(
         self, data: dict[int, Data] | None, state: State
@@ -194,17 +184,15 @@ class Stepper:
         if self._errors and state.errors is not None and state.previous_errors is not None:
             columns = self._errors.columns
             history, convected = self._extrapolated(state.errors, state.previous_errors)
-            given = {
-                i: one.zero_data(columns, self._dtype) for i, one in self._slabs.singles.items()
-            }
+            given = self._slabs.zero_data(columns)
             if state.forcing:
                 history = {i: history[i] + state.forcing.history[i] for i in history}
                 convected = {i: convected[i] + state.forcing.convected[i] for i in history}
                 given = state.forcing.data
             parts.append(self._with_history(given, history, convected))
         joined = {i: Data.joined([part[i] for part in parts]) for i in self._slabs.singles}
-        found, traces = self._factorization.solve(
-            joined, np.arange(own + columns) >= own, state.traces
+        found, traces = self.inverse.solve(
+            Load(joined, np.arange(own + columns) >= own), state.traces
         )
         solved, errors = (
             {i: values[..., part] for i, values in found.items()}
@@ -215,13 +203,8 @@ class Stepper:
     def _sample(self, time: float) -> None:
         with self._team.together(local=True):
             for index, single in self._slabs.singles.items():
-                self._data[index] = single.data(self._problem, time)
+                self._data[index] = single.data(self.problem, time)
                 self._drifts[index] = single.drift(time)
-
-    def _largest(self, volume: Volume) -> float:
-        return self._team.max(
-            max((float(np.abs(values).max()) for values in volume.values()), default=0.0)
-        )
 
     def _check_growth(self, state: State, new: Volume) -> float:
         """The new bound. Raises SolveError if the solution has left it far behind."""
@@ -231,9 +214,9 @@ class Stepper:
         bound = (max(state.bound, imposed) + rate * length) / max(
             1 - max(self.growth, 0) * length, 1e-3
         )
-        largest = self._largest(new)
+        largest = self._slabs.largest(new, 1).item()
         # The maximum principle does not hold for complex coefficients.
-        slack = BLOW_UP**3 if survey.complex else BLOW_UP
+        slack = LIMITS.blow_up ** (3 if survey.complex else 1)
         if not (largest <= 1e150 and (largest == 0 or largest <= slack * bound)):
             raise SolveError(
                 f"the solution blew up at t = {self.time(state.step + 1):.6g}, "
@@ -257,33 +240,29 @@ class Stepper:
         )
 
 
-def march(stepper: Stepper, saved: SavedSteps | None, run: Run, record: Record) -> Iterator[State]:
+def march(stepper: Stepper) -> Iterator[State]:
     """The states to be written, the last one included; those of an earlier run come first."""
-    state = stepper.start()
+    state, inverse = stepper.start(), stepper.inverse
+    run, log, checkpoint = inverse.run, inverse.log, inverse.checkpoint
+    saved = checkpoint and SavedSteps(checkpoint, stepper.problem, inverse.slabs)
     yield state
     last_saved, saved_at = 0, monotonic()
-    if saved:
+    if checkpoint and saved:
         with run.timer("write"):
             steps = saved.steps()
         # A step is of use only if every snapshot before it survived too.
         for step in sorted({*steps, *filter(stepper.is_written, range(1, max(steps, default=0)))}):
             if found := saved.load(step):
                 volumes, small = found
-                bound, record.tally = float(small["figures"][0]), small["figures"][1:]
-                state = State(
-                    step,
-                    volumes["current"],
-                    volumes["previous"],
-                    bound,
-                    volumes.get("errors"),
-                    volumes.get("previous_errors"),
-                    small.get("fluxes"),
-                )
+                log.add_figures(small["figures"][1:])
+                arrays: dict[str, Any] = {name: volumes.get(name) for name in VOLUMES}
+                state = State(step, bound=small["figures"][0], fluxes=small.get("fluxes"), **arrays)
                 last_saved = step
                 if stepper.is_written(step):
                     yield state
             elif stepper.is_written(step):
                 break
+        run.warn(*checkpoint.warnings())
         if state.step:
             run.progress.say(f"resuming after step {state.step} of {stepper.steps}")
 
@@ -292,7 +271,7 @@ def march(stepper: Stepper, saved: SavedSteps | None, run: Run, record: Record) 
         if saved and state.step > last_saved:
             with run.timer("write"):
                 volumes = {name: v for name in VOLUMES if (v := getattr(state, name)) is not None}
-                small = {"figures": np.append(state.bound, record.tally)}
+                small = {"figures": np.append(state.bound, log.figures)}
                 saved.save(
                     state.step,
                     volumes,
@@ -309,7 +288,7 @@ def march(stepper: Stepper, saved: SavedSteps | None, run: Run, record: Record) 
             save()
             raise
         if saved and (
-            stepper.is_written(step) or run.team.any(monotonic() > saved_at + SAVE_SECONDS)
+            stepper.is_written(step) or run.team.any(monotonic() > saved_at + LIMITS.save_seconds)
         ):
             save()
         if stepper.is_written(step):

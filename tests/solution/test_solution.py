@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from slabmpi.discretization import nodal
 from slabmpi.errors import InputError
-from slabmpi.io import integrals, nodal
+from slabmpi.solution import integrals
 from tests.io.sampled import ANNULUS, QUARTER, problem, sample
 
 BOX = [[-1, 2], [0, 1], [1, 1.5]]
@@ -59,7 +60,7 @@ def test_finite_differences_are_second_order_in_everything():
 
 def test_finite_differences_return_the_nodes_own_values():
     solution = sample(problem("exp(x*y)", [[0.1, 0.7], [-3, 1]], [7, 3]))
-    points = np.stack(np.broadcast_arrays(*solution._nodal.grid.mesh), -1).reshape(-1, 2)
+    points = np.stack(np.broadcast_arrays(*solution.nodal.grid.mesh), -1).reshape(-1, 2)
     assert np.array_equal(solution(points), solution.values.ravel())
 
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.discretization.nodal import blocks
 from slabmpi.errors import InputError
-from slabmpi.io.aside import Aside, FilePath
-from slabmpi.io.nodal import blocks
-from slabmpi.io.solution import Solution
+from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.problem.points import PHYSICAL, REFERENCE
+from slabmpi.solution.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +94,7 @@ def _panels(
 
 def _sample(solution: Solution, cut: Cut | None, most: int) -> tuple[Array, Array]:
     """Physical points (dimension, m, n) and values (m, n), evenly spaced over one panel."""
-    nodal = solution._nodal
+    nodal = solution.nodal
     lines = [
         np.linspace(axis.low, axis.high, np.clip(3 * axis.size, most // 4, most))
         for axis in nodal.grid.axes
@@ -193,7 +193,7 @@ def save(figure: "Figure", path: FilePath) -> None:
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise InputError(f"cannot draw '{path}'; end its name in .{', .'.join(FORMATS)}")
-    with Aside(path) as file:
+    with AtomicFile(path) as file:
         picture = io.BytesIO()
         figure.savefig(picture, format=kind, dpi=150, bbox_inches="tight")
         file.write(picture.getbuffer())

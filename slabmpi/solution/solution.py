@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.nodal import Nodal
 from slabmpi.errors import InputError
-from slabmpi.io import integrals
-from slabmpi.io.aside import FilePath
-from slabmpi.io.nodal import Nodal
+from slabmpi.io.atomic import FilePath
 from slabmpi.io.writer import SolutionWriter
 from slabmpi.parallel.team import Team
 from slabmpi.problem import FACES, Problem
+from slabmpi.solution import integrals
 
 
 class Solution:
@@ -43,20 +43,15 @@ class Solution:
         self.team = team
         self.time = time
         self.report: dict[str, Any] | None = None
-        self._fluxes = fluxes
+        self.conserved_fluxes = fluxes
 
     @property
-    def conserves(self) -> bool:
-        """Whether its fluxes are those of the discrete equations."""
-        return self._fluxes is not None
-
-    @property
-    def _nodal(self) -> Nodal:
+    def nodal(self) -> Nodal:
         return Nodal(Grid.of(self.problem), self.cells, self.values)
 
     def __call__(self, points: ArrayLike) -> Array:
         """The values (points,) at physical points (points, dimension)."""
-        return self._result(self.team.sum(self._nodal.at(self._locate(points))))
+        return self._result(self.team.sum(self.nodal.at(self._locate(points))))
 
     @cached_property
     def probes(self) -> Array:
@@ -66,7 +61,7 @@ class Solution:
     def gradient(self, points: ArrayLike) -> Array:
         """The gradient (points, dimension) by the physical coordinates."""
         reference = self._locate(points)
-        slopes = [self._nodal.at(reference, axis) for axis in range(self.problem.dimension)]
+        slopes = [self.nodal.at(reference, axis) for axis in range(self.problem.dimension)]
         slope = self.team.sum(np.stack(slopes, axis=-1))
         inverse = np.linalg.inv(self.problem.domain.jacobian(list(reference.T)))
         return self._result(np.einsum("fpj,pji->fpi", slope, inverse))
@@ -74,7 +69,7 @@ class Solution:
     def integral(self, function: Callable[..., ArrayLike] | None = None) -> Any:
         """The integral over the domain of u, or of `function(u, x, y[, z])` on arrays."""
         with self.team.together(local=True):
-            share = integrals.over_volume(self._nodal, self.problem.domain, function)
+            share = integrals.over_volume(self.nodal, self.problem.domain, function)
         # A function may return complex numbers on some ranks only.
         kind = complex if self.team.any(np.iscomplexobj(share)) else float
         return self._result(self.team.sum(share.astype(kind)))
@@ -92,10 +87,10 @@ class Solution:
         return np.array([[self._flux(axis, side) for side in (0, 1)] for axis in axes])
 
     def _flux(self, axis: int, side: int) -> Array:
-        if self._fluxes is not None:
-            return self._fluxes[axis, side].copy()
+        if self.conserved_fluxes is not None:
+            return self.conserved_fluxes[axis, side].copy()
         with self.team.together(local=True):
-            share = integrals.through_face(self._nodal, self.problem, axis, side)
+            share = integrals.through_face(self.nodal, self.problem, axis, side)
         kind = complex if self.team.any(np.iscomplexobj(share)) else float
         return np.asarray(self.team.sum(share.astype(kind)))
 
@@ -107,7 +102,7 @@ class Solution:
         """
         if self.problem.equation.exact is None:
             raise InputError("the problem has no equation.exact to measure the error against")
-        return integrals.error(self._nodal, self.problem, self.time or 0.0, self.team)
+        return integrals.error(self.nodal, self.problem, self.time or 0.0, self.team)
 
     def save(self, path: FilePath) -> None:
         """Write the solution file, and an XDMF file for ParaView beside it."""
@@ -148,7 +143,7 @@ class Digest(Solution):
         self._parts.append((np.atleast_2d(solution.probes), solution.all_fluxes(), error))
 
     @property
-    def _nodal(self) -> Nodal:
+    def nodal(self) -> Nodal:
         raise InputError(
             "this solution kept only its probes and fluxes: make the Solver with volume=True"
         )

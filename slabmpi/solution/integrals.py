@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Axis, Grid
-from slabmpi.io.nodal import BLOCK_VALUES, Nodal, blocks, overlap
+from slabmpi.discretization.nodal import BLOCK_VALUES, Nodal, blocks, overlap
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Domain, Field, Problem
 

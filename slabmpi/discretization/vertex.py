@@ -1,0 +1,140 @@
+"""What the schemes of low order share: one unknown on each vertex, and nothing to condense.
+
+A subclass gives `samples`, `symmetric` and `matrix`.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from math import ceil, prod
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.coefficients import unstretched_conductivity
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Neighbours, Scheme, delta
+from slabmpi.discretization.vertex_means import VertexMeans
+from slabmpi.integration import Integrand
+from slabmpi.linalg.stencil import Stencil
+from slabmpi.problem.settings import DiscretizationSettings, Variant
+
+STEP_ERROR = 4.0  # of interpolating a step, over that for a parabola with the same differences
+FEWEST_TO_HALVE = 8  # cells along the longest axis; a smaller grid is refined instead
+# Halving the cells changes a second-order solution by three times its error, and a first-order
+# one by as much as its error. This is within a factor of about two of both.
+HALVING_CHANGE, DOUBLING_CHANGE = 2.2, 0.65
+
+
+class VertexScheme(Scheme):
+    thinnest_slab, layer_nodes = 3, 30
+    remedy = remedy_for_jumps = 'raise discretization.cells, or use discretization.method = "mixed"'
+
+    def __init__(self, medium: Medium, grid: Grid) -> None:
+        super().__init__(medium, grid)
+        self.integrates = medium.variant is not Variant.SAMPLED
+        self.nodes = [axis.nodes for axis in grid.axes]
+        self.weights = [axis.weights for axis in grid.axes]
+        self.unknown_at = self.lattice.number(np.moveaxis(np.indices(grid.shape), 0, -1))
+        self._means = VertexMeans(grid, self.integrates)
+
+    @staticmethod
+    def stencil(grid: Grid, mixed: bool) -> Stencil:
+        return Stencil(grid.dimension, diagonals=mixed)
+
+    @staticmethod
+    def quadrature_error(grid: Grid) -> float:
+        return min(0.05, 10 / min(grid.cells) ** 2)
+
+    @staticmethod
+    def cheaper(settings: DiscretizationSettings) -> tuple[DiscretizationSettings, float]:
+        if max(settings.cells) < FEWEST_TO_HALVE:
+            return replace(settings, cells=tuple(2 * n for n in settings.cells)), DOUBLING_CHANGE
+        cells = tuple(max(ceil(count / 2), min(count, 2)) for count in settings.cells)
+        return replace(settings, cells=cells), HALVING_CHANGE
+
+    @staticmethod
+    def finer(settings: DiscretizationSettings) -> DiscretizationSettings:
+        factor = 2 if len(settings.cells) == 2 else 1.5
+        return replace(settings, cells=tuple(ceil(factor * count) for count in settings.cells))
+
+    def _jumps(self, integrand: Integrand) -> bool:
+        return integrand.may_jump if self.integrates else self.medium.may_jump
+
+    def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
+        may_jump = integrand.may_jump if self.integrates else self.medium.jumps(integrand.fields)
+        first = self.grid.axes[0]
+        if face is None:
+            return self._means.at_vertices(integrand, may_jump)
+        # With a cell more on either side, both slabs find the same value on their interface.
+        more = face[0] > 0
+        cells = range(max(first.span.start - more, 0), min(first.span.stop + more, first.total))
+        means = VertexMeans(self.grid.part(cells), self.integrates, face)
+        own = slice(first.span.start - cells.start, first.span.stop - cells.start + 1)
+        return [one[own] if len(one) > 1 else one for one in means.at_vertices(integrand, may_jump)]
+
+    def point_source(self, reference: Array) -> Array | None:
+        def share(fraction: float) -> Array:
+            return np.array([1 - fraction, fraction])
+
+        found = delta(self.grid, reference, share)
+        cell = prod(axis.width for axis in self.grid.axes)
+        return None if found is None else found * cell / self.grid.weights
+
+    def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
+        assert residual is None, "the error is estimated by a second solve"
+        return CondensedLoad(self._by_site(source * self.grid.weights[..., None]), [])
+
+    def outer_values(self, values: Array) -> Array:
+        return values[[1, -2]]
+
+    def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
+        slopes = [np.gradient(values, axis.width, axis=i) for i, axis in enumerate(self.grid.axes)]
+        for end, inside, beyond in zip((0, -1), (1, -2), neighbours):
+            if beyond is not None:  # central on an interface too
+                slopes[0][end] = (values[inside] - beyond) / (
+                    (4 * end + 2) * self.grid.axes[0].width
+                )
+        return np.asarray(sum(speed * slope for speed, slope in zip(drift, slopes)))
+
+    def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
+        return unknowns[:, 0].take(self.unknown_at, axis=0)
+
+    def local_error(self, values: Array) -> Array:
+        """That of interpolation between the vertices, from the lesser of the second differences at
+        a cell's two ends: a kink on an edge costs nothing. Opposite ones show a step or a spike."""
+        total, cells = np.zeros((*self.grid.cells, values.shape[-1])), self.grid.cells
+        first = self.grid.axes[0]
+        for axis in np.flatnonzero(np.array(cells) > 1):
+            lows = tuple(slice(None if k == axis else count) for k, count in enumerate(cells))
+            bends = np.moveaxis(np.diff(values[lows], 2, axis=axis), axis, 0)
+            sizes = np.abs(bends)
+            inner = np.minimum(sizes[:-1], sizes[1:])
+            inner[np.abs(bends[:-1] + bends[1:]) < np.maximum(sizes[:-1], sizes[1:])] *= STEP_ERROR
+            by_cell = np.concatenate(
+                [inner[:1], inner, inner[-1:]] if len(inner) else [0 * sizes] * 2
+            )
+            medium = np.log(np.moveaxis(self.cell_conductivity, axis, 0))[..., None]
+            for end, beside in ((0, 1), (-1, -2)):
+                # An outer cell has one difference. Where no jump explains it, it counts in full.
+                if axis or (first.span.stop == first.total if end else first.span.start == 0):
+                    own = sizes[end] * (np.abs(medium[end] - medium[beside]) < 0.1)
+                    steep = own > STEP_ERROR * by_cell[end] if len(inner) else False
+                    by_cell[end] = np.maximum(by_cell[end], own * np.where(steep, STEP_ERROR, 1))
+            total += np.moveaxis(by_cell, 0, axis)
+        return total / 120**0.5
+
+    @cached_property
+    def cell_conductivity(self) -> Array:
+        centres = np.ix_(*((nodes[1:] + nodes[:-1]) / 2 for nodes in self.nodes))
+        diagonal = unstretched_conductivity(self.medium)(centres)[: self.grid.dimension]
+        return np.broadcast_to(sum(map(np.abs, diagonal)), self.grid.cells)
+
+    def _by_site(self, rows: Array) -> Array:
+        """From (*grid.shape, k) to (sites, 1, k), adding the two ends of a periodic axis."""
+        for axis, periodic in enumerate(self.lattice.periodic):
+            if periodic:
+                rows = np.moveaxis(rows, axis, 0)
+                rows[0] += rows[-1]
+                rows = np.moveaxis(rows[:-1], 0, axis)
+        return np.ascontiguousarray(rows).reshape(self.lattice.size, 1, -1)

@@ -1,0 +1,118 @@
+"""The factors of one rank's double slabs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from slabmpi.discretization.double_slab import DoubleSlab
+from slabmpi.discretization.scheme import Growth, Keep
+from slabmpi.discretization.strip import Strip
+from slabmpi.interface.slabs import Slabs, wanted_of_cells
+from slabmpi.policy import rules
+from slabmpi.policy.findings import Cause, Defect, Diagnosis
+from slabmpi.policy.strategy import Strategy
+
+
+class LocalFactors:
+    """Double slabs must be asked for in order. Nothing is collective unless it says so."""
+
+    def __init__(self, slabs: Slabs, strategy: Strategy) -> None:
+        self._slabs, self._strategy, self.keep = slabs, strategy, strategy.keep
+        # Stored blocks vouch for the slabs, but not for savings that they were made without.
+        self.are_needed = self.keep or strategy != strategy.in_full_precision()
+        self.alive: dict[int, DoubleSlab] = {}
+        self.gains: dict[int, float] = {}  # by double slab, if there are waves
+        self.most_bytes = 0  # that were alive at once
+        self._error = self._rounding = 0.0  # the largest so far
+        self._growth = Growth()
+        self._strip: Strip | None = None  # of all double slabs if `keep`, or else of the last
+
+    def factorize(self, double: int) -> Defect | None:
+        slabs, strategy, partition = self._slabs, self._strategy, self._slabs.partition
+        singles = [slabs.singles[i] for i in partition.singles(double)]
+        sides, width = partition.sides(double), partition.width(double)
+        try:
+            with slabs.run.timer("discretize"):
+                rows = self._rows(double)
+        except np.linalg.LinAlgError:  # in a merge; a singular cell shows in its growth instead
+            return Defect(Cause.INSUFFICIENT_PRECISION, width, np.inf)
+        self._growth = Growth(*map(max, self._growth, *(one.scheme.growth for one in singles)))
+        if defect := rules.judge_growth(self._growth, slabs.survey, slabs.settings.tolerance):
+            return defect
+        with slabs.run.timer("factor"):
+            box, single = slabs.box(double), strategy.single_precision
+            try:
+                slab = DoubleSlab(singles, rows, box, sides, single, strategy.differences)
+            except np.linalg.LinAlgError:
+                cause = Cause.INSUFFICIENT_PRECISION if single else Cause.RESONANT_SLAB
+                return Defect(cause, width, np.inf)
+            if slabs.survey.indefinite and double not in self.gains:
+                self.gains[double] = slab.gain()
+        self.alive[double] = slab
+        self._error = max(self._error, slab.solver.error)
+        self._rounding = max(self._rounding, slab.solver.rounding)
+        held = sum(one.solver.nbytes for one in self.alive.values()) + (self._strip or rows).nbytes
+        held += sum(one.scheme.nbytes for one in slabs.singles.values())
+        self.most_bytes = max(self.most_bytes, held)
+        return rules.judge_gain(self.gains.get(double, 0), width, slabs.survey) if sides else None
+
+    def _rows(self, double: int) -> np.ndarray:
+        slabs, partition = self._slabs, self._slabs.partition
+        doubles = slabs.chain.owned if self.keep else range(double, double + 1)
+        if not (self.keep and self._strip):
+            singles = [slabs.singles[i] for i in (*doubles, *partition.singles(doubles[-1])[1:])]
+            wanted = wanted_of_cells(slabs.problem, slabs.survey, slabs.shift)
+            self._strip = Strip(singles, slabs.dtype, wanted, self._strip)
+        return self._strip.rows(doubles.index(double), len(partition.singles(double)))
+
+    @contextmanager
+    def of(self, double: int) -> Iterator[DoubleSlab]:
+        """Lend a factorized double slab that `factorize` has passed before, in this run or in the
+        one that stored its blocks. Unless `keep`, it is freed afterwards."""
+        if double not in self.alive:
+            self.factorize(double)
+        yield self.alive[double]
+        if not self.keep:
+            self.alive.pop(double).release()
+            indices = self._slabs.partition.singles(double)
+            if double == self._slabs.chain.owned[-1]:
+                self._strip = None
+            for index in indices[:1] if self._strip else indices:
+                self._slabs.singles[index].scheme.release()
+
+    def diagnosis(self) -> Diagnosis:
+        """Collective."""
+        slabs, team = self._slabs, self._slabs.run.team
+        gain = min((self.gains.get(j, 0.0) for j in slabs.chain.owned), default=np.inf)
+        error, rounding, _, merges = team.max([self._error, self._rounding, *self._growth]).tolist()
+        return Diagnosis(slabs.survey, error, rounding, merges, -team.max(-gain))
+
+    def worst_single(self) -> tuple[float, int]:
+        """Find the gain and the width of this rank's single slab that is nearest to a resonance.
+
+        A resonant one makes S singular: two double slabs can agree on its faces, yet not inside.
+        """
+        slabs, worst = self._slabs, (0.0, 0)
+        if not self.keep:
+            self.release()
+        for index in filter(slabs.partition.inner, slabs.kept):
+            single = slabs.singles[index]
+            box = slabs.partition.single_box(index, slabs.problem, slabs.medium.mixed)
+            try:
+                with slabs.run.timer("factor"):
+                    strip = self._strip or Strip([single], slabs.dtype, Keep.NOTHING)
+                    rows = strip.rows(strip.singles.index(single), 1)
+                    gain = DoubleSlab([single], rows, box, (), False, False).gain()
+            except np.linalg.LinAlgError:
+                gain = np.inf
+            worst = max(worst, (gain, single.grid.cells[0]))
+        return worst
+
+    def release(self) -> None:
+        """Free all factors now, whoever still holds this object."""
+        while self.alive:
+            self.alive.popitem()[1].release()
+        for single in self._slabs.singles.values():
+            single.scheme.release()
+        self._strip = None

@@ -1,0 +1,89 @@
+"""Filling in the rest of a strategy, once its partition is chosen."""
+
+from dataclasses import replace
+from math import inf, log10
+
+import numpy as np
+
+from slabmpi.discretization.partition import Partition
+from slabmpi.interface.low_rank import MOST_RANK
+from slabmpi.limits import LIMITS
+from slabmpi.linalg import hbs
+from slabmpi.linalg.boxes import Box, elimination_cost
+from slabmpi.planning.outline import Outline
+from slabmpi.policy.strategy import Selection, Strategy, Trial
+from slabmpi.problem import Problem
+
+
+def widest_box(problem: Problem, outline: Outline, partition: Partition) -> tuple[Box, int]:
+    """Give that of a double slab, and the size of an interface."""
+    widest = max(range(min(partition.doubles, 64)), key=partition.width)
+    box = partition.box(widest, problem, outline.mixed)
+    return box, box.count(0) if partition.interfaces else 0
+
+
+def candidates(problem: Problem, outline: Outline, given: Strategy) -> list[Strategy]:
+    """Choose the precision, the blocks and the coarse space. The precision can only rise."""
+    settings, partition, keep = problem.solver, given.partition, given.keep
+    (box, size), cells = (
+        widest_box(problem, outline, partition),
+        partition.cuts[-1] / partition.slabs,
+    )
+    operator = settings.operator
+    if settings.method == "direct" and (operator != "hbs" or settings.rank == "auto"):
+        operator = "dense"
+    corrected = keep and settings.refine and operator != "dense" and problem.dimension == 3
+    cost = elimination_cost(box, outline.symmetric)
+    single_precision = bool(
+        given.single_precision
+        and corrected
+        and (settings.coarse, settings.method, problem.time) == ("auto", "gmres", None)
+        and cost.flops > LIMITS.single_from_flops
+        and outline.radians(box.cells[0]).max() < LIMITS.single_up_to_radians
+    )
+    error = settings.tolerance / 10
+    if isinstance(settings.rank, int):
+        rank, error = settings.rank, inf
+    elif not corrected:
+        rank = outline.rank(cells, -log10(error))
+        if keep and settings.refine and settings.coarse != "none":
+            # If the guess falls a little short, one more pass is cheaper than new samples.
+            error = max(error, min(settings.tolerance, LIMITS.compressed_enough))
+    else:
+        # In 3D accurate blocks are dear, and the true residual corrects rough ones: sample for the
+        # factorization's flops. A rank takes 9 solves, each of 2 flops for every entry it reads.
+        affordable = cost.flops / (18 * max(cost.swept, 1))
+        rank = max(int(min(affordable, outline.rank(cells, 2))), LIMITS.least_rank)
+        rank *= 2 if settings.coarse == "none" else 1  # then they carry the iteration alone
+        rank, error = hbs.rank_that_fills_leaves(max(size, 1), rank), inf
+    # The number of modes goes with the inverse square of the width, so thin slabs dominate.
+    thin = float(np.mean(np.diff(partition.cuts) ** -2.0) ** -0.5)
+    coarse = _selection(problem, outline, thin, size)
+    usual = replace(given, single_precision=single_precision, operator=operator, coarse=coarse)
+    usual = replace(usual, rank=rank, block_error=error, low_rank=0, lengths=outline.lengths)
+
+    chosen = (operator, settings.rank, settings.coarse, problem.dimension)
+    if chosen != ("hbs", "auto", "auto", 2) or not partition.sides(0):
+        return [usual]
+    if outline.waves and not (keep and settings.refine):
+        error = min(error, LIMITS.accurate_blocks)
+    usual, rank = replace(usual, low_rank_error=error), outline.crossing_modes(cells, error)
+    return [usual] if 1.2 * rank > MOST_RANK * size else [usual, replace(usual, low_rank=rank)]
+
+
+def _selection(problem: Problem, outline: Outline, cells: float, size: int) -> Selection:
+    settings = problem.solver
+    if settings.method == "direct":
+        return Selection(size)
+    if settings.coarse != "auto":
+        return Selection(0 if settings.coarse == "none" else min(settings.coarse, size))
+    # A mode that crosses a slab undamped has a singular value of 0.7 or more.
+    if problem.dimension == 2:  # a much lower threshold costs only a few modes more
+        threshold, trial = 0.002 if outline.waves else 0.01, Trial.POWER_STEP
+    elif outline.gentle:
+        threshold, trial = 0.35 if outline.waves else 0.42, Trial.PLAIN
+    elif outline.waves:  # a near resonance amplifies whatever the modes miss
+        threshold, trial = 0.08, Trial.POWER_STEP
+    else:
+        threshold, trial = 0.35, Trial.TRANSFERRED
+    return Selection(min(outline.modes(cells, threshold), size), threshold, trial)

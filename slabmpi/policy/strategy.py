@@ -1,0 +1,84 @@
+"""Every choice that goes into a factorization."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from math import inf
+from typing import Any
+
+from slabmpi.discretization.partition import Partition
+from slabmpi.limits import LIMITS
+
+
+class Trial(Enum):
+    """How plane waves are fitted to the medium; the value is the local solves that a mode costs."""
+
+    PLAIN = 1
+    TRANSFERRED = 2
+    POWER_STEP = 3
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The coarse space of an interface: about `modes` modes, those with singular values above
+    `threshold`. Without a threshold it has exactly `modes`, and is false if that is none."""
+
+    modes: int = 0
+    threshold: float | None = None
+    trial: Trial = Trial.POWER_STEP
+    enlargements: int = 0  # so far
+
+    def __bool__(self) -> bool:
+        return self.modes > 0 or self.threshold is not None
+
+    def is_whole(self, size: int) -> bool:
+        """Say whether to take all modes of an interface of this size."""
+        return self.modes >= size * (1 if self.threshold is None else LIMITS.whole_interface)
+
+    def may_grow(self, size: int) -> bool:
+        fixed = self.threshold is None or self.is_whole(size)
+        return not fixed and self.enlargements < LIMITS.enlargements
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The same on all ranks. The defaults apply S by local solves, with no preconditioner."""
+
+    partition: Partition
+    shift: float = 0.0  # added to the reaction, to move a cell off its resonance
+    spring: bool = True  # ties one node of a singular problem to zero
+    keep: bool = True  # the factors; or else each use makes them anew
+    single_precision: bool = False  # of the factors
+    differences: bool = False  # residuals are taken of differences, lest their terms cancel
+    operator: str = "matrix-free"  # or how the blocks are stored: "hbs" or "dense"
+    rank: int = 0  # of HBS blocks, to begin with
+    block_error: float = inf  # at which that rank stops growing
+    low_rank: int = 0  # if not zero, blocks of about this rank are tried before HBS
+    low_rank_error: float = 0.0  # zero if the settings rule such blocks out
+    exact_products: bool = False  # the iteration uses local solves, however good the blocks
+    coarse: Selection = Selection()
+    lengths: tuple[float, ...] = (1.0, 1.0)  # of an interface's sides, if it is to be isotropic
+    resonant_widths: frozenset[int] = frozenset()  # in cells; the cuts avoid them
+
+    def in_full_precision(self) -> "Strategy":
+        """Give up the savings that cost digits: single precision, and patches."""
+        return replace(self, single_precision=False, partition=replace(self.partition, patch=1))
+
+    def shares_slabs(self, other: "Strategy") -> bool:
+        return (self.partition, self.shift) == (other.partition, other.shift)
+
+    def shares_factors(self, other: "Strategy") -> bool:
+        """Say whether the two differ in the iteration alone."""
+        return replace(self, exact_products=other.exact_products, coarse=other.coarse) == other
+
+    def summary(self) -> dict[str, Any]:
+        """Describe it in the words of the report."""
+        return {
+            "cuts": self.partition.cuts,
+            "patch": self.partition.patch,
+            "shift": self.shift,
+            "factors": "keep" if self.keep else "drop",
+            "precision": "mixed" if self.single_precision else "double",
+            "differences": self.differences,
+            "operator": "matrix-free" if self.exact_products else self.operator,
+            "coarse": self.coarse.modes,
+        }

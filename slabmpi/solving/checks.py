@@ -1,0 +1,91 @@
+"""Measuring what the policy is to judge, before the set-up and after it. All is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.layers import layers_of
+from slabmpi.factorization import Factorization
+from slabmpi.interface.iteration import Iteration
+from slabmpi.interface.slabs import Load, Slabs
+from slabmpi.interface.sweep import Sweep
+from slabmpi.io.report import counted
+from slabmpi.limits import LIMITS
+from slabmpi.linalg.dense import gaussian
+from slabmpi.policy import rules
+from slabmpi.policy.findings import Cause, Defect, Failure
+
+PROBES = 2  # random loads; that both miss a mode is too unlikely to matter
+
+
+def check_input(slabs: Slabs) -> None:
+    """Warn of a grid that is too coarse, and raise InputError for a bad exact solution."""
+    run, problem = slabs.run, slabs.problem
+    with run.team.together(local=True), run.timer("discretize"):
+        for field in problem.equation.exact or ():
+            for index in slabs.kept:
+                slabs.singles[index].nodal(field, problem.time.end if problem.time else 0.0)
+    run.warn(*slabs.survey.warnings(Grid.of(problem)), *layers_of(problem).warnings)
+
+
+def warn_of_idle_ranks(slabs: Slabs) -> None:
+    ranks, busy = slabs.run.team.size, slabs.chain.busy
+    if (idle := ranks - busy) > 0:
+        slabs.run.warn(
+            f"{idle} of the {ranks} ranks {'is' if idle == 1 else 'are'} idle: "
+            f"{counted(slabs.partition.slabs, 'slab')} can occupy only {busy}. "
+            "Raise discretization.slabs, or use fewer ranks"
+        )
+
+
+def probe(factorization: Factorization) -> Factorization | Defect:
+    """Complete the diagnosis with the norm of S⁻¹, and with what may explain a large one."""
+    slabs, strategy, factors = factorization.slabs, factorization.strategy, factorization.factors
+    team, waves, found = slabs.run.team, slabs.survey.indefinite, factorization.diagnosis
+    if not slabs.coupled:
+        found = found._replace(amplification=team.max(max([1.0, *factors.gains.values()])))
+    elif waves or strategy.differences or (slabs.settings.refine and slabs.problem.time is None):
+        with slabs.run.timer("solve"):
+            if isinstance(amplification := _amplification(factorization), Defect):
+                return amplification
+        found = found._replace(amplification=amplification)
+    if waves and rules.is_ill_conditioned(found, strategy):
+        with team.together():
+            own = factors.worst_single()
+        gain, width = max(team.gather(own))
+        found = found._replace(single_gain=gain, single_width=width)
+    return replace(factorization, diagnosis=found._replace(probed=True))
+
+
+def _amplification(factorization: Factorization) -> float | Defect:
+    """Solve roughly for a random load, from which no resonance can hide."""
+    slabs, strategy, operators = (
+        factorization.slabs,
+        factorization.strategy,
+        factorization.operators,
+    )
+    noise = slabs.zero_traces(PROBES)
+    for row, interface in zip(noise, slabs.chain.owned):
+        random = np.random.default_rng([slabs.settings.seed, interface, 2])
+        row[:] = gaussian(random, row.shape, row.dtype)
+    # K leaves the noise's weight, about one, on any mode that S nearly annihilates.
+    load = noise - operators.system.apply(noise)
+    sweep = Sweep(slabs, Load(slabs.zero_data(PROBES), np.zeros(PROBES, bool)))
+
+    def true_residual(traces: np.ndarray, accuracy: float) -> np.ndarray:
+        return load + sweep.residual(factorization.factors, traces, accuracy)
+
+    for residual_of in (None, true_residual)[: 1 + slabs.settings.refine]:
+        size, result = Iteration(operators, slabs).probe(load, residual_of)
+        if defect := rules.judge_iteration(result, strategy, 0.0):
+            return defect
+        size = max(size, 1.0) if result.failure in (None, Failure.EXHAUSTED) else np.inf
+        if size * max(operators.system.error, LIMITS.unseen_error) < LIMITS.masking:
+            break
+        # The operator's own error may have set the limit.
+        if operators.may_sharpen:
+            return Defect(Cause.INEXACT_BLOCKS, size=size)
+        if strategy.single_precision:
+            return Defect(Cause.INSUFFICIENT_PRECISION, size=size)
+    return size

@@ -1,0 +1,153 @@
+"""The inverse of a problem's own operator: a factorization, kept in repair."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from slabmpi.arrays import Array
+from slabmpi.factorization import Factorization, Result, build
+from slabmpi.interface.slabs import Load, Slabs, Volume
+from slabmpi.interface.sweep import Sweep
+from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.limits import LIMITS
+from slabmpi.parallel.run import Run
+from slabmpi.planning import plan
+from slabmpi.policy import rules
+from slabmpi.policy.findings import Defect
+from slabmpi.problem import Problem
+from slabmpi.solving import checks, null_space, shift
+from slabmpi.solving.log import Log
+
+Value = TypeVar("Value")
+
+
+class SlabsReplaced(Exception):
+    """Arrays on the old slabs are of no use on the new ones. Raised on all ranks."""
+
+
+class Inverse:
+    """Making one plans, with `memory` and `volume` as for `plan`. All methods are collective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        run: Run,
+        checkpoint: Checkpoint | None = None,
+        memory: float | None = None,
+        volume: bool = True,
+    ) -> None:
+        self.problem, self.run, self.checkpoint, self.log = problem, run, checkpoint, Log()
+        begun = (checkpoint.cuts, checkpoint.shift) if checkpoint else ()
+        chosen = plan(problem, run.team.size, memory or run.resources.memory, volume, *begun)
+        self.plan = chosen.agreed(run.team)
+        self.factorization: Factorization | None = None
+        self._discretize()
+
+    def set_up(self) -> None:
+        self.restarting(lambda: self._repairing(lambda factorization: None))
+        checks.warn_of_idle_ranks(self.slabs)
+        if self.slabs.shift:
+            self.restarting(lambda: shift.check_contraction(self.slabs, self._solve))
+
+    def restarting(self, work: Callable[[], Value]) -> Value:
+        """Do work that solves, from its beginning again whenever a repair replaces `slabs`."""
+        while True:
+            with suppress(SlabsReplaced):
+                return work()
+
+    def _repairing(self, task: Callable[[Factorization], Value | Defect]) -> Value:
+        """Do a task on a sound factorization. Every retry goes through this loop."""
+        while True:
+            found = self._factorize()
+            outcome = task(found) if isinstance(found, Factorization) else found
+            if not isinstance(outcome, Defect):
+                return outcome
+            if len(self.log.repairs) == LIMITS.repairs:
+                raise rules.unrepairable()
+            old = self.plan.strategy
+            revised = rules.revise(old, outcome, self.slabs.survey)
+            if self.factorization and not revised.shares_factors(old):
+                self.factorization.factors.release()
+                self.factorization = None
+            self.plan = self.plan.following(revised).agreed(self.run.team)
+            self.log.add_repair(outcome, old, self.plan.strategy)
+            self.run.warn(rules.repair_warning(outcome, revised))
+            if not revised.shares_slabs(old):
+                self._discretize()
+                raise SlabsReplaced
+
+    def _discretize(self) -> None:
+        """Do the quick part of the set-up, which finds bad input: in the first data too."""
+        problem, self.slabs = self.problem, Slabs(self.problem, self.plan.strategy, self.run)
+        if self.checkpoint:
+            self.checkpoint.adopt(self.slabs)
+        checks.check_input(self.slabs)
+        columns = range(min(problem.count, LIMITS.columns))
+        self._first = None if problem.time else self.slabs.load(problem, columns)
+        self._ahead = self._first and Sweep(
+            self.slabs, null_space.extended(self.slabs, self._first)
+        )
+
+    def _factorize(self) -> Factorization | Defect:
+        """Bring the factorization up to the strategy, and judge it."""
+        strategy, slabs, found = self.plan.strategy, self.slabs, self.factorization
+        if defect := rules.judge_coefficients(slabs.survey, strategy, self.problem.time is None):
+            return defect
+        if found is None:
+            if isinstance(built := build(slabs, strategy, self.checkpoint, self._ahead), Defect):
+                return built
+            self.factorization = found = built
+            self.run.warn(*(self.checkpoint.warnings() if self.checkpoint else ()))
+        elif found.strategy != strategy:
+            self.factorization = found = found.recoupled(strategy)
+        if not found.diagnosis.probed:
+            probed = rules.judge_gains(found.diagnosis, strategy) or checks.probe(found)
+            if isinstance(probed, Defect):
+                return probed
+            self.factorization = found = probed
+        if defect := rules.judge_conditioning(found.diagnosis, strategy):
+            return defect
+        self.run.warn(rules.conditioning_warning(found.diagnosis, strategy))
+        return found
+
+    def solve_steady(self, problem: Problem, columns: range) -> tuple[Volume, Load]:
+        """Solve for a block of the right-hand sides of a problem with this operator."""
+        load, sweep, self._first, self._ahead = self._first, self._ahead, None, None
+        if not (load and problem is self.problem):
+            load, sweep = self.slabs.load(problem, columns), None
+        return self.solve(load, None, sweep)[0], load
+
+    def solve(
+        self, load: Load, guess: Array | None = None, sweep: Sweep | None = None
+    ) -> tuple[Volume, Array]:
+        """Give the solutions and their traces, or raise SolveError. It must be called by work that
+        is `restarting`."""
+        slabs = self.slabs
+        volume, traces = self._solve(null_space.extended(slabs, load), guess, sweep)
+        if slabs.survey.singular:
+            volume = null_space.without_null_space(slabs, load, volume)
+        if slabs.shift and not load.rough.all():
+            volume, traces = shift.correct(slabs, load, volume, traces, self._solve)
+        self.log.end_block()
+        return volume, traces
+
+    def _solve(
+        self, load: Load, guess: Array | None, sweep: Sweep | None = None
+    ) -> tuple[Volume, Array]:
+        settings, begun, spent = self.problem.solver, sweep or Sweep(self.slabs, load), 0
+
+        def attempt(factorization: Factorization) -> Result | Defect:
+            nonlocal begun, guess, spent
+            result = factorization.solve(begun, guess=guess, spent=spent)
+            found, strategy = result.convergence, factorization.strategy
+            defect = rules.judge_iteration(found, strategy, settings.tolerance)
+            guess, spent = result.traces, found.iterations  # the next attempt goes on from here
+            if defect and not found.residual < 1:
+                begun, guess = Sweep(self.slabs, load), None
+            if not load.rough.all():
+                self.log.add_solve(found, final=not defect)
+                if not defect:
+                    rules.check_answer(found, factorization.diagnosis, strategy, settings)
+            return defect or result
+
+        return self._repairing(attempt)[:2]
