@@ -40,10 +40,10 @@ def build(
                     if ahead and not strategy.keep:
                         ahead.reduce(double, slab)
                     # Sample and compress the two blocks that map its faces to its centre.
-                    if row is None and (row := block_row(double, slab, slabs, strategy)):
-                        if checkpoint:
-                            with run.timer("write"):
-                                checkpoint.save_blocks(slabs.partition, double, row)
+                    new = None if row else block_row(double, slab, slabs, strategy)
+                if new and checkpoint:
+                    checkpoint.save_blocks(slabs, double, new)
+                row = row or new
             rows.append(row)
     run.pause()
     if defect := max(filter(None, run.team.gather(defect)), default=None):

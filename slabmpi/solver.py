@@ -43,15 +43,19 @@ class Solver:
             )
         self._run = run = Run(comm, progress, stoppable=checkpoint is not None)
         self._keeps_volume = volume
-        with run.closed_on_failure(), run.working():
-            kept = None if checkpoint is None else Checkpoint(checkpoint, problem, run.team)
-            self.problem = kept.problem if kept else problem
-            run.warn(*check_points(self.problem))
-            # Choose the slabs and sample the coefficients; then factorize, compress and couple.
-            inverse = Inverse(self.problem, run, kept, volume=volume)
-            with reporting_failure(inverse, self.problem):
-                inverse.set_up()
-            self._inverse, self._estimator = inverse, Estimator(inverse)
+        try:
+            with run.working():
+                kept = None if checkpoint is None else Checkpoint(checkpoint, problem, run.team)
+                self.problem = kept.problem if kept else problem
+                run.warn(*check_points(self.problem))
+                # Choose the slabs and sample the coefficients; then factorize and compress.
+                self._inverse = Inverse(self.problem, run, kept, volume=volume)
+                with reporting_failure(self._inverse, self.problem):
+                    self._inverse.set_up()
+                self._estimator = Estimator(self._inverse)
+        except BaseException:
+            self.close()
+            raise
 
     def solve(
         self,

@@ -88,9 +88,8 @@ class WeightedSystem:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self.team = team = run.team
-        partition = team.broadcast(
-            plan(problem, team.size, run.resources.memory).strategy.partition
-        )
+        memory = run.resources.memory
+        partition = team.broadcast(plan(problem, team.size, memory).strategy.partition)
         if not partition.interfaces:
             raise InputError(
                 "discretization.slabs = 1 leaves no interface, so there is no S: use 2 or more"
@@ -98,7 +97,7 @@ class WeightedSystem:
         kept = ("operator=matrix-free", "factors=keep", "method=gmres", "coarse=none")
         exact = problem.with_settings([f"solver.{setting}" for setting in kept])
         strategy = Strategy(partition, spring=False).in_full_precision()
-        needs = plan(exact, team.size, run.resources.memory).following(strategy)
+        needs = plan(exact, team.size, memory).following(strategy)
         self.spare_bytes = -team.max(needs.bytes - needs.memory)
         if self.spare_bytes < 0:
             raise InputError(
@@ -127,8 +126,9 @@ class WeightedSystem:
         traces = self._by_interface(vectors) / self._roots
         return (self._system.apply(traces) * self._roots).reshape(vectors.shape)
 
-    def apply_adjoint(self, vectors: Array) -> Array:
-        traces = self._by_interface(vectors) * self._roots
+    def apply_normal(self, vectors: Array) -> Array:
+        """Multiply by the matrix, and then by its adjoint."""
+        traces = self._by_interface(self.apply(vectors)) * self._roots
         return (self._system.apply_adjoint(traces) / self._roots).reshape(vectors.shape)
 
     def dense(self) -> Array | None:
@@ -200,9 +200,7 @@ def _doubt(matrix: Array, eigenvalues: Array, perturbation: float) -> float:
 def _ends_of_spectrum(system: WeightedSystem) -> _Found:
     """By two block Krylov spaces: that of S for eigenvalues, that of S*S for singular values."""
     eigenvalues, doubt = _arnoldi(system, system.apply, _converged_eigenvalues)[0]
-    ritz, basis = _arnoldi(
-        system, lambda vectors: system.apply_adjoint(system.apply(vectors)), _converged_ends
-    )
+    ritz, basis = _arnoldi(system, system.apply_normal, _converged_ends)
     # The eigenvalues of S*S have lost twice the digits that these norms have.
     images = system.apply(basis.T @ ritz)
     smallest, largest = np.sqrt(system.team.sum((np.abs(images) ** 2).sum(axis=0)))

@@ -96,13 +96,7 @@ def _anisotropy(problem: Problem) -> float:
     lines = [np.linspace(low, high, 27)[1::2] for low, high in problem.domain.bounds]
     frame = medium.geometry.frame(np.ix_(*lines))
     tensor = medium.conductivity(frame)
-    scaled = [
-        [
-            np.broadcast_to(
-                tensor.get((i, j), 0) / np.sqrt(tensor[i, i] * tensor[j, j]), frame.points.shape
-            )
-            for j in axes
-        ]
-        for i in axes
-    ]
-    return float(np.linalg.cond(np.moveaxis(np.array(scaled), (0, 1), (-2, -1))).max())
+    scaled = np.zeros((*frame.points.shape, len(axes), len(axes)), complex)
+    for (i, j), entry in tensor.items():
+        scaled[..., i, j] = entry / np.sqrt(tensor[i, i] * tensor[j, j])
+    return float(np.linalg.cond(scaled).max())

@@ -15,7 +15,7 @@ from slabmpi.interface.slabs import Slabs, Volume
 def residuals(slabs: Slabs, of: Callable[[int, WeakForm], Array]) -> Volume:
     """The residual (*nodes, columns) that `of` gives for each single slab, made fit to be a load:
     summed across the interfaces, shared out again, and zero where u is given. Collective."""
-    with slabs.chain.team.together(local=True):
+    with slabs.run.team.together(local=True):
         found = {index: of(index, WeakForm(single)) for index, single in slabs.singles.items()}
     for index, neighbours in slabs.across(found).items():
         values = found[index]
@@ -38,11 +38,8 @@ def wall_values(single: SingleSlab, values: Array) -> list[Array]:
         axis, side = layer.axis, int(layer.end > layer.start)
         if (axis, side) in single.faces:
             lines = np.moveaxis(values, axis, 0)
-            slope = np.tensordot(
-                chebyshev.differentiation(order)[-side],
-                lines[-order:] if side else lines[:order],
-                1,
-            )
+            cell = lines[-order:] if side else lines[:order]
+            slope = np.tensordot(chebyshev.differentiation(order)[-side], cell, 1)
             stretch = 1 + layer.slope([np.array(layer.end)] * (axis + 1))
             change = -layer.shift * slope / (stretch * single.grid.axes[axis].width)
             faces[list(single.faces).index((axis, side))] = np.expand_dims(change, axis)

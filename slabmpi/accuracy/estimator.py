@@ -77,14 +77,14 @@ class Estimator:
         self._inverse, self._run = inverse, (run := inverse.run)
         slabs, self._second, self._failure = inverse.slabs, None, ""
         self._watched: dict[int, tuple[Finding, Block]] = {}
-        self._heterogeneous = self._solves_again = False
+        self._rough = self._solves_again = False
         with self._quietly():
             with run.team.together(local=True):
                 own = any(slabs.singles[i].scheme.is_heterogeneous() for i in slabs.kept)
             corners, slowness = run.team.sum(_corners(slabs))
-            self._heterogeneous = run.team.any(own) or bool(corners)
+            self._rough = run.team.any(own) or bool(corners)
             weak_form = scheme_of(slabs.problem).has_weak_form and not slabs.survey.contact
-            self._solves_again = self._heterogeneous or not weak_form
+            self._solves_again = self._rough or not weak_form
             if self._solves_again:
                 other, self._change = cheaper(inverse.problem.selected([0]))
                 self._change /= max(slowness / max(corners, 1) / USUAL_SLOWNESS, 1)
@@ -141,10 +141,8 @@ class Estimator:
             block = Block.joined(blocks)
             volume = slabs.blended(block.volume)
             spread, echoes = self._corrections(problem, volume)
-        found = max(
-            (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread)),
-            key=lambda estimate: estimate.grid,
-        )
+        each = (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread))
+        found = max(each, key=lambda estimate: estimate.grid)
         return replace(found, echo=max(echoes), doubt=doubt), problem, block
 
     def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
@@ -195,10 +193,8 @@ class Estimator:
             for number, name in enumerate(parts):
                 own = {i: np.split(values, len(parts), -1)[number] for i, values in solved.items()}
                 sizes[name] = norms.of_correction(own)
-        return sizes["residual"], [
-            *map(defects.echo, sizes["walls"]),
-            layers_of(problem).least_echo,
-        ]
+        echoes = [*map(defects.echo, sizes["walls"]), layers_of(problem).least_echo]
+        return sizes["residual"], echoes
 
     def _with_second_solves(
         self, found: Estimate, problem: Problem, block: Block, verify: bool
@@ -211,20 +207,15 @@ class Estimator:
         if self._solves_again:
             with self._quietly():
                 if self._second:
-                    other, on_nodes = (
-                        self._second.solve(problem),
-                        not scheme_of(problem).has_weak_form,
-                    )
+                    other = self._second.solve(problem)
+                    on_nodes = not scheme_of(problem).has_weak_form
                     error, place = max(difference(solution, other, on_nodes))
-                    if self._heterogeneous:  # u can look right although its flux is far off
-                        error = max(
-                            error, flux_difference(solution, other, self._least_flux(solution)) / 2
-                        )
+                    if self._rough:  # u can look right although its flux is far off
+                        least = self._least_flux(solution)
+                        error = max(error, flux_difference(solution, other, least) / 2)
                     spread = Finding(error / self._change, place)
             failure = self._failure if np.isnan(spread.error) else ""
-            found = replace(
-                found, spread=spread, heterogeneous=self._heterogeneous, failure=failure
-            )
+            found = replace(found, spread=spread, failure=failure, heterogeneous=self._rough)
         if verify:
             with run.quietly("verify"):
                 other = SecondSolver(run, finer(problem), self._spare_memory).solve(problem)
@@ -235,9 +226,8 @@ class Estimator:
         """For each right-hand side, a flux that is negligible beside what u's size would drive."""
         lengths, team = np.ptp(solution.problem.domain.bounds, axis=1), self._run.team
         sizes = team.max(np.abs(solution.values).reshape(len(solution.values), -1).max(axis=1))
-        conductance = (
-            lengths.prod() / lengths.max() ** 2 / self._inverse.slabs.survey.softest_inverse
-        )
+        softest = 1 / self._inverse.slabs.survey.softest_inverse
+        conductance = softest * lengths.prod() / lengths.max() ** 2
         return np.asarray(1e-3 * conductance * sizes)
 
 
@@ -258,9 +248,7 @@ def _corners(slabs: Slabs) -> Array:
             a, b, c, d = values[:-1, :-1], values[1:, 1:], values[1:, :-1], values[:-1, 1:]
             corner = np.abs(a + b - c - d) > np.log(CORNER_CONTRAST)
             a, b, c, d = a[corner], b[corner], c[corner], d[corner]
-            gap = np.maximum(
-                np.minimum(a, b) - np.maximum(c, d), np.minimum(c, d) - np.maximum(a, b)
-            )
+            gap = np.max([np.fmin(a, b) - np.fmax(c, d), np.fmin(c, d) - np.fmax(a, b)], axis=0)
             power = 4 / np.pi * np.arctan(np.exp(-np.clip(gap, 0, 60) / 2))
             found += len(power), np.sum(1 / (4**power - 1))
     return found

@@ -94,14 +94,11 @@ class TimeErrors:
         if not len(inside):
             return None
         inside = inside[:: -(-len(inside) // MOST_PIECES)]
-        edges = np.unique(
-            np.r_[low, inside[(inside > low + margin) & (inside < high - margin)], high]
-        )
+        inside = inside[(inside > low + margin) & (inside < high - margin)]
+        edges = np.unique(np.r_[low, inside, high])
         fractions, shares = legendre.gauss(NODES)
-        first, last = (
-            max(self._settings.end * (k / self._settings.steps), margin)
-            for k in (taken.step - 1, taken.step)
-        )
+        ends = self._settings.end * (np.array([taken.step - 1, taken.step]) / self._settings.steps)
+        first, last = np.maximum(ends, margin).tolist()
         times = [first, last, *(edges[:-1, None] + np.diff(edges)[:, None] * fractions).flat]
         weights = [-0.5, -0.5, *np.outer(np.diff(edges) / self._length, shares).flat]
         found = {}
@@ -121,17 +118,15 @@ class TimeErrors:
     def _grid_residual(self, taken: Taken) -> Volume:
         slabs, problem = self._slabs, self._problem
         if self._residual is None or taken.step <= 2 or taken.step % self._hold == 0:
-            solved, history, convected = map(
-                slabs.blended, (taken.solved, taken.history, taken.convected)
-            )
+            volumes = taken.solved, taken.history, taken.convected
+            solved, history, convected = map(slabs.blended, volumes)
 
             def of(index: int, form: WeakForm) -> Array:
                 u = solved[index][..., 0]
                 steady = form.residual(problem, 0, u, taken.time)
                 change = u - history[index][..., 0]
-                return (steady + form.transient(change, convected[index][..., 0], taken.time))[
-                    ..., None
-                ]
+                transient = form.transient(change, convected[index][..., 0], taken.time)
+                return (steady + transient)[..., None]
 
             self._residual = residuals(slabs, of)
         if taken.step > 1:

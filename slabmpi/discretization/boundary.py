@@ -37,9 +37,8 @@ class Face:
         self._reference = [nodes[line] for nodes, line in zip(scheme.nodes, self._nodes)]
         self._unknowns = scheme.unknown_at[self._nodes]
         self._shape = self._unknowns.shape
-        self._weights = prod(
-            w[line] for i, (w, line) in enumerate(zip(scheme.weights, self._nodes)) if i != axis
-        )
+        lines = [weights[line] for weights, line in zip(scheme.weights, self._nodes)]
+        self._weights = prod(lines[:axis] + lines[axis + 1 :])
         # Finite differences have nodes on the cells' edges, where a flux may jump.
         self._two_sided = not grid.spectral and bool(condition.beta.constant)
 
@@ -157,13 +156,10 @@ class Face:
 
     def flux(self, values: Array, on_nodes: Array) -> FaceFlux:
         """What the condition says of it, for these data and this solution."""
-        found = np.where(
-            self._fixed[..., None], 0, values - self.exchange[..., None] * on_nodes[self._nodes]
-        )
-        fixed, flux = (
-            np.zeros(self._face_shape, bool),
-            np.zeros((*self._face_shape, found.shape[-1]), found.dtype),
-        )
+        exchanged = self.exchange[..., None] * on_nodes[self._nodes]
+        found = np.where(self._fixed[..., None], 0, values - exchanged)
+        fixed = np.zeros(self._face_shape, bool)
+        flux = np.zeros((*self._face_shape, found.shape[-1]), found.dtype)
         fixed[self._on_face], flux[self._on_face] = self._fixed, found
         return FaceFlux(fixed, flux)
 
@@ -175,9 +171,8 @@ class Face:
         """The largest value of u that the data impose or draw it to, and the largest other load."""
         sizes, drawn = np.abs(values).max(axis=-1), self.exchange != 0
         targets = sizes / np.where(drawn, np.abs(self.exchange), 1)
-        return targets[self._fixed | drawn].max(initial=0), sizes[~(self._fixed | drawn)].max(
-            initial=0
-        )
+        held = self._fixed | drawn
+        return targets[held].max(initial=0), sizes[~held].max(initial=0)
 
     def fix_unknowns(self, unknowns: Array, values: Array) -> None:
         chosen = self._fixed & (self._unknowns >= 0)

@@ -27,9 +27,7 @@ class Cell:
         order, axes = len(nodes), range(dimension)
         self.numbers = numbers = np.arange(order**dimension).reshape((order,) * dimension)
         inner = (slice(1, -1),) * dimension
-        faces = [
-            numbers[(*inner[:axis], end, *inner[axis + 1 :])] for axis in axes for end in (0, -1)
-        ]
+        faces = [numbers[(*inner[:i], end, *inner[i + 1 :])] for i in axes for end in (0, -1)]
         self.active = np.concatenate([numbers[inner].ravel(), *(face.ravel() for face in faces)])
         self.inactive = np.setdiff1d(numbers, self.active)
         self.inner = slice(0, (order - 2) ** dimension)
@@ -40,9 +38,8 @@ class Cell:
         self.extrapolation[:, 1:-1] = chebyshev.interpolation(nodes[1:-1], nodes)
         self.extrapolation[1:-1, 1:-1] = np.eye(order - 2)
         # The weights (order - 2,) of the quadrature on the inner nodes.
-        self.quadrature = chebyshev.quadrature(order) @ chebyshev.interpolation(
-            nodes[1:-1], chebyshev.nodes(order)
-        )
+        to_chebyshev = chebyshev.interpolation(nodes[1:-1], chebyshev.nodes(order))
+        self.quadrature = chebyshev.quadrature(order) @ to_chebyshev
 
         def product(kept: int | None) -> Array:
             places = enumerate(np.unravel_index(self.inactive, numbers.shape))

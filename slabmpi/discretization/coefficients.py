@@ -78,9 +78,8 @@ class Conductivity:
         degrees = np.arange(moments.coefficients.shape[-1])
         damping = np.exp(-BLUR * degrees * (degrees + 1) / len(degrees) ** 2)
         coefficients = moments.coefficients.copy()
-        coefficients[np.ix_(np.unique([*self.direct.values()]), films)] *= outer(
-            [damping] * (coefficients.ndim - 2)
-        )
+        direct = np.unique([*self.direct.values()])
+        coefficients[np.ix_(direct, films)] *= outer([damping] * (coefficients.ndim - 2))
         return replace(self, moments=moments._replace(coefficients=coefficients))
 
     @property
@@ -119,9 +118,8 @@ def integrate_conductivity(
         return [one.get(pair, np.zeros(())) for pair in pairs for one in both]
 
     definite = 2 * min(len(pairs), dimension)
-    moments = method(
-        medium.integrand(components, medium.diffusion_fields, definite=definite, planes=planes)
-    )
+    fields = medium.diffusion_fields
+    moments = method(medium.integrand(components, fields, definite=definite, planes=planes))
     numbers = {pair: 2 * index for index, pair in enumerate(pairs)}
     numbers |= {(i, i): 0 for i in range(dimension) if medium.isotropic}
     return Conductivity(moments, numbers, {pair: index + 1 for pair, index in numbers.items()})
@@ -184,9 +182,8 @@ class CellCoefficients:
 
     @property
     def _nodes(self) -> list[Array]:
-        return open_grid(
-            self.grid.edges(), [legendre.sample_nodes(self.grid.order)] * self.grid.dimension
-        )
+        nodes = legendre.sample_nodes(self.grid.order)
+        return open_grid(self.grid.edges(), [nodes] * self.grid.dimension)
 
     @cached_property
     def plain_conductivity(self) -> list[Array]:
@@ -214,6 +211,4 @@ class CellCoefficients:
 
     @cached_property
     def drift(self) -> tuple[list[Array], Moments]:
-        return self.project(
-            self.medium.integrand(self.medium.drift, self.medium.equation.convection or ())
-        )
+        return self.project(self.medium.drift_integrand())

@@ -27,6 +27,9 @@ class CellMatrices(NamedTuple):
     flux_from_faces: Array
 
 
+Assembler = Callable[[Array], CellMatrices]  # from the flat indices of some cells
+
+
 class _Batch:
     """The factors of some cells' inner blocks, and the nonzero entries of their fluxes."""
 
@@ -43,9 +46,8 @@ class _Batch:
         """For loads (cells, inner nodes, columns), which it may overwrite."""
         self._solves += 1
         if self._factors and self._solves > INVERT_AFTER and loads.shape[1] <= INVERT_LATER_UP_TO:
-            self._inverses = np.array(
-                [lu.solve(np.eye(loads.shape[1], dtype=loads.dtype)) for lu in self._factors]
-            )
+            identity = np.eye(loads.shape[1], dtype=loads.dtype)
+            self._inverses = np.array([lu.solve(identity.copy()) for lu in self._factors])
             self._factors = []
         if self._inverses is not None:
             inverses = transpose(self._inverses) if transposed else self._inverses
@@ -60,10 +62,8 @@ class _Batch:
         return out
 
     def keep_fluxes(self, fluxes: Array) -> None:
-        self._shape, self._places = (
-            fluxes.shape,
-            np.flatnonzero(fluxes.any(axis=0)).astype(np.int32),
-        )
+        self._shape = fluxes.shape
+        self._places = np.flatnonzero(fluxes.any(axis=0)).astype(np.int32)
         self._entries = fluxes.reshape(self.count, -1)[:, self._places]
         self.nbytes += self._entries.nbytes + self._places.nbytes
 
@@ -92,22 +92,19 @@ class Condensation:
         factors = sum(batch.nbytes for batch in self._batches)
         return self._response.nbytes + self._patches.nbytes + factors
 
-    def maps(
-        self, matrices: Callable[[slice], CellMatrices], count: int, dtype: np.dtype, loads: bool
-    ) -> Array:
-        """From values to fluxes on the patches, given the matrices of any run of `count` cells.
+    def maps(self, assemble: Assembler, numbers: Array, dtype: np.dtype, loads: bool) -> Array:
+        """From values to fluxes on the patches, for the cells with these numbers.
 
         One cell may stand for all. With `loads`, `solve_inside` can follow.
         """
         inner, size = self._cell.inner.stop, self._cell.faces.stop - self._cell.faces.start
+        count = len(numbers)
         self._response = np.empty((count, inner, size), dtype)
         maps = np.empty((count, size, size), dtype)
         step = max(1, BATCH_ENTRIES // (inner * max(inner, size)))
         with np.errstate(all="ignore"):
-            for cells in (
-                slice(start, min(start + step, count)) for start in range(0, count, step)
-            ):
-                square, given, fluxes, own = matrices(cells)
+            for cells in (slice(start, start + step) for start in range(0, count, step)):
+                square, given, fluxes, own = assemble(numbers[cells])
                 batch = _Batch(square)
                 response = batch.solve(given, self._response[cells])
                 if loads:

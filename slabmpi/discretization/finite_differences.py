@@ -82,29 +82,25 @@ class FiniteDifferences(VertexScheme):
         return found
 
     def _any_frame(self) -> Frame:
-        return self.medium.geometry.frame(
-            np.ix_(*(nodes[:2].mean(keepdims=True) for nodes in self.nodes))
-        )
+        centre = (nodes[:2].mean(keepdims=True) for nodes in self.nodes)
+        return self.medium.geometry.frame(np.ix_(*centre))
 
     def _find_drifts(self) -> list[list[Array]]:
         """For each axis and each end of its edges, β from the edge's side of a jump."""
-        medium = self.medium
-        drift = medium.integrand(medium.drift, medium.equation.convection or ())
+        drift = self.medium.drift_integrand()
         moments = self._means.integrate(drift)
-        return [
-            [
-                self._means.mean(
-                    lambda reference, i=i: drift(reference)[i : i + 1],  # type: ignore[misc]
-                    self._jumps(drift),
-                    set(),
-                    moments.cells,
-                    lambda corner, i=i: hat_means(moments.coefficients[i : i + 1], corner),  # type: ignore[misc]
-                    {i: end},
-                )[0]
-                for end in (0, 1)
-            ]
-            for i in range(self.grid.dimension)
-        ]
+
+        def component(axis: int, end: int) -> Array:
+            return self._means.mean(
+                lambda reference: drift(reference)[axis : axis + 1],
+                self._jumps(drift),
+                set(),
+                moments.cells,
+                lambda corner: hat_means(moments.coefficients[axis : axis + 1], corner),
+                {axis: end},
+            )[0]
+
+        return [[component(axis, end) for end in (0, 1)] for axis in range(self.grid.dimension)]
 
     def _terms(self) -> Iterator[Term]:
         grid = self.grid
@@ -160,13 +156,8 @@ class FiniteDifferences(VertexScheme):
     def _balances(self, values: Array, faces: list[FaceKey], dtype: np.dtype) -> list[Array]:
         """On each face, the terms along every axis and then convection, (d + 1, *nodes)."""
         dimension = self.grid.dimension
-        found = [
-            np.zeros(
-                (dimension + 1, *values.take(0, axis).shape),
-                np.result_type(dtype, *self._conductivity.values()),
-            )
-            for axis, _ in faces
-        ]
+        dtype = np.result_type(dtype, *self._conductivity.values())
+        found = [np.zeros((dimension + 1, *values.take(0, axis).shape), dtype) for axis, _ in faces]
         for along, row, column, entries in self._terms():
             products = np.broadcast_to(entries, values[self._means.corners(row)].shape[:-1])
             for (axis, side), parts in zip(faces, found):
@@ -174,9 +165,8 @@ class FiniteDifferences(VertexScheme):
                     rows = [one for k, one in enumerate(self._means.corners(row)) if k != axis]
                     on_face = (*[slice(None)] * axis, -side)
                     others = values[self._means.corners(column)][on_face]
-                    parts[(-1 if along is None else along, *rows)] += (
-                        products[on_face][..., None] * others
-                    )
+                    terms = products[on_face][..., None] * others
+                    parts[(-1 if along is None else along, *rows)] += terms
         return found
 
     def is_heterogeneous(self) -> bool:
@@ -184,11 +174,7 @@ class FiniteDifferences(VertexScheme):
 
     def _volumes(self, between: Sequence[int]) -> Array:
         """Of the boxes around the midpoints."""
-        lines = [
-            np.array([axis.width]) if index in between else axis.weights
-            for index, axis in enumerate(self.grid.axes)
-        ]
-        return outer(lines)
+        return outer([a.width] if i in between else a.weights for i, a in enumerate(self.grid.axes))
 
     def _at_end(self, on_vertices: Array, axis: int, end: int) -> Array:
         """Values at one end of each edge along an axis."""

@@ -106,9 +106,8 @@ def inverse(tensor: Tensor, dimension: int) -> Tensor:
     """Point by point."""
     if all(i == j for i, j in tensor):
         return {pair: 1 / entry for pair, entry in tensor.items()}
-    entries = np.broadcast_arrays(
-        *(tensor.get((i, j), 0.0) for i, j in np.ndindex(dimension, dimension))
-    )
+    axes = range(dimension)
+    entries = np.broadcast_arrays(*(tensor.get((i, j), 0.0) for i in axes for j in axes))
     matrix = np.stack(entries, axis=-1).reshape(*entries[0].shape, dimension, dimension)
     size = np.abs(entries[0])  # or the determinant could leave the range of numbers
     cofactors, determinant = _cofactors(matrix / size[..., None, None])

@@ -93,10 +93,7 @@ class Grid:
         domain, settings = problem.domain, problem.discretization
         sides = zip(domain.bounds, settings.cells, domain.periodic, strict=True)
         return cls(
-            tuple(
-                Axis(low, high, cells, settings.order, periodic, range(cells))
-                for (low, high), cells, periodic in sides
-            )
+            tuple(Axis(*ends, n, settings.order, wraps, range(n)) for ends, n, wraps in sides)
         )
 
     def part(self, cells: range, patch: int = 1) -> "Grid":
@@ -138,6 +135,11 @@ class Grid:
         if face:
             edges[face[0]] = edges[face[0]][[-face[1]]]
         return edges
+
+    def cell_shape(self, nodes: int, face: tuple[int, int] | None = None) -> tuple[int, ...]:
+        """That of an array (*cells, *nodes) with so many nodes a side, or of one on a face."""
+        sizes = enumerate((*self.cells, *[nodes] * self.dimension))
+        return tuple(1 if face and k % self.dimension == face[0] else size for k, size in sizes)
 
     def outer_faces(self) -> list[tuple[int, int]]:
         """The faces (axis, side) that lie on those of the whole box, periodic ones included."""

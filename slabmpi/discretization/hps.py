@@ -17,7 +17,7 @@ from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Neighbours, Samples
 from slabmpi.discretization.spectral import Assembler, SpectralScheme, by_cell
 from slabmpi.errors import InputError
-from slabmpi.integration import Integrand
+from slabmpi.integration import Integrand, legendre
 from slabmpi.problem.settings import DiscretizationSettings, Variant
 
 
@@ -57,15 +57,11 @@ class HPS(SpectralScheme):
 
     def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
         cell, coefficients = self.cell, self._coefficients(dtype)
-        patterns = (
-            cell.inner_from_inner,
-            cell.inner_from_faces,
-            cell.flux_from_inner,
-            cell.flux_from_faces,
-        )
 
         def assemble(cells: Array) -> CellMatrices:
-            return CellMatrices(*(one.blocks(one.entries(coefficients[cells])) for one in patterns))
+            return CellMatrices(
+                *(one.blocks(one.entries(coefficients[cells])) for one in cell.patterns)
+            )
 
         return assemble, len(coefficients) == 1
 
@@ -74,10 +70,9 @@ class HPS(SpectralScheme):
         inner = [np.flatnonzero(weights) for weights in self.weights]
         components = integrand(np.ix_(*(nodes[i] for nodes, i in zip(self.nodes, inner))))
         for index, found in enumerate(components):
-            components[index] = (
-                found.reshape(()) if found.size == 1 else np.zeros(self.grid.shape, found.dtype)
-            )
+            components[index] = found.squeeze()
             if found.size > 1:
+                components[index] = np.zeros(self.grid.shape, found.dtype)
                 components[index][np.ix_(*inner)] = found
         return components
 
@@ -104,9 +99,8 @@ class HPS(SpectralScheme):
     def _inside(self, values: Array) -> Array:
         """At the inner nodes only, from an array that broadcasts to (*cells, *nodes)."""
         nodes = np.shape(values)[self.grid.dimension :]
-        return np.asarray(values)[
-            (..., *(slice(1, -1) if size > 1 else slice(1) for size in nodes))
-        ]
+        inner = (slice(1, -1) if size > 1 else slice(1) for size in nodes)
+        return np.asarray(values)[..., *inner]
 
     def _coefficients(self, dtype: np.dtype) -> Array:
         """Of each term, (cells, terms, active nodes); for one cell only if all are the same."""
@@ -121,9 +115,8 @@ class HPS(SpectralScheme):
         def add_inside(term: tuple[int, ...], values: Array) -> None:
             spread = np.broadcast_to(values, cells + (grid.order - 2,) * dimension)
             scale = prod(widths[axis] for axis in term)
-            coefficients[:, cell.terms.index(term), cell.inner] += (
-                spread.reshape(prod(cells), -1) / scale
-            )
+            spread = spread.reshape(prod(cells), -1)
+            coefficients[:, cell.terms.index(term), cell.inner] += spread / scale
 
         add_inside((), self._reaction)
         for axis, drift in enumerate(drifts):
@@ -131,16 +124,12 @@ class HPS(SpectralScheme):
         for (i, j), values in self._conductivity.items():
             add_inside((min(i, j), max(i, j)), -self._inside(values))
             if np.ndim(values) and values.shape[dimension + i] > 1:
-                slope = np.moveaxis(
-                    np.moveaxis(values, dimension + i, -1) @ cell.derivative.T, -1, dimension + i
-                )
+                slope = legendre.along(cell.derivative, values, dimension + i)
                 add_inside((j,), -self._inside(slope) / widths[i])
-            spread = np.broadcast_to(values, cells + (grid.order,) * dimension).reshape(
-                prod(cells), -1
-            )
-            outward = (
-                np.repeat([-1, 1], cell.block) * prod(widths) / (widths[i] * widths[j] * cell.block)
-            )
+            spread = np.broadcast_to(values, cells + (grid.order,) * dimension)
+            spread = spread.reshape(prod(cells), -1)
+            scale = widths[i] * widths[j] * cell.block
+            outward = np.repeat([-1, 1], cell.block) * prod(widths) / scale
             faces = cell.face_pair(i)
             coefficients[:, cell.terms.index((j,)), faces] = outward * spread[:, cell.active[faces]]
         return coefficients

@@ -1,7 +1,7 @@
 """The reference cell of HPS: its nodes, and its differential operators as sparse patterns."""
 
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +19,7 @@ class Pattern:
 
     def __init__(self, terms: list[sparse.csr_array], rows: slice, columns: slice) -> None:
         parts = [term[rows, columns].tocoo() for term in terms]
-        row, column, weight = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("row", "col", "data")
-        )
+        row, column, weight = map(np.concatenate, zip(*((p.row, p.col, p.data) for p in parts)))
         first = np.repeat(np.arange(len(terms)) * terms[0].shape[0], [part.nnz for part in parts])
         self._shape = parts[0].shape
         places = np.ravel_multi_index((row, column), self._shape)
@@ -59,15 +56,12 @@ class CollocationCell(Cell):
             parts = [_kronecker(extended, 1 - dimension)]
             parts += [_kronecker([*extended[:i], lines[i], *extended[i + 1 :]], 1) for i in axes]
             rows, columns, values = map(np.concatenate, zip(*parts))
-            total = sparse.csr_array((values, (rows, columns)), (order**dimension,) * 2)[
-                :, self.active
-            ]
+            total = sparse.csr_array((values, (rows, columns)), (order**dimension,) * 2)
+            total = total[:, self.active]
             total.data[np.abs(total.data) < 1e-14 * np.abs(total.data).max()] = 0
             return total
 
-        seconds = [
-            pair for pair in combinations_with_replacement(axes, 2) if mixed or len(set(pair)) == 1
-        ]
+        seconds = [(i, j) for i, j in combinations_with_replacement(axes, 2) if mixed or i == j]
         self.terms: list[Term] = [(), *((axis,) for axis in axes), *seconds]
         matrices = []
         for term in self.terms:
@@ -78,10 +72,8 @@ class CollocationCell(Cell):
             matrix = sparse.csr_array(sparse.diags(used) @ operator(term)[self.active])
             matrix.eliminate_zeros()
             matrices.append(matrix)
-        self.inner_from_inner = Pattern(matrices, self.inner, self.inner)
-        self.inner_from_faces = Pattern(matrices, self.inner, self.faces)
-        self.flux_from_inner = Pattern(matrices, self.faces, self.inner)
-        self.flux_from_faces = Pattern(matrices, self.faces, self.faces)
+        parts = product((self.inner, self.faces), repeat=2)  # in the order of CellMatrices
+        self.patterns = [Pattern(matrices, rows, columns) for rows, columns in parts]
 
 
 cell_of = lru_cache(maxsize=4)(CollocationCell)
@@ -92,8 +84,7 @@ def _kronecker(factors: list[Array], scale: float) -> tuple[Array, Array, Array]
     rows, columns, values = np.zeros(1, int), np.zeros(1, int), np.full(1, float(scale))
     for factor in factors:
         i, j = np.nonzero(factor)
-        rows, columns = (
-            np.add.outer(old * len(factor), new).ravel() for old, new in ((rows, i), (columns, j))
-        )
+        rows = np.add.outer(rows * len(factor), i).ravel()
+        columns = np.add.outer(columns * len(factor), j).ravel()
         values = np.outer(values, factor[i, j]).ravel()
     return rows, columns, values

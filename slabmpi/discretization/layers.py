@@ -24,6 +24,7 @@ USEFUL = 1 / 4  # of the strength that a mode needs; with less it is left to the
 # A layer with few nodes reflects less if it is weaker: these were fitted to point sources in 2D.
 DECAY_PER_NODE, LEAST_DECAY, FEWEST_NODES, THIN_BELOW_NODES = 0.9, 2.0, 3, 6
 MOST_MODES = 400  # of a duct's cross-section, those nearest to their cut-off
+DEPTHS = 0.05, 0.5, 0.95  # at which the map is checked
 UNIFORM = 1e-9  # a relative change that counts as none
 
 
@@ -92,16 +93,12 @@ class _Section:
         points, diffusion = domain.points(self._mesh), equation.diffusion
         if isinstance(diffusion, tuple):
             diffusion = diffusion[axis][axis]
-        squared, diffusivity = (
-            equation.wavenumber(points) ** 2 - equation.reaction(points),
-            diffusion(points),
-        )
+        squared = equation.wavenumber(points) ** 2 - equation.reaction(points)
+        diffusivity = diffusion(points)
         rate = np.sqrt(np.abs(squared) / np.maximum(np.abs(diffusivity), 1e-150))
         self._straight = True
         if domain.mapped:
-            low, middle, high = (
-                domain.jacobian(layer.at(self._mesh, k)) for k in (0.05, 0.5, 0.95)
-            )
+            low, middle, high = (domain.jacobian(layer.at(self._mesh, k)) for k in DEPTHS)
             if np.abs(low + high - 2 * middle).max() > 1e-6 * np.abs(middle).max():
                 raise InputError(
                     f"{self.key}: inside the layer, domain.map must be linear in s{axis + 1}; "
@@ -198,23 +195,17 @@ class _Section:
     def _is_closed(self, axis: int) -> bool:
         """Whether waves cannot leave along it."""
         ends = (self._problem.boundary.get((axis, side)) for side in (0, 1))
-        return all(
-            not end or not (end.thickness or isinstance(end.alpha.constant, complex))
-            for end in ends
-        )
+        return not any(e and (e.thickness or isinstance(e.alpha.constant, complex)) for e in ends)
 
     def _squared_rates(self) -> Array:
         """β² of the modes exp(iβs) near their cut-off, by Galerkin's method on waves."""
         bounds, axis = self._problem.domain.bounds, self._axis
         closed = [i for i in self._across if self._is_closed(i)]
         lengths = np.ptp(bounds, axis=1)
-        waves = [
-            ceil(2 * self.rate * r * n / pi) + 12 for r, n in zip(self._relative_rates(), lengths)
-        ]
-        counts = [
-            min(4 * n, 4096 // 16 ** (len(closed) - 1)) if i in closed else 1
-            for i, n in enumerate(waves)
-        ]
+        rates = self._relative_rates()
+        waves = [ceil(2 * self.rate * r * n / pi) + 12 for r, n in zip(rates, lengths)]
+        most = 4096 // 16 ** (len(closed) - 1)
+        counts = [min(4 * n, most) if i in closed else 1 for i, n in enumerate(waves)]
         frame = self._medium.geometry.frame(self._plane(counts))
         conductivity, reaction = self._medium.conductivity(frame), self._medium.reaction(frame)
         bases: list[Array] = [np.ones((2, 1, 1))] * len(counts)

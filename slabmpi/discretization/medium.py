@@ -69,6 +69,9 @@ class Medium:
         fields = self.equation.reaction, self.equation.wavenumber
         return self.integrand(lambda frame: [self.reaction(frame)], fields)
 
+    def drift_integrand(self, time: float = 0.0) -> Integrand:
+        return self.integrand(self.drift, self.equation.convection or (), time)
+
     def density(self, field: Field, time: float = 0.0) -> Integrand:
         """|J| times a field."""
         return self.integrand(
@@ -85,9 +88,8 @@ class Medium:
         values = {id(field): field for field in self._diffusion.values()}
         sampled = {key: np.asarray(field(frame.points)) for key, field in values.items()}
         diffusion = {pair: sampled[id(field)] for pair, field in self._diffusion.items()}
-        _check_positive(
-            diffusion, frame.points, scalar=len(sampled) == 1 and not self._off_diagonal
-        )
+        scalar = len(sampled) == 1 and not self._off_diagonal
+        _check_positive(diffusion, frame.points, scalar=scalar)
         half = _product(frame.gradients, diffusion)
         transposed = {(k, i): frame.volume * entry for (i, k), entry in frame.gradients.items()}
         return _product(half, transposed)
@@ -118,9 +120,9 @@ class Medium:
 def is_symmetric(tensor: Tensor) -> bool:
     """Up to rounding."""
     return all(
-        (
-            abs(entry - tensor.get((j, i), 0)) <= 1e-14 * np.sqrt(abs(tensor[i, i] * tensor[j, j]))
-        ).all()
+        np.all(
+            abs(entry - tensor.get((j, i), 0)) <= 1e-14 * abs(tensor[i, i] * tensor[j, j]) ** 0.5
+        )
         for (i, j), entry in tensor.items()
         if i != j
     )

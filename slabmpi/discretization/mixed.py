@@ -20,7 +20,7 @@ from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.mixed_cell import MixedCell, mixed_cell_of
 from slabmpi.discretization.mixed_terms import Terms
 from slabmpi.discretization.scheme import CondensedLoad, FaceFlux, FaceKey, Neighbours, delta
-from slabmpi.discretization.spectral import Assembler, SpectralScheme
+from slabmpi.discretization.spectral import Assembler, SpectralScheme, interleaved
 from slabmpi.integration import Integrand, Moments, legendre
 
 # An outflow layer is left out of the solution from this cell Péclet number on, in units of n²,
@@ -43,18 +43,15 @@ class Mixed(SpectralScheme):
         self._terms = Terms(self.coefficients, cell)
         self.samples, self.symmetric = self._terms.samples, self._terms.symmetric
         numbers = np.arange(prod(grid.cells)).reshape(grid.cells)
-        self._outer_cells = {
-            (axis, side): numbers.take(-side, axis).ravel() for axis, side in grid.outer_faces()
-        }
+        self._outer_cells = {(i, s): numbers.take(-s, i).ravel() for i, s in grid.outer_faces()}
         self._outflow_rows: dict[FaceKey, Array] = {}  # (outer cells, active nodes)
 
     def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
         cell, uniform = self.cell, self._terms.uniform
         homes = {}
         for face, cells in self._outer_cells.items():
-            self._outflow_rows[face] = np.empty(
-                (1 if uniform else len(cells), len(cell.active)), dtype
-            )
+            count = 1 if uniform else len(cells)
+            self._outflow_rows[face] = np.empty((count, len(cell.active)), dtype)
             homes[face] = np.full(prod(self.grid.cells), 0 if uniform else -1)
             homes[face][cells] = 0 if uniform else np.arange(len(cells))
         inland = np.max(list(homes.values()), axis=0) < 0
@@ -64,9 +61,8 @@ class Mixed(SpectralScheme):
             for (axis, side), home in () if inland[cells].all() else homes.items():
                 outer, first = np.flatnonzero(home[cells] >= 0), (2 * axis + side) * cell.block
                 if len(outer):
-                    sums = [
-                        part[outer, first : first + cell.block].sum(axis=1) for part in matrices[2:]
-                    ]
+                    rows = slice(first, first + cell.block)
+                    sums = [part[outer, rows].sum(axis=1) for part in matrices[2:]]
                     self._outflow_rows[axis, side][home[cells[outer]]] = np.hstack(sums)
             return matrices
 
@@ -74,27 +70,18 @@ class Mixed(SpectralScheme):
 
     def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
         samples, moments = self.coefficients.project(integrand, face)
-        return [
-            self._projection(values, moments, index, face) for index, values in enumerate(samples)
-        ]
+        return [self._projection(values, moments, i, face) for i, values in enumerate(samples)]
 
     def _projection(
         self, samples: Array, moments: Moments, component: int, face: FaceKey | None
     ) -> Array:
-        axes = range(self.grid.dimension)
-        cells, nodes = (
-            [1 if face and axis == face[0] else size for axis, size in zip(axes, sizes)]
-            for sizes in (self.grid.cells, [self.cell.n] * len(axes))
-        )
-        values = moments.overlay(self._terms.lowered(samples), component, (*cells, *nodes))
+        shape = self.grid.cell_shape(self.cell.n, face)
+        values = moments.overlay(self._terms.lowered(samples), component, shape)
         return self._on_inner_nodes(values, face)
 
     def _on_inner_nodes(self, values: Array, face: FaceKey | None = None) -> Array:
         """From (*cells, *inner nodes) to grid.shape; either may broadcast."""
-        dimension = self.grid.dimension
-        values = values.transpose(
-            [k for axis in range(dimension) for k in (axis, dimension + axis)]
-        )
+        values = interleaved(values, self.grid.dimension)
         for index, axis in enumerate(self.grid.axes):
             lines = np.moveaxis(values, (index, index + 1), (0, 1))
             spread = lines[0]
@@ -110,9 +97,8 @@ class Mixed(SpectralScheme):
             return None
         axis, side = face
         across = [along for index, along in enumerate(self.grid.axes) if index != axis]
-        blocks = legendre.gram(
-            [cell.mass_table] * len(across), moments.coefficients[0].squeeze(1 + axis)
-        )
+        coefficients = moments.coefficients[0].squeeze(1 + axis)
+        blocks = legendre.gram([cell.mass_table] * len(across), coefficients)
         diagonal = np.einsum("cii->ci", blocks)
         diagonal -= blocks.sum(axis=2)
         unknowns = self.by_cell(self.unknown_at).take(-side, axis).reshape(-1, cell.numbers.size)
@@ -126,16 +112,15 @@ class Mixed(SpectralScheme):
         n = self.cell.n
 
         def density(fraction: float) -> Array:
-            return np.r_[
-                0, legendre.to_nodes(n, n) @ legendre.values(np.array([fraction]), n)[0], 0
-            ]
+            modes = legendre.values(np.array([fraction]), n)[0]
+            return np.pad(legendre.to_nodes(n, n) @ modes, 1)
 
         return delta(self.grid, reference, density)
 
     def outer_values(self, values: Array) -> Array:
         low, high, order = *self.cell.extrapolation[[0, -1]], self.grid.order
         return np.stack(
-            [np.tensordot(low, values[:order], 1), np.tensordot(high, values[-order:], 1)]
+            [np.tensordot(*end, 1) for end in ((low, values[:order]), (high, values[-order:]))]
         )
 
     def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
@@ -197,9 +182,8 @@ class Mixed(SpectralScheme):
         values = self._without_lost_layers(values) if self.medium.has_convection else values.copy()
         for index, axis in enumerate(self.grid.axes):
             lines = values.reshape(prod(values.shape[:index]), axis.size, -1)
-            lines[:, axis.cell_indices[:, 1:-1]] = (
-                self.cell.to_chebyshev[1:-1] @ lines[:, axis.cell_indices]
-            )
+            nodes = axis.cell_indices
+            lines[:, nodes[:, 1:-1]] = self.cell.to_chebyshev[1:-1] @ lines[:, nodes]
         return values
 
     def _without_lost_layers(self, values: Array) -> Array:
@@ -221,9 +205,8 @@ class Mixed(SpectralScheme):
             lost = np.clip(peclet / (LOST_LAYER * self.cell.n**2) - 1, 0, 1)
             if lost.any():
                 along = np.moveaxis(values, index, 0)
-                own = np.tensordot(
-                    self.cell.extrapolation[-side], along[-order:] if side else along[:order], 1
-                )
+                last = along[-order:] if side else along[:order]
+                own = np.tensordot(self.cell.extrapolation[-side], last, 1)
                 lost = np.broadcast_to(lost, frame.points.shape).take(0, index)[..., None]
                 along[-side] += lost * (own - along[-side])
         return values
@@ -235,7 +218,6 @@ class Mixed(SpectralScheme):
         for face, cells in self._outer_cells.items():
             active = values[self._active[listed[cells]]]
             # The rows sum to zero, and differences keep the digits of a good conductor.
-            found[face] = (self._outflow_rows[face][:, None] @ (active - active[:, :1])).sum(
-                axis=(0, 1)
-            )
+            fluxes = self._outflow_rows[face][:, None] @ (active - active[:, :1])
+            found[face] = fluxes.sum(axis=(0, 1))
         return found

@@ -61,18 +61,16 @@ class MixedCell(Cell):
         self.diffusion = np.einsum("q,qa,qb->qab", legendre.gauss(n + 1)[1], slopes, slopes)
         # On u's own nodes, which all entries of a tensor must share for it to stay definite.
         top = np.outer(self.gradient[-1], self.gradient[-1]) / self.top_mass
-        self.collocated = self.weights[:, None, None] * (
-            self.slope[:, :, None] * self.slope[:, None] + top
-        )
+        products = self.slope[:, :, None] * self.slope[:, None]
+        self.collocated = self.weights[:, None, None] * (products + top)
 
         lagrange = legendre.to_modes(n)
         self.raw_slope = (
             legendre.values(points, n)[:, :-1] @ legendre.derivative(n + 1)[:-1, :-1] @ lagrange
         )
         self.convection = np.zeros((n, order, order))
-        self.convection[np.arange(n), np.arange(1, n + 1), 1:-1] = (
-            self.weights[:, None] * self.raw_slope
-        )
+        weighted = self.weights[:, None] * self.raw_slope
+        self.convection[np.arange(n), np.arange(1, n + 1), 1:-1] = weighted
         own, trace = self.extrapolation[[0, -1]], np.eye(order)[[0, -1]]
         # For the inflow at either end, and then the outflow.
         self.upwinding = np.concatenate(
@@ -109,10 +107,8 @@ class MixedCell(Cell):
         """In each block, the entries between the lines along i and those along j that share all
         other coordinates, as (*others, *row's nodes, *column's nodes)."""
         n, axes, own, found = self.n, range(self.dimension), sorted({i, j}), []
-        parts, widths = (
-            [slice(1, -1), slice(None, None, n + 1)],
-            [n**self.dimension, 2 * self.dimension * self.block],
-        )
+        parts = [slice(1, -1), slice(None, None, n + 1)]
+        widths = [n**self.dimension, 2 * self.dimension * self.block]
 
         def layout(on_faces: int, axis: int) -> tuple[int, list[int], list[int]]:
             """The first node, and for each axis the count and the stride."""
@@ -127,9 +123,8 @@ class MixedCell(Cell):
             dimensions = [(n, down[k] + across[k]) for k in axes if k not in own]
             dimensions += [(rows[k], down[k]) for k in own] + [(columns[k], across[k]) for k in own]
             shape, strides = zip(*dimensions)
-            found.append(
-                Window(row * widths[right] + column, shape, strides, parts[low], parts[right])
-            )
+            start = row * widths[right] + column
+            found.append(Window(start, shape, strides, parts[low], parts[right]))
         return found
 
     def add_lines(self, matrices: CellMatrices, axis: int, lines: Array) -> None:
@@ -172,9 +167,8 @@ class MixedCell(Cell):
         for (a, i), (b, j) in product(enumerate(axes), repeat=2):
             part = matrix[:, a * size : (a + 1) * size, b * size : (b + 1) * size]
             part = (part.reshape(count, size, self.block, -1) * across) @ self.gradient
-            part = self.gradient.T @ (
-                part.reshape(count, self.block, self.n + 1, -1) * across[..., None]
-            )
+            part = part.reshape(count, self.block, self.n + 1, -1)
+            part = self.gradient.T @ (part * across[..., None])
             own, other = self.lines[i].ravel(), self.lines[j].ravel()
             total[:, own[:, None], other] += part.reshape(count, len(own), -1)
         return total

@@ -1,6 +1,7 @@
 """The mixed scheme's matrices for the cells of one slab."""
 
 from collections.abc import Iterator
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -39,9 +40,8 @@ class Terms:
         if moments.divergent:  # a projection of such samples would oscillate
             own = medium.reaction(coefficients.frame(shape[grid.dimension :]), False)
             divergent = np.isin(np.arange(prod(grid.cells)), moments.divergent)
-            reaction = np.where(
-                divergent.reshape(*grid.cells, *[1] * grid.dimension), own, reaction
-            )
+            divergent = divergent.reshape(*grid.cells, *[1] * grid.dimension)
+            reaction = np.where(divergent, own, reaction)
         self.row_sums = reaction + added
         self._lumped = _without(self.row_sums - added, self._rough_reaction, shape) + added
 
@@ -50,19 +50,15 @@ class Terms:
         self._rough_drift = moments.select(np.empty(0, int))
         if medium.convects:
             self._sample_drift()
-        self.symmetric = (
-            not medium.convects
-            and is_symmetric(self._conductivity)
-            and self._has_symmetric_moments()
-        )
+        self.symmetric = not medium.convects and is_symmetric(self._conductivity)
+        self.symmetric = self.symmetric and self._has_symmetric_moments()
         rough = [self._rough.moments, self._rough_reaction, self._rough_drift]
         arrays = [*self._conductivity.values(), self._lumped, *self._drift, *self._face_drift]
-        self.uniform = not any(len(one.cells) for one in rough) and all(
-            prod(np.shape(array)[: grid.dimension]) == 1 for array in arrays
+        integrals = [one.coefficients for one in rough if len(one.cells)]
+        self.uniform = not integrals and all(
+            prod(np.shape(a)[: grid.dimension]) == 1 for a in arrays
         )
-        self.samples = self._survey(
-            [*arrays, *(one.coefficients for one in rough if len(one.cells))]
-        )
+        self.samples = self._survey([*arrays, *integrals])
 
     def lowered(self, samples: Array) -> Array:
         """From `order` Gauss nodes to the projection at the cells' own."""
@@ -134,9 +130,7 @@ class Terms:
         def take(values: Array, nodes: list[int]) -> Array:
             """(cells, *nodes), or with one row for all."""
             if np.ndim(values):
-                values = values[
-                    tuple(i if n > 1 else i[:1] * 0 for i, n in zip(index, values.shape))
-                ]
+                values = values[*(i if n > 1 else i[:1] * 0 for i, n in zip(index, values.shape))]
             return np.broadcast_to(values, (len(values) if np.ndim(values) else 1, *nodes))
 
         def lines(values: Array, axis: int, count: int) -> Array:
@@ -153,11 +147,8 @@ class Terms:
             if self._drift:
                 outward = lines(self._face_drift[axis], axis, 2) * [-1, 1]
                 leaves = outward.real > 0
-                values += [
-                    lines(self._drift[axis], axis, cell.n),
-                    -outward * ~leaves,
-                    outward * leaves,
-                ]
+                drift = lines(self._drift[axis], axis, cell.n)
+                values += [drift, -outward * ~leaves, outward * leaves]
                 values = [np.broadcast_to(one, (len(cells), *one.shape[1:])) for one in values]
                 tables += [cell.convection, cell.upwinding]
             area = cell.face_weights[:, None] * (prod(self._widths) / width)
@@ -167,11 +158,8 @@ class Terms:
         inner = [cell.n] * dimension
         for (i, j), entry in self._conductivity.items():
             if i != j:
-                weights = (
-                    self._weights
-                    * smooth.reshape(-1, *[1] * dimension)
-                    / (self._widths[i] * self._widths[j])
-                )
+                weights = self._weights * smooth.reshape(-1, *[1] * dimension)
+                weights = weights / (self._widths[i] * self._widths[j])
                 cell.add_cross_term(matrices, i, j, take(entry, inner) * weights)
         diagonal = np.einsum("cii->ci", matrices.inner_from_inner)
         diagonal += (take(self._lumped, inner) * self._weights).reshape(-1, diagonal.shape[1])
@@ -179,9 +167,7 @@ class Terms:
         for rows, inner_matrices in self._integrated_inside(cells):
             matrices.inner_from_inner[rows] += inner_matrices
         for rows, whole in self._integrated_stiffness(cells):
-            parts = (
-                whole[:, a, b] for a in (cell.inner, cell.faces) for b in (cell.inner, cell.faces)
-            )
+            parts = (whole[:, a, b] for a, b in product((cell.inner, cell.faces), repeat=2))
             for block, part in zip(matrices, parts):
                 block[rows] += part
         return matrices
@@ -230,6 +216,5 @@ def _find(moments: Moments, cells: Array) -> tuple[Array, Array]:
 
 def _without(values: Array, moments: Moments, shape: tuple[int, ...]) -> Array:
     """The values with zeros in those cells."""
-    return moments._replace(coefficients=np.zeros_like(moments.coefficients[:1])).overlay(
-        values, 0, shape
-    )
+    zeros = moments._replace(coefficients=np.zeros_like(moments.coefficients[:1]))
+    return zeros.overlay(values, 0, shape)

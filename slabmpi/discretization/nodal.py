@@ -35,10 +35,8 @@ class Nodal:
     @property
     def held(self) -> range:
         """The planes of `values`, counted along the whole first axis."""
-        step = self.grid.order - 1
-        return (
-            range(self.cells.start * step, self.cells.stop * step + 1) if self.cells else range(0)
-        )
+        step, cells = self.grid.order - 1, self.cells
+        return range(cells.start * step, cells.stop * step + 1) if cells else range(0)
 
     @property
     def owned(self) -> range:

@@ -11,9 +11,7 @@ from slabmpi.problem.maps import SLACK
 def check_points(problem: Problem) -> list[str]:
     """Warnings of points inside absorbing layers. Refuses a source where u is given."""
     domain, found = problem.domain, []
-    owners = [
-        (source, point) for source in problem.equation.source for point in parts_of(source)[1]
-    ]
+    owners = [(one, point) for one in problem.equation.source for point in parts_of(one)[1]]
     sources = np.reshape([point.reference for _, point in owners], (-1, domain.dimension))
     layered = any(condition.thickness for condition in problem.boundary.values())
     probes = domain.locate(problem.probes) if layered else sources[:0]

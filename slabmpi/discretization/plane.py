@@ -35,13 +35,9 @@ class Plane:
             points.append((axis.nodes[along] - axis.low) / (axis.high - axis.low) * length)
             # On a period, the first node stands for the last too.
             weights.append(axis.weights[along] * (1 + axis.periodic * (along == 0)))
-        product = np.asarray(prod(weights))
-        return cls(
-            np.stack(points, axis=1),
-            product * len(product) / (product.sum() or 1),
-            lengths,
-            box.sides[1:],
-        )
+        product = np.array(prod(weights))
+        product *= len(product) / (product.sum() or 1)
+        return cls(np.stack(points, axis=1), product, lengths, box.sides[1:])
 
     @property
     def size(self) -> int:

@@ -40,9 +40,8 @@ class WeakForm:
         if len(moments.cells):
             total = total - self._scattered(u, [rough for _, rough in sources])
         found = coefficients.conductivity
-        samples = self._medium.conductivity(
-            coefficients.frame([self._grid.order] * len(self._axes))
-        )
+        frame = coefficients.frame([self._grid.order] * len(self._axes))
+        samples = self._medium.conductivity(frame)
         for (i, j), entry in samples.items():
             total = total - self._term(u, entry, found.moments, found.direct[i, j], i, j)
         if self._medium.convects:
@@ -64,7 +63,7 @@ class WeakForm:
         if fields := medium.equation.convection:
             drift = self._coefficients.drift
             if any(field.uses_time for field in fields):
-                drift = self._coefficients.project(medium.integrand(medium.drift, fields, time))
+                drift = self._coefficients.project(medium.drift_integrand(time))
             total = total - self._convection(self._by_cell(convected), *drift)
         return self._add_up(total)
 
@@ -72,9 +71,8 @@ class WeakForm:
         """The integrals of a field less its stand-in."""
         volume, moments = self._coefficients.volume
         own = self._term(self._by_cell(values), volume[0], moments, 0)
-        return self._add_up(
-            self._data([self._coefficients.project(self._medium.density(field))]) - own
-        )
+        given = self._data([self._coefficients.project(self._medium.density(field))])
+        return self._add_up(given - own)
 
     def _by_cell(self, values: Array) -> Array:
         return self._scheme.by_cell(values)
@@ -88,20 +86,15 @@ class WeakForm:
     def _scattered(self, u: Array, sources: list[Moments]) -> Array:
         """∫ ρ w v in the cells with a rough ρ, where w is the part of the solution that is too
         fine for either method. It solves a cell's diffusion for the fine part of f - ρu."""
-        coefficients, order, nodes = (
-            self._coefficients,
-            self._grid.order,
-            u.shape[len(self._axes) :],
-        )
+        coefficients, order, nodes = self._coefficients, self._grid.order, u.shape[-u.ndim // 2 :]
         moments, modes = coefficients.reaction[1], coefficients.modes
 
         def on_all_axes(matrix: Array, values: Array) -> Array:
             return legendre.transform([matrix] * len(self._axes), values)
 
         rho = on_all_axes(legendre.to_nodes(modes, modes), moments.coefficients[0])
-        own = legendre.transform(
-            self._matrices(modes, None, None), u.reshape(-1, *nodes)[moments.cells]
-        )
+        own = u.reshape(-1, *nodes)[moments.cells]
+        own = legendre.transform(self._matrices(modes, None, None), own)
         fine = -on_all_axes(legendre.to_modes(modes), rho * own)
         for source in sources:
             _, here, there = np.intersect1d(moments.cells, source.cells, return_indices=True)
@@ -115,20 +108,14 @@ class WeakForm:
         for entry, width, along in zip(
             self._scheme.samples.conductivity, self._widths, np.ix_(*[values] * len(self._axes))
         ):
-            means = (
-                np.abs(entry).mean(axis=tuple(range(-len(self._axes), 0)))
-                if np.ndim(entry)
-                else abs(entry)
-            )
+            means = np.abs(entry).mean(axis=tuple(range(len(self._axes), np.ndim(entry))))
             means = np.broadcast_to(means, self._grid.cells).flat[moments.cells]
             stiffness = stiffness + means.reshape(-1, *[1] * len(self._axes)) * along / width**2
-        w = on_all_axes(
-            legendre.to_nodes(modes, modes) @ bubbles, on_all_axes(bubbles.T, fine) / stiffness
-        )
+        w = on_all_axes(bubbles.T, fine) / stiffness
+        w = on_all_axes(legendre.to_nodes(modes, modes) @ bubbles, w)
         found: Array = np.zeros(u.shape, np.result_type(rho, w))
-        found.reshape(-1, *nodes)[moments.cells] = legendre.transform(
-            self._tests(modes, None, None), rho * w
-        )
+        tests = self._tests(modes, None, None)
+        found.reshape(-1, *nodes)[moments.cells] = legendre.transform(tests, rho * w)
         return found
 
     def _add_flux(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
@@ -139,9 +126,8 @@ class WeakForm:
         if value.constant != 0:
             flux = self._data([self._coefficients.project(face.integrand(value, time), key)], key)
         if face.condition.alpha.constant != 0:
-            (samples,), moments = self._coefficients.project(
-                face.integrand(face.condition.alpha), key
-            )
+            alpha = face.integrand(face.condition.alpha)
+            (samples,), moments = self._coefficients.project(alpha, key)
             flux = flux - self._term(u[on_face], samples, moments, 0, face=key)
         total = total.astype(np.result_type(total, flux))
         total[on_face] += flux
@@ -161,10 +147,8 @@ class WeakForm:
     def _tests(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
         """Their transposes, with the quadrature's weights."""
         pairs = zip(self._matrices(count, derivative, face), self._widths)
-        return [
-            one.T * (legendre.gauss(count)[1] * width if len(one) > 1 else 1)
-            for one, width in pairs
-        ]
+        weights = legendre.gauss(count)[1]
+        return [one.T * (weights * width if len(one) > 1 else 1) for one, width in pairs]
 
     def _data(
         self, projections: Sequence[tuple[list[Array], Moments]], face: FaceKey | None = None
@@ -172,10 +156,7 @@ class WeakForm:
         """∫ g v, summed over some g."""
         total, order = np.zeros(()), self._grid.order
         for (samples,), moments in projections:
-            sizes = (*self._grid.cells, *[order] * len(self._axes))
-            shape = [
-                1 if face and k % len(self._axes) == face[0] else n for k, n in enumerate(sizes)
-            ]
+            shape = self._grid.cell_shape(order, face)
             values = moments.overlay(samples, 0, shape)
             total = total + legendre.transform(self._tests(order, None, face), values)
         return total
@@ -201,9 +182,8 @@ class WeakForm:
         found = integral(self._grid.order, samples, u)
         if len(moments.cells):
             coefficients, nodes = moments.coefficients[component], u.shape[len(self._axes) :]
-            exact = legendre.transform(
-                [legendre.to_nodes(n, n) for n in coefficients.shape[1:]], coefficients
-            )
+            matrices = [legendre.to_nodes(n, n) for n in coefficients.shape[1:]]
+            exact = legendre.transform(matrices, coefficients)
             exact = integral(self._coefficients.modes, exact, u.reshape(-1, *nodes)[moments.cells])
             found = found.astype(np.result_type(found, exact), order="C")
             found.reshape(-1, *nodes)[moments.cells] = exact
@@ -211,9 +191,8 @@ class WeakForm:
 
     def _at_point(self, reference: Array) -> Array:
         def functions(fraction: float) -> Array:
-            return (
-                legendre.values(np.array([fraction]), self._grid.order)[0] @ self._scheme.cell.basis
-            )
+            modes = legendre.values(np.array([fraction]), self._grid.order)[0]
+            return modes @ self._scheme.cell.basis
 
         found = delta(self._grid, reference, functions)
         if found is None:

@@ -236,14 +236,12 @@ def delta(grid: Grid, reference: Array, density: Callable[[float], Array]) -> Ar
     """
     lines = []
     for axis, position in zip(grid.axes, reference):
-        place = (position - axis.low) / axis.width
+        place, inside = (position - axis.low) / axis.width, range(axis.total)
         if abs(position - (axis.low + round(place) * axis.width)) > 8 * axis.nudge:
             homes = [(int(place), place % 1)]
         else:
             homes = [(round(place) - 1, 1.0), (round(place), 0.0)]
-            homes = [
-                (c % axis.total, at) for c, at in homes if axis.periodic or 0 <= c < axis.total
-            ]
+            homes = [(c % axis.total, at) for c, at in homes if axis.periodic or c in inside]
         line = np.zeros(axis.size)
         for cell, fraction in homes:
             if cell in axis.span:

@@ -52,15 +52,10 @@ class SingleSlab:
 
     def __init__(self, problem: Problem, medium: Medium, grid: Grid) -> None:
         self.medium, self.grid, self.scheme = medium, grid, scheme_of(problem)(medium, grid)
-        self.faces = {
-            key: Face(problem.boundary[key], key, medium, self.grid, self.scheme)
-            for key in self.grid.outer_faces()
-            if key in problem.boundary
-        }
+        keys = filter(problem.boundary.__contains__, grid.outer_faces())
+        self.faces = {k: Face(problem.boundary[k], k, medium, grid, self.scheme) for k in keys}
         faces = list(self.faces.values())
-        self._fixed_rows = np.unique([row for face in faces for row in face.fixed_rows()]).astype(
-            int
-        )
+        self._fixed_rows = np.unique(np.array([r for f in faces for r in f.fixed_rows()], int))
         self._fixed_scales = np.empty(0)
         self.symmetric = self.scheme.symmetric and len(self._fixed_rows) == 0
         self.survey = Survey.of(self.grid, self.scheme.samples, faces, self.volume)
@@ -76,13 +71,8 @@ class SingleSlab:
         """Everything that the matrix depends on."""
         boundary = [array for face in self.faces.values() for array in face.coefficients()]
         conductivity, drift, reaction, others = self.scheme.samples
-        return [
-            *conductivity,
-            *(drift if self.medium.convects else ()),
-            *reaction,
-            *others,
-            *boundary,
-        ]
+        drift = drift if self.medium.convects else []
+        return [*conductivity, *drift, *reaction, *others, *boundary]
 
     def pin(self) -> None:
         """Tie one node of the first plane to zero by a spring, which removes the null space."""
@@ -128,10 +118,7 @@ class SingleSlab:
         """Some of the problem's sources and boundary values."""
         fields = problem.equation.source[columns]
         sources = [self.density(field, time) for field in fields]
-        faces = [
-            face.values(problem.boundary[key].value[columns], time)
-            for key, face in self.faces.items()
-        ]
+        faces = [f.values(problem.boundary[k].value[columns], time) for k, f in self.faces.items()]
         return Data(np.stack(np.broadcast_arrays(*sources), axis=-1), faces)
 
     def zero_data(self, columns: int, dtype: np.dtype) -> Data:
@@ -148,9 +135,8 @@ class SingleSlab:
                 total = total + field.constant * self.volume[..., 0]
         for point in points:
             # On all ranks, which must agree on whether it is complex.
-            strength = point.strength(
-                self.medium.geometry.domain.points(list(point.reference), time)
-            )
+            place = self.medium.geometry.domain.points(list(point.reference), time)
+            strength = point.strength(place)
             if (unit := self.scheme.point_source(point.reference)) is not None:
                 total = total + strength * unit
         return total
@@ -166,22 +152,20 @@ class SingleSlab:
         if not self.scheme.integrates or field.constant is not None:
             return values
         weighted = outer(self.scheme.weights)[..., None] > 0
-        return np.where(
-            weighted, self.density(field)[..., None] / np.where(weighted, self.volume, 1), values
-        )
+        means = self.density(field)[..., None] / np.where(weighted, self.volume, 1)
+        return np.where(weighted, means, values)
 
     def drift(self, time: float) -> list[Array]:
         """β on the nodes, each broadcasting to (*grid.shape, 1)."""
-        medium, fields = self.medium, self.medium.equation.convection
-        found = self.scheme.project(medium.integrand(medium.drift, fields, time)) if fields else []
+        medium = self.medium
+        found = self.scheme.project(medium.drift_integrand(time)) if medium.has_convection else []
         return [component[..., None] for component in found]
 
     def load(self, data: Data, transposed: bool = False) -> tuple[CondensedLoad, Array]:
         """The load, and the known values on the sites. Needs `matrix` first."""
         columns = data.source.shape[-1]
-        load = self.scheme.load(
-            np.broadcast_to(data.source, (*self.grid.shape, columns)), data.residual, transposed
-        )
+        source = np.broadcast_to(data.source, (*self.grid.shape, columns))
+        load = self.scheme.load(source, data.residual, transposed)
         known = np.zeros_like(load.rows)
         rows, values = load.rows.reshape(-1, columns), known.reshape(-1, columns)
         for face, given in zip(self.faces.values(), data.faces):
@@ -207,10 +191,7 @@ class SingleSlab:
     def outflow(self, values: Array, data: Data) -> Array:
         """This slab's share (d, 2, columns) of the fluxes through the domain's faces. `values` is
         the solution for the data."""
-        known = {
-            key: face.flux(given, values)
-            for (key, face), given in zip(self.faces.items(), data.faces)
-        }
+        known = {f.key: f.flux(given, values) for f, given in zip(self.faces.values(), data.faces)}
         found = self.scheme.outflow(values, data.source, known)
         total = np.zeros((self.grid.dimension, 2, values.shape[-1]), complex)
         for key, flux in found.items():
@@ -223,28 +204,19 @@ class SingleSlab:
         """The integrals of |f| and of |flux| on the boundary, added up; (columns,)."""
         weights = outer(self.scheme.weights)[..., None]
         inside = (np.abs(data.source) * weights).sum(axis=tuple(range(self.grid.dimension)))
-        return inside + sum(
-            f.total_flux(given) for f, given in zip(self.faces.values(), data.faces)
-        )
+        return inside + sum(map(Face.total_flux, self.faces.values(), data.faces))
 
     def growth_rate(self) -> float:
         """How fast k² - c, and Robin faces that feed u, may let the solution grow in time."""
         fields = self.medium.equation.wavenumber, self.medium.equation.reaction
-        both = self.medium.integrand(
-            lambda frame: [field(frame.points) for field in fields], fields
-        )
+        both = self.medium.integrand(lambda frame: [f(frame.points) for f in fields], fields)
         wavenumber, reaction = self.scheme.project(both)
         rate = max(float(np.max((wavenumber**2 - reaction).real)), 0)
         for (axis, _), face in self.faces.items():
             # Twice the rates for a thick and for a thin body, in reference coordinates.
             volume, along = np.abs(self.volume[self.volume != 0]).min(), self.grid.axes[axis]
-            gain = face.gain()
-            rate += (
-                2
-                * gain
-                * (gain * self.survey.softest_inverse + 1 / (along.high - along.low))
-                / volume
-            )
+            gain, length = face.gain(), along.high - along.low
+            rate += 2 * gain * (gain * self.survey.softest_inverse + 1 / length) / volume
         return float(rate)
 
     def extremes(self, data: Data) -> tuple[float, float]:

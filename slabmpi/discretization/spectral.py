@@ -5,7 +5,7 @@ block stencil on the faces of the patches.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from math import gcd, log2, prod
@@ -16,7 +16,7 @@ import numpy as np
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, CellCoefficients
-from slabmpi.discretization.condensation import CellMatrices, Condensation
+from slabmpi.discretization.condensation import Assembler, Condensation
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CellCost, CondensedLoad, Growth, Keep, Scheme
@@ -30,8 +30,6 @@ from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
 GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
 WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs
 LOWER_ORDER = 0.74  # of a second solve, over the first's; in 2D it then costs a third as much
-
-Assembler = Callable[[Array], CellMatrices]  # from the flat indices of some cells
 
 
 class Group(NamedTuple):
@@ -52,9 +50,8 @@ class SpectralScheme(Scheme):
         self.cell = cell
         self.coefficients = CellCoefficients(medium, grid)
         self.weights = [np.r_[np.tile(np.r_[0, along * a.width], a.cells), 0] for a in grid.axes]
-        self._face_scale = np.tile(
-            outer([along / cell.quadrature] * (grid.dimension - 1)).ravel(), 2 * grid.dimension
-        )
+        on_face = outer([along / cell.quadrature] * (grid.dimension - 1)).ravel()
+        self._face_scale = np.tile(on_face, 2 * grid.dimension)
         self._measure = outer(cell.quadrature * axis.width for axis in grid.axes).reshape(-1, 1)
         self.release()
 
@@ -133,12 +130,7 @@ class SpectralScheme(Scheme):
         for patches, cells in self._in_groups(uniform):
             numbers = self._cells[:1] if uniform else self._cells[cells]
             condensation = Condensation(self.cell, self.grid.patch, self.symmetric)
-            maps = condensation.maps(
-                lambda run, numbers=numbers: assemble(numbers[run]),  # type: ignore[misc]
-                len(numbers),
-                dtype,
-                self._takes_loads,
-            )
+            maps = condensation.maps(assemble, numbers, dtype, self._takes_loads)
             if keep:
                 self._groups.append(Group(patches, cells, condensation))
             self.growth = Growth(*map(max, self.growth, condensation.growth))
@@ -174,9 +166,8 @@ class SpectralScheme(Scheme):
             else:
                 shares = self._residual_by_cell(residual.reshape(-1, columns), cells)
                 inside, fluxes = self._solve_for_residual(condensation, loads, shares, transposed)
-            fluxes, on_faces = condensation.pass_up(
-                fluxes, self._face_scale[: cell.block], transposed
-            )
+            scale = self._face_scale[: cell.block]
+            fluxes, on_faces = condensation.pass_up(fluxes, scale, transposed)
             particular.append([inside, *on_faces])
             for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
                 rows[self._sites[patches, face]] -= flux
@@ -204,10 +195,8 @@ class SpectralScheme(Scheme):
         inside, fluxes = np.zeros(()), scale * (condensation.extension_transposed(inner) - on_faces)
         if self._takes_loads:
             both, more = condensation.solve_inside(np.concatenate([loads, as_loads], axis=-1))
-            inside, fluxes = (
-                np.add(*np.split(both, 2, axis=-1)),
-                fluxes + more[..., : loads.shape[-1]],
-            )
+            inside = np.add(*np.split(both, 2, axis=-1))
+            fluxes = fluxes + more[..., : loads.shape[-1]]
         return inside, fluxes
 
     def _active_values(self, unknowns: Array, load: CondensedLoad) -> Iterator[tuple[slice, Array]]:
@@ -227,9 +216,8 @@ class SpectralScheme(Scheme):
                 return True
         if self.medium.geometry.layers:
             plain = CellCoefficients(self.medium.without_layers(), self.grid)
-        return plain.conductivity.is_heterogeneous(
-            HETEROGENEOUS if self.integrates else NOT_UNIFORM
-        )
+        least = HETEROGENEOUS if self.integrates else NOT_UNIFORM
+        return plain.conductivity.is_heterogeneous(least)
 
     @cached_property
     def cell_conductivity(self) -> Array:
@@ -257,9 +245,7 @@ class SpectralScheme(Scheme):
 
     def add_up(self, values: Array) -> Array:
         """The reverse, with the sum where cells meet, across a period too."""
-        dimension = self.grid.dimension
-        order = [k for axis in range(dimension) for k in (axis, dimension + axis)]
-        values = values.transpose(*order, -1)
+        values = interleaved(values, self.grid.dimension)
         for index, wraps in enumerate(self.lattice.periodic):
             lines = np.moveaxis(values, (index, index + 1), (0, 1))
             total = np.zeros((self.grid.shape[index], *lines.shape[2:]), values.dtype)
@@ -300,10 +286,14 @@ def _varies_along(moments: Moments, axis: int, nodes: int) -> bool:
 
 def _by_patch(grid: Grid) -> Array:
     """The numbers of the cells, listed patch by patch."""
-    numbers = np.arange(prod(grid.cells)).reshape(
-        [n for count in grid.patches for n in (count, grid.patch)]
-    )
+    shape = [n for count in grid.patches for n in (count, grid.patch)]
+    numbers = np.arange(prod(grid.cells)).reshape(shape)
     return numbers.transpose(*range(0, numbers.ndim, 2), *range(1, numbers.ndim, 2)).ravel()
+
+
+def interleaved(values: Array, dimension: int) -> Array:
+    """From (*cells, *nodes, ...) to the nodes of each axis right after its cells."""
+    return np.moveaxis(values, range(dimension, 2 * dimension), range(1, 2 * dimension, 2))
 
 
 def by_cell(lines: list[Array]) -> tuple[Array, ...]:

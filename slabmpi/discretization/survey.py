@@ -1,6 +1,7 @@
 """What the sampled coefficients say about a problem, and how well the grid resolves it."""
 
 from collections.abc import Iterable
+from itertools import chain
 from math import prod
 from typing import NamedTuple
 
@@ -37,22 +38,14 @@ class Survey(NamedTuple):
             spacing = axis.width / (axis.order - 1)
             conductivity = samples.conductivity[index]
             squared = -samples.reaction[index] / conductivity
-            rate = (
-                np.sqrt(squared).real.max()
-                if np.iscomplexobj(squared)
-                else max(np.max(squared), 0) ** 0.5
-            )
-            phase = max(phase, rate * spacing)
+            squared = squared if np.iscomplexobj(squared) else np.max(squared, initial=0)
+            phase = max(phase, np.sqrt(squared).real.max() * spacing)
             if samples.drift:
-                peclet = max(
-                    peclet, np.abs(samples.drift[index] / conductivity).max() * spacing / 2
-                )
+                speed = np.abs(samples.drift[index] / conductivity).max()
+                peclet = max(peclet, speed * spacing / 2)
         sizes = [np.abs(conductivity) for conductivity in samples.conductivity]
         couplings = [np.max(size) / axis.width**2 for size, axis in zip(sizes, grid.axes)]
-        arrays = [
-            *(array for group in samples for array in group),
-            *(face.exchange for face in faces),
-        ]
+        arrays = [*chain(*samples), *(array for f in faces for array in (f.exchange, f.alpha))]
         oscillation = max(-np.min(samples.reaction[0].real), 0) / np.abs(volume).max()
         return cls(
             float(peclet),
@@ -66,7 +59,7 @@ class Survey(NamedTuple):
             float(oscillation > 0 or any(face.feeding.any() for face in faces)),
             float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),
             float(any(face.holds for face in faces)),
-            float(any(map(np.iscomplexobj, arrays + [face.alpha for face in faces]))),
+            float(any(map(np.iscomplexobj, arrays))),
             float(any(face.has_contact for face in faces)),
             float(any(face.has_contact and face.holds for face in faces)),
         )

@@ -92,9 +92,8 @@ class VertexScheme(Scheme):
         slopes = [np.gradient(values, axis.width, axis=i) for i, axis in enumerate(self.grid.axes)]
         for end, inside, beyond in zip((0, -1), (1, -2), neighbours):
             if beyond is not None:  # central on an interface too
-                slopes[0][end] = (values[inside] - beyond) / (
-                    (4 * end + 2) * self.grid.axes[0].width
-                )
+                step = (4 * end + 2) * self.grid.axes[0].width
+                slopes[0][end] = (values[inside] - beyond) / step
         return np.asarray(sum(speed * slope for speed, slope in zip(drift, slopes)))
 
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
@@ -111,9 +110,8 @@ class VertexScheme(Scheme):
             sizes = np.abs(bends)
             inner = np.minimum(sizes[:-1], sizes[1:])
             inner[np.abs(bends[:-1] + bends[1:]) < np.maximum(sizes[:-1], sizes[1:])] *= STEP_ERROR
-            by_cell = np.concatenate(
-                [inner[:1], inner, inner[-1:]] if len(inner) else [0 * sizes] * 2
-            )
+            parts = [inner[:1], inner, inner[-1:]] if len(inner) else [0 * sizes] * 2
+            by_cell = np.concatenate(parts)
             medium = np.log(np.moveaxis(self.cell_conductivity, axis, 0))[..., None]
             for end, beside in ((0, 1), (-1, -2)):
                 # An outer cell has one difference. Where no jump explains it, it counts in full.

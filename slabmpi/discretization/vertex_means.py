@@ -67,17 +67,12 @@ class VertexMeans:
         centres = integrand(self._mesh(self._open, {}))
         floor, found = typical_size(integrand, self._edges, centres), np.zeros((), bool)
         sizes = [np.abs(centre) for centre in centres]
-        floor = (
-            np.min(np.broadcast_arrays(*sizes[: integrand.definite]), 0)
-            if integrand.definite
-            else floor
-        )
+        if integrand.definite:
+            floor = np.min(np.broadcast_arrays(*sizes[: integrand.definite]), 0)
         for centre, size, corners in zip(centres, sizes, integrand(self._mesh((), {}, 1))):
             for axis in self._open:
                 if corners.shape[axis] > 1:
-                    corners = (
-                        corners[self.corners({axis: 0})] + corners[self.corners({axis: 1})]
-                    ) / 2
+                    corners = np.add(*(corners[self.corners({axis: k})] for k in (0, 1))) / 2
             found = found | (np.abs(corners - centre) > BEND * np.maximum(size, floor))
         return found
 
@@ -118,9 +113,8 @@ class VertexMeans:
                 parts[index].flat[cells] = values
             totals = totals or [np.zeros(shape) for _ in parts]
             for index, part in enumerate(parts):
-                totals[index] = totals[index].astype(
-                    np.result_type(totals[index], part), copy=False
-                )
+                dtype = np.result_type(totals[index], part)
+                totals[index] = totals[index].astype(dtype, copy=False)
                 totals[index][self.corners(corner)] += part
         counts = [
             np.r_[1, np.full(n - 2, 2), 1] if k in shared else [1] for k, n in enumerate(shape)

@@ -94,10 +94,8 @@ class CoarseSpace:
 
     def _outside(self, traces: Array, adjoint: bool = False) -> Array:
         """(I - ZZ*) times a vector."""
-        result, (before, after) = (
-            traces.copy(),
-            (1, self._weights) if adjoint else (self._weights, 1),
-        )
+        before, after = (1, self._weights) if adjoint else (self._weights, 1)
+        result = traces.copy()
         for row, basis in zip(result, self._bases):
             row -= after * (basis @ (basis.T @ (before * row).conj().astype(basis.dtype)).conj())
         return result
@@ -110,9 +108,8 @@ class DirectSolver:
         chain, rows = system.chain, {}
         for interface, row in zip(chain.owned, system.rows):
             sides = tuple(chain.neighbours(interface))
-            dense = (
-                row if isinstance(row, Blocks) and not row.rank else dense_blocks(row, sides, size)
-            )
+            stored = row if isinstance(row, Blocks) and not row.rank else None
+            dense = stored or dense_blocks(row, sides, size)
             blocks = [one.entries for one in dense.by_side.values() if isinstance(one, DenseMatrix)]
             rows[interface] = _row(chain, interface, blocks)
         self._solver = BlockTridiagonal(chain, rows)

@@ -34,15 +34,10 @@ class Iteration:
         self, operators: Operators, slabs: Slabs, adjoint: bool = False, spent: int = 0
     ) -> None:
         self._operators, self._slabs, self._settings = operators, slabs, slabs.settings
-        system, inverse, self._norms = (
-            operators.system,
-            operators.preconditioner,
-            operators.system.norms,
-        )
+        system, coarse = operators.system, operators.preconditioner
+        self._norms = system.norms
         self._apply = system.apply_adjoint if adjoint else system.apply
-        self._precondition = (
-            (inverse.apply_adjoint if adjoint else inverse.apply) if inverse else None
-        )
+        self._precondition = (coarse.apply_adjoint if adjoint else coarse.apply) if coarse else None
         self._may_grow = operators.strategy.coarse.may_grow(slabs.size)
         self._state = Convergence(iterations=spent)
 
@@ -68,9 +63,8 @@ class Iteration:
         if guess is not None:
             guess = guess * (sizes > 0) if guess.shape == reduced.shape else None
         method = "gmres" if settings.method == "direct" else settings.method
-        aim = Aim(
-            residual_of, sizes, goal, operators.system.error, PROBE if slack.min() > 1 else method
-        )
+        floor = operators.system.error
+        aim = Aim(residual_of, sizes, goal, floor, PROBE if slack.min() > 1 else method)
         if settings.refine or not operators.compressed:
             traces, left = self._refine(reduced, guess, aim)
             true_residual = self._state.residual
@@ -84,9 +78,8 @@ class Iteration:
     def probe(self, load: Array, residual_of: Residual | None = None) -> tuple[float, Convergence]:
         """Give the norm of a rough solution, by default that of the system in use."""
         residual_of = residual_of or self._own_residual(load)
-        aim = Aim(
-            residual_of, self._norms(load), lambda x: 0 * x + LIMITS.probe_residual, 0.0, PROBE
-        )
+        goals = np.full(load.shape[-1], LIMITS.probe_residual)
+        aim = Aim(residual_of, self._norms(load), lambda _: goals, 0.0, PROBE)
         return float(self._norms(self._refine(load, None, aim)[0]).max()), self._state
 
     def _own_residual(self, load: Array) -> Residual:

@@ -1,7 +1,8 @@
 """The single slabs of one rank, and the arrays that live on them."""
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from slabmpi.parallel.run import Run
 from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
 
+Value = TypeVar("Value")
 Volume = dict[int, Array]  # for each of a rank's single slabs, values (*nodes, columns)
 
 
@@ -45,20 +47,16 @@ class Slabs:
 
     def __init__(self, problem: Problem, strategy: Strategy, run: Run) -> None:
         self.problem, self.settings, self.run = problem, problem.solver, run
-        self.partition, self.shift, self._lengths = (
-            strategy.partition,
-            strategy.shift,
-            strategy.lengths,
-        )
+        self.partition, self.shift = strategy.partition, strategy.shift
+        self._lengths = strategy.lengths
         partition, team = strategy.partition, run.team
         self.chain = Chain(team, partition.doubles, partition.periodic)
         self.kept = partition.kept(self.chain.owned)
         with team.together(local=True), run.timer("discretize"):
             self.medium = medium = medium_of(problem, self.shift)
             needed = dict.fromkeys(i for j in self.chain.owned for i in partition.singles(j))
-            self.singles = {
-                i: SingleSlab(problem, medium, partition.grid(problem, i)) for i in needed
-            }
+            grids = {i: partition.grid(problem, i) for i in needed}
+            self.singles = {i: SingleSlab(problem, medium, grid) for i, grid in grids.items()}
         own = Survey.combined(single.survey for single in self.singles.values())
         self.survey = Survey(*team.max(own).tolist())
         self.dtype = np.dtype(complex if self.survey.complex else float)
@@ -77,6 +75,16 @@ class Slabs:
             return Plane.of(single.grid, single.scheme.unknown_at[0], self.box(0), self._lengths)
         return Plane(np.empty((0, 0)), np.ones(self.size), self._lengths, ())  # on an idle rank
 
+    def each(self, function: Callable[[SingleSlab], Value]) -> dict[int, Value]:
+        """Apply a function that may find bad input to this rank's single slabs. Collective."""
+        with self.run.team.together(local=True):
+            return {index: function(single) for index, single in self.singles.items()}
+
+    def type_of(self, arrays: Iterable[Array]) -> np.dtype:
+        """Give one that holds the operator's numbers and those of any rank's arrays. Collective."""
+        found = self.run.team.any(any(map(np.iscomplexobj, arrays)))
+        return np.dtype(complex) if found else self.dtype
+
     def zero_traces(self, columns: int) -> Array:
         return np.zeros((len(self.chain.owned), self.size, columns), self.dtype)
 
@@ -86,8 +94,8 @@ class Slabs:
     def load(self, problem: Problem, columns: range) -> Load:
         """Sample some of the sources and boundary values of a steady problem. Collective."""
         chosen = slice(columns.start, columns.stop)
-        with self.run.team.together(local=True), self.run.timer("discretize"):
-            data = {i: single.data(problem, 0.0, chosen) for i, single in self.singles.items()}
+        with self.run.timer("discretize"):
+            data = self.each(lambda single: single.data(problem, 0.0, chosen))
         return Load(data, np.zeros(len(columns), bool))
 
     def with_source(self, data: dict[int, Data], factor: float, volume: Volume) -> dict[int, Data]:
@@ -137,13 +145,11 @@ class Slabs:
     def join(self, volumes: list[Volume], count: int) -> tuple[range, Array]:
         """From blocks of columns, give this rank's cells and the values (count, *nodes) of the
         Grid on them. Collective."""
-        cuts, team = self.partition.cuts, self.chain.team
+        cuts = self.partition.cuts
         cells = range(cuts[self.kept.start], cuts[self.kept.stop])
         grid = Grid.of(self.problem).part(cells)
-        found = team.any(
-            any(np.iscomplexobj(part) for volume in volumes for part in volume.values())
-        )
-        values, column = np.zeros((count, *grid.shape), complex if found else float), 0
+        dtype = self.type_of(part for volume in volumes for part in volume.values())
+        values, column = np.zeros((count, *grid.shape), dtype), 0
         for volume in map(self.blended, volumes):
             for index in self.kept:
                 first = (cuts[index] - cells.start) * (grid.order - 1)
@@ -161,13 +167,10 @@ class Slabs:
         """Give those through the faces, (d, 2, columns), if the scheme conserves. Collective."""
         if not scheme_of(self.problem).conserves:
             return None
-        team, data = (
-            self.run.team,
-            self.with_source(data, self.shift, volume) if self.shift else data,
-        )
+        team = self.run.team
+        data = self.with_source(data, self.shift, volume) if self.shift else data
         own_total = np.sum([self.singles[i].outflow(volume[i], data[i]) for i in self.kept], axis=0)
         total = team.sum(np.zeros(team.broadcast(own_total.shape), complex) + own_total)
         for axis in np.flatnonzero(self.problem.domain.periodic):
             total[axis] = (total[axis] - total[axis, ::-1]) / 2
-        is_complex = team.any(any(map(np.iscomplexobj, volume.values())))
-        return np.asarray(total if is_complex else total.real)
+        return np.asarray(total if self.type_of(volume.values()).kind == "c" else total.real)

@@ -37,8 +37,7 @@ class Sweep:
 
     def __init__(self, slabs: Slabs, load: Load, conjugate: bool = False) -> None:
         self._slabs, self._conjugate, tolerance = slabs, conjugate, slabs.settings.tolerance
-        found = any(np.iscomplexobj(array) for one in load.data.values() for array in one.arrays)
-        self._dtype = np.dtype(complex) if slabs.run.team.any(found) else slabs.dtype
+        self._dtype = slabs.type_of(array for one in load.data.values() for array in one.arrays)
         self._data = {i: one.map(self._convert) for i, one in load.data.items()}
         slack = np.where(load.rough, max(LIMITS.rough_tolerance / tolerance, 1), 1)
         self._slack = np.repeat(slack, 1 + (self._dtype != slabs.dtype))
@@ -140,9 +139,8 @@ class TransposedSweep(Sweep):
                 loads = self._condensed(double)[0]
                 loads[-1] = loads[-1] * (1 not in slab.sides)  # the next double slab takes it
                 self._means = np.maximum(self._means, np.abs(loads[0]).mean(axis=(0, 1)))
-                self._centres[local], left = slab.solve_for_fluxes(
-                    loads, traces[local].conj(), accuracy
-                )
+                central = traces[local].conj()
+                self._centres[local], left = slab.solve_for_fluxes(loads, central, accuracy)
                 left_over.append(left)
         return chain.collect(left_over, traces).conj() - traces
 

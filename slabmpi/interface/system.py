@@ -33,9 +33,7 @@ class System:
 
         products = {local: product(local, {}) for local in range(1, count - 1)}
         halo = finish()
-        return [
-            products[local] if local in products else product(local, halo) for local in range(count)
-        ]
+        return [products[j] if j in products else product(j, halo) for j in range(count)]
 
     def apply(self, traces: Array) -> Array:
         result = traces.copy()

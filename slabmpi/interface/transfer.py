@@ -58,9 +58,8 @@ class Blocks:
     def from_adjoint(cls, sides: Sides, stacked: Array) -> "Blocks":
         """Dense blocks, from the adjoint of the block row."""
         parts = np.split(stacked, len(sides)) if sides else []
-        return cls(
-            {side: DenseMatrix(adjoint(part)) for side, part in zip(sides, parts)}, stacked.dtype
-        )
+        blocks = [DenseMatrix(adjoint(part)) for part in parts]
+        return cls(dict(zip(sides, blocks)), stacked.dtype)
 
 
 def dense_blocks(row: Transfer, sides: Sides, size: int) -> Blocks:
@@ -119,9 +118,7 @@ class _Samples:
         shape = (slab.trace_size, count - self._omega.shape[1])
         omega, psi = (gaussian(self._random, shape, slab.dtype) for _ in range(2))
         self._omega, self._psi = np.hstack([self._omega, omega]), np.hstack([self._psi, psi])
-        self._y = [
-            np.hstack([y, slab.transfer((side,), omega)]) for side, y in zip(self._sides, self._y)
-        ]
+        self._y = [np.hstack([y, slab.transfer((s,), omega)]) for s, y in zip(self._sides, self._y)]
         self._z = np.hstack([self._z, slab.transfer_adjoint(self._sides, psi)])
 
     def compress(self, tree: ClusterTree, rank: int) -> Blocks:

@@ -39,9 +39,7 @@ class BlockTridiagonal:
             for row, neighbours in steps:
                 if row in rows:
                     blocks = rows.pop(row)
-                    self._inverses[row], uppers = _pivot(
-                        blocks[row], [blocks[n] for n in neighbours]
-                    )
+                    self._inverses[row], uppers = _pivot(blocks[row], *map(blocks.pop, neighbours))
                     self._uppers.update({(row, n): upper for n, upper in zip(neighbours, uppers)})
             wanted = [(row, target, n) for row, near in steps for target in near for n in near]
             sent = [self._uppers.get((row, n)) for row, _, n in wanted]
@@ -137,7 +135,7 @@ def _rounds(chain: Chain) -> Iterator[list[Step]]:
     yield [Step(row, []) for row in alive]
 
 
-def _pivot(block: Array, others: list[Array]) -> tuple[Array, list[Array]]:
+def _pivot(block: Array, *others: Array) -> tuple[Array, list[Array]]:
     """The inverse of a diagonal block, and its products with the other blocks of the row."""
     try:
         inverse = invert(block[None])[0]

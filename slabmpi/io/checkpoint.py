@@ -71,16 +71,10 @@ class Checkpoint:
             self._compare_grids(self._stored["grid"], len(self._stored["cuts"]) - 1)
 
     def _grid(self) -> dict[str, Any]:
-        resolved = self.problem.resolved()
-        entries = {
-            f"discretization.{key}": value for key, value in resolved["discretization"].items()
-        }
-        domain = self.problem.domain
-        return json.loads(
-            json.dumps(
-                entries | {"domain.bounds": domain.bounds, "domain.periodic": domain.periodic}
-            )
-        )
+        settings, domain = self.problem.discretization.resolved(), self.problem.domain
+        entries = {f"discretization.{key}": value for key, value in settings.items()}
+        entries |= {"domain.bounds": domain.bounds, "domain.periodic": domain.periodic}
+        return json.loads(json.dumps(entries))
 
     def _compare_grids(self, stored: dict[str, Any], slabs: int) -> None:
         for key, value in self._grid().items():
@@ -105,9 +99,7 @@ class Checkpoint:
 
     def adopt(self, slabs: Slabs) -> None:
         """Refuse slabs of another operator than the stored one; else record them. Collective."""
-        self._prints = {
-            i: fingerprint(single.coefficients()) for i, single in slabs.singles.items()
-        }
+        self._prints = {i: fingerprint(one.coefficients()) for i, one in slabs.singles.items()}
         own = {slab_name(slabs.partition, i): self._prints[i] for i in slabs.kept}
         layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": slabs.shift}
         layout["variant"] = self.problem.discretization.variant.value
@@ -133,19 +125,15 @@ class Checkpoint:
                             put(file, name, found)
             self._stored = layout
 
-    def save_blocks(self, partition: Partition, double: int, blocks: Blocks) -> None:
-        with self.write(_blocks_name(partition, double)) as file:
+    def save_blocks(self, slabs: Slabs, double: int, blocks: Blocks) -> None:
+        partition = slabs.partition
+        with slabs.run.timer("write"), self.write(_blocks_name(partition, double)) as file:
             file.attrs.update(error=blocks.error, rank=blocks.rank)
             put(file, "fingerprint", self._operator_print(partition, double))
             if isinstance(blocks, LowRankBlocks):
                 put(file, "basis", blocks.basis)
             for side, block in blocks.by_side.items():
-                arrays = (
-                    {"entries": block.entries}
-                    if isinstance(block, DenseMatrix)
-                    else _hbs_arrays(block)
-                )
-                for name, array in arrays.items():
+                for name, array in _arrays(block).items():
                     put(file, f"side{side}/{name}", array)
 
     def load_blocks(self, partition: Partition, double: int) -> Blocks | None:
@@ -161,9 +149,7 @@ class Checkpoint:
                 return LowRankBlocks(by_side, dtype, error, rank, basis=file["basis"][()])
             return Blocks(by_side, dtype, error, rank)
 
-        return (
-            self.read(_blocks_name(partition, double), parse) if partition.sides(double) else None
-        )
+        return self.read(_blocks_name(partition, double), parse) if partition.interfaces else None
 
     def warnings(self) -> list[str]:
         """Collective."""
@@ -212,9 +198,8 @@ def _as_stored(problem: Problem, layout: dict[str, Any]) -> Problem:
         return problem
     variant = Variant(layout.get("variant", Variant.SAMPLED.value))
     order = settings.order if METHODS[method].has_order else layout["grid"]["discretization.order"]
-    return problem.with_discretization(
-        replace(settings, method=method, order=order, variant=variant)
-    )
+    settings = replace(settings, method=method, order=order, variant=variant)
+    return problem.with_discretization(settings)
 
 
 def put(file: Any, name: str, array: Array) -> None:
@@ -232,7 +217,9 @@ def _blocks_name(partition: Partition, double: int) -> str:
     return f"blocks-{left.start}-{left.stop}-{right.stop}.h5"
 
 
-def _hbs_arrays(block: HBSMatrix) -> dict[str, Array]:
+def _arrays(block: HBSMatrix | DenseMatrix) -> dict[str, Array]:
+    if isinstance(block, DenseMatrix):
+        return {"entries": block.entries}
     arrays = {"leaves": block.leaves, "root": block.root}
     for depth, level in enumerate(block.levels):
         arrays |= {f"level{depth}/{name}": array for name, array in level._asdict().items()}
@@ -244,7 +231,5 @@ def _block(group: Any) -> HBSMatrix | DenseMatrix:
         return DenseMatrix(group["entries"][()])
     leaves = group["leaves"][()]
     depths = range(len(leaves).bit_length() - 1)
-    levels = [
-        Level(*(group[f"level{depth}/{name}"][()] for name in Level._fields)) for depth in depths
-    ]
+    levels = [Level(*(group[f"level{d}/{name}"][()] for name in Level._fields)) for d in depths]
     return HBSMatrix(leaves, levels, group["root"][()])

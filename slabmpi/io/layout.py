@@ -40,10 +40,7 @@ class Layout:
         self.grid = Grid.of(self.problem)
         self.snapshots: list[Snapshot] = []
         self._chunk = (block_length(self.grid), *map(_chunk_side, self.grid.shape[1:]))
-        self._scales = [
-            self._scale(name, data=axis.nodes)
-            for name, axis in zip(AXES, self.grid.axes, strict=False)
-        ]
+        self._scales = [self._scale(n, data=axis.nodes) for n, axis in zip(AXES, self.grid.axes)]
         # Strings of fixed length lie under the checksums of the file's structure; others do not.
         self.file.attrs["format"] = np.bytes_(FORMAT)
         self.file.attrs["format_version"] = VERSION
@@ -73,11 +70,8 @@ class Layout:
             for name in ("u", "t"):
                 self.file[name].resize(number + 1, axis=0)
             self.file["t"][number] = time
-        fields = {
-            name: self._view(f"/view/{number}/{name}").name
-            for source in range(self.problem.count)
-            for name in self._view_names(source)
-        }
+        names = (name for source in range(self.problem.count) for name in self._view_names(source))
+        fields = {name: self._view(f"/view/{number}/{name}").name for name in names}
         self.snapshots.append((time, fields))
 
     def write(self, source: int, planes: range, values: Array) -> None:
@@ -100,9 +94,7 @@ class Layout:
     def _create_values(self, dtype: np.dtype) -> None:
         leading = []
         if self.problem.time is not None:
-            leading.append(
-                self._scale("t", shape=(0,), maxshape=(None,), dtype=float, chunks=(64,))
-            )
+            leading += [self._scale("t", shape=(0,), maxshape=(None,), dtype=float, chunks=(64,))]
         if self.problem.several:
             leading.append(self._scale("source", data=np.arange(self.problem.count)))
         values = self._on_grid("u", dtype, leading)

@@ -17,6 +17,7 @@ def writing(
     problem: Problem, run: Run, output: FilePath | None, probes: FilePath | None
 ) -> Iterator[Callable[[Snapshot], None]]:
     """Give a function that takes each snapshot. The files appear on a clean exit. Collective."""
+    writer = None
     rows: list[np.ndarray] = []
     times: list[float] = []
 
@@ -32,11 +33,8 @@ def writing(
         check_probes_file(probes, problem)
         check_writable(probes, run.team)
     with ExitStack() as files:
-        writer = (
-            None
-            if output is None
-            else files.enter_context(SolutionWriter(output, problem, run.team))
-        )
+        if output is not None:
+            writer = files.enter_context(SolutionWriter(output, problem, run.team))
         yield append
         with run.timer("write"):
             files.close()

@@ -27,11 +27,8 @@ def write_probes(path: FilePath, problem: Problem, values: Array, times: Sequenc
             np.save(buffer := io.BytesIO(), values)
             file.write(buffer.getbuffer())
         else:
-            parts = (
-                {"real": np.real, "imaginary": np.imag}
-                if np.iscomplexobj(values)
-                else {"u": np.real}
-            )
+            parts = {"real": np.real, "imaginary": np.imag}
+            parts = parts if np.iscomplexobj(values) else {"u": np.real}
             names = ["t" if times else "source", *PHYSICAL[: problem.dimension], *parts]
             file.write(f"{','.join(names)}\n".encode())
             for label, row in zip(times or range(len(values)), values):

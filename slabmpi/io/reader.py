@@ -95,9 +95,8 @@ def _is_filled(dataset: Any) -> bool:
     """HDF5 would read what is missing as zeros."""
     if dataset.chunks is None:
         return bool(dataset.id.get_storage_size())
-    return bool(
-        dataset.id.get_num_chunks() == np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
-    )
+    chunks = np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
+    return bool(dataset.id.get_num_chunks() == chunks)
 
 
 def _text(attribute: Any) -> str:

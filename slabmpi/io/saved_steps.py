@@ -75,16 +75,13 @@ class SavedSteps:
                 if found and same_fingerprint(found.pop("fingerprint"), expected):
                     files[index] = found
         first = next(iter(files.values()), {})
-        names, small = self._team.broadcast(
-            (set(first), {k: first[k] for k in SMALL if k in first})
-        )
+        small = {name: first[name] for name in SMALL if name in first}
+        names, small = self._team.broadcast((set(first), small))
         if self._team.any(
             sum(set(found) == names for found in files.values()) < len(self._slabs.singles)
         ):
             return None
-        return {
-            name: {i: found[name] for i, found in files.items()} for name in names - set(SMALL)
-        }, small
+        return {name: {i: files[i][name] for i in files} for name in names - set(SMALL)}, small
 
     def forget(self, step: int) -> None:
         if self._team.rank == 0:

@@ -33,9 +33,7 @@ class Chain:
         """By side."""
         found = {0: interface - 1, 1: interface + 1}
         return {
-            side: other % self.count
-            for side, other in found.items()
-            if self.cyclic or 0 <= other < self.count
+            side: j % self.count for side, j in found.items() if self.cyclic or 0 <= j < self.count
         }
 
     def _edges(self) -> list[tuple[int, int, int]]:

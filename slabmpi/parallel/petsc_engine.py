@@ -153,11 +153,8 @@ class _Vectors:
 
     def pack(self, array: Array) -> Array:
         flat = np.ascontiguousarray(array, self._dtype).reshape(-1)
-        return (
-            flat.astype(self._scalar, copy=False)
-            if self._scalar.kind == "c"
-            else flat.view(self._scalar)
-        )
+        is_complex = self._scalar.kind == "c"
+        return flat.astype(self._scalar, copy=False) if is_complex else flat.view(self._scalar)
 
     def unpack(self, entries: Array) -> Array:
         if self._dtype.kind != "c":

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from copy import deepcopy
 from itertools import takewhile
 from typing import Any
@@ -61,14 +61,6 @@ class Run:
         finally:
             self._busy_seconds = self.seconds
             self.progress.clear()
-
-    @contextmanager
-    def closed_on_failure(self) -> Iterator[None]:
-        """Give the signals back, unless the block ends well."""
-        with ExitStack() as cleanup:
-            cleanup.callback(self.stop.close)
-            yield
-            cleanup.pop_all()
 
     @property
     def seconds(self) -> float:

@@ -1,5 +1,6 @@
 """The stand-in for PETSc on one process: SciPy's Krylov solvers."""
 
+import re
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -55,8 +56,4 @@ class SciPyEngine:
         return nullcontext()
 
     def unused_options(self) -> list[str]:
-        return [
-            word
-            for word in runtime.petsc_arguments
-            if word.lstrip("-")[:1].isalpha() and word[0] == "-"
-        ]
+        return [word for word in runtime.petsc_arguments if re.match("-+[A-Za-z]", word)]

@@ -50,6 +50,10 @@ class Team:
         """The sum of a number or an array, which has one shape and type on all ranks."""
         return self._reduce(value, "SUM")
 
+    def sum_any(self, share: Array) -> Array:
+        """The same for arrays that are real on some ranks and complex on others."""
+        return self.sum(share.astype(complex if self.any(np.iscomplexobj(share)) else float))
+
     def max(self, value: Any) -> Any:
         return self._reduce(value, "MAX")
 

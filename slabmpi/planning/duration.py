@@ -30,9 +30,8 @@ class Duration:
         entries, swept = sizes.elimination.entries, sizes.elimination.swept
         self._whole_solve = 1.5 * entries * entry + 2e-3
         moves = 8 * entry * sizes.unknowns * swept / max(entries, 1)
-        self._exact = self._stored = Product(
-            swept * entry + 2e-3, 2.8 * swept / self._flops + moves
-        )
+        self._exact = Product(swept * entry + 2e-3, 2.8 * swept / self._flops + moves)
+        self._stored = self._exact
         if block := sizes.block_entries:
             self._stored = Product(2 * block * entry + 3e-4, 8 * block / self._flops)
         strategy, settings = sizes.strategy, sizes.problem.solver
@@ -41,11 +40,7 @@ class Duration:
 
     def by_phase(self) -> dict[str, float]:
         sizes, problem, partition = self._sizes, self._sizes.problem, self._strategy.partition
-        solves = (
-            problem.time.steps
-            if problem.time
-            else problem.count / min(problem.count, sizes.columns)
-        )
+        solves = problem.time.steps if problem.time else max(problem.count / sizes.columns, 1)
         passes = 1 if self._strategy.keep else 1 + solves
         shapes = 1 if partition.cuts[-1] % partition.slabs == 0 else min(3, sizes.doubles)
         layouts, rows = shapes * (0.02 + 1e-6 * sizes.unknowns), sizes.coupled * sizes.doubles

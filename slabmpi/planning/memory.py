@@ -28,7 +28,7 @@ def _factors(sizes: Sizes) -> float:
     cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
     return (
         doubles * sizes.elimination.entries * sizes.word
-        + _matrix(sizes, (doubles + 1) * (sizes.unknowns + sizes.size) / 2)
+        + _matrix(sizes, (doubles + 1) * sizes.rows / 2)
         + cells * sizes.cell.kept * sizes.double_word
     )
 
@@ -45,10 +45,16 @@ def _vectors(sizes: Sizes) -> float:
     iterations = 15
     if not sizes.modes:
         iterations = min(problem.solver.max_iterations, 12 * strategy.partition.slabs)
-    kept = problem.count if sizes.outline.keeps_volume else sizes.columns
-    node = 8 * (problem.dimension + 4) + sizes.double_word * (7 * sizes.columns + 2 * kept)
+    node = 8 * (problem.dimension + 4) + sizes.double_word * 9 * sizes.columns
     traces = sizes.doubles * sizes.size * sizes.columns * sizes.double_word
-    return sizes.singles * sizes.nodes * node + 2 * iterations * traces
+    kept = sizes.outline.keeps_volume * volume_bytes(sizes)
+    return sizes.singles * sizes.nodes * node + 2 * iterations * traces + kept
+
+
+def volume_bytes(sizes: Sizes) -> float:
+    """Of the solutions beyond the first block."""
+    more = max(sizes.problem.count - sizes.columns, 0)
+    return 2 * more * sizes.singles * sizes.nodes * sizes.double_word
 
 
 def _workspace(sizes: Sizes) -> float:

@@ -41,11 +41,8 @@ class Outline:
         for position in first:
             frame = medium.geometry.frame(np.ix_([position], *others))
             conductivity, reaction = medium.conductivity(frame), medium.reaction(frame)
-            arrays = [
-                *conductivity.values(),
-                reaction,
-                *(medium.drift(frame) if medium.convects else ()),
-            ]
+            drift = medium.drift(frame) if medium.convects else []
+            arrays = [*conductivity.values(), reaction, *drift]
             found_complex |= any(map(np.iscomplexobj, arrays))
             symmetric &= is_symmetric(conductivity)
             wanted = [*(abs(conductivity[i, i]) for i in range(grid.dimension)), reaction.real]
@@ -59,12 +56,9 @@ class Outline:
             found_complex |= np.iscomplexobj(alpha) or np.iscomplexobj(beta)
             anchored, held = anchored or bool(np.any(alpha)), held or not np.all(beta)
         *diagonal, reaction = np.concatenate(samples, axis=1)
-        survey = Survey.of(
-            grid, Samples(diagonal, [], [reaction] * grid.dimension, []), [], np.ones(1)
-        )
-        survey = survey._replace(
-            anchored=survey.anchored or anchored, held=held, complex=found_complex
-        )
+        found = Samples(diagonal, [], [reaction] * grid.dimension, [])
+        survey = Survey.of(grid, found, [], np.ones(1))._replace(held=held, complex=found_complex)
+        survey = survey._replace(anchored=survey.anchored or anchored)
         scheme, continuous = scheme_of(problem), not medium.may_jump
         facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
         return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction)

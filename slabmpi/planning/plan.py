@@ -1,8 +1,9 @@
 """The plan of a run: its partition and strategy, with their costs and advice."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any
 
 from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
@@ -11,7 +12,7 @@ from slabmpi.limits import LIMITS
 from slabmpi.parallel.resources import memory_per_rank
 from slabmpi.parallel.team import Team
 from slabmpi.planning.duration import Duration
-from slabmpi.planning.memory import bytes_by_cause
+from slabmpi.planning.memory import bytes_by_cause, volume_bytes
 from slabmpi.planning.outline import Outline
 from slabmpi.planning.sizes import Sizes
 from slabmpi.planning.tuning import candidates
@@ -20,150 +21,96 @@ from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
 
 
-class Costs(NamedTuple):
-    """Of the busiest rank, by their cause."""
-
-    bytes: dict[str, float]
-    seconds: dict[str, float]
-    size: int  # of an interface
-
-
-@dataclass(frozen=True)
 class Plan:
-    problem: Problem
-    outline: Outline
-    strategy: Strategy
-    costs: Costs
-    ranks: int
-    memory: float  # that a rank has
+    """`memory` is what a rank has. The costs are those of the busiest rank, by their cause."""
 
-    @property
-    def bytes(self) -> int:
-        """Of the busiest rank, at its peak."""
-        return int(sum(self.costs.bytes.values()))
-
-    @property
-    def seconds(self) -> float:
-        return sum(self.costs.seconds.values())
+    def __init__(self, sizes: Sizes, memory: float) -> None:
+        self.sizes, self.strategy, self.memory = sizes, sizes.strategy, memory
+        self.bytes_by_cause, self.phases = bytes_by_cause(sizes), Duration(sizes).by_phase()
+        self.bytes, self.seconds = int(sum(self.bytes_by_cause.values())), sum(self.phases.values())
 
     def following(self, revised: Strategy) -> "Plan":
         """Plan anew around a repair, unless that leaves the factors and the blocks as they are."""
+        sizes = self.sizes
         if revised.shares_factors(self.strategy):
-            return replace(self, strategy=revised)
-        return _best(self.problem, self.outline, [revised], self.ranks, self.memory)
+            return Plan(sizes.of(revised), self.memory)
+        return _best(sizes.problem, sizes.outline, [revised], sizes.all_ranks, self.memory)
 
     def agreed(self, team: Team) -> "Plan":
         """Take the first rank's strategy, since another CPU may round its way to another choice.
         Raises InputError if it cannot fit. Collective."""
-        strategy, costs, memory = team.broadcast((self.strategy, self.costs, self.memory))
-        agreed = replace(self, strategy=strategy, costs=costs, memory=memory)
-        agreed._refuse_if_hopeless()
+        agreed = Plan(self.sizes.of(team.broadcast(self.strategy)), -team.max(-self.memory))
+        if team.any(agreed.bytes > LIMITS.hopeless_memory * agreed.memory):
+            raise InputError(
+                f"this run needs about {readable_bytes(agreed.bytes)} a rank, and a rank has "
+                f"{readable_bytes(agreed.memory)}. To make it fit: {agreed._savings()}"
+            )
         return agreed
 
-    def _refuse_if_hopeless(self) -> None:
-        if self.bytes > LIMITS.hopeless_memory * self.memory:
-            raise InputError(
-                f"this run needs about {readable_bytes(self.bytes)} a rank, and a rank has "
-                f"{readable_bytes(self.memory)}. To make it fit: {'; or '.join(self._savings())}"
-            )
-
-    def _savings(self) -> list[str]:
-        settings, strategy, costs = self.problem.solver, self.strategy, self.costs.bytes
+    def _savings(self) -> str:
+        settings, strategy, costs = self.sizes.problem.solver, self.strategy, self.bytes_by_cause
         partition, found = strategy.partition, []
         if settings.method == "direct":
             found.append(
-                f'use solver.method = "gmres", since interfaces of {self.costs.size:,} unknowns '
+                f'use solver.method = "gmres", since interfaces of {self.sizes.size:,} unknowns '
                 "are too large for the direct solver"
             )
         elif settings.operator != "hbs":
             found.append('use solver.operator = "hbs"')
-        if strategy.keep and partition.doubles > self.ranks:
+        if strategy.keep and self.sizes.doubles > 1:
             found.append('set solver.factors = "drop"')
         if costs["operator"] + costs["coarse"] > costs["factors"] + costs["workspace"]:
             found.append(f"lower discretization.slabs (now {partition.slabs})")
         elif partition.slabs < partition.cuts[-1]:
             found.append(f"raise discretization.slabs (now {partition.slabs})")
-        return [*found, "run more ranks on more nodes, or fewer ranks on each node"]
+        return "; or ".join([*found, "run more ranks on more nodes, or fewer ranks on each node"])
 
-    def advice(self) -> list[str]:
-        partition, found = self.strategy.partition, []
-        if self.ranks > partition.doubles:
-            found.append(
-                f"{self.ranks - partition.doubles} ranks would be idle: there are only "
+    def _advice(self) -> Iterator[str]:
+        partition, ranks = self.strategy.partition, self.sizes.all_ranks
+        even = self.sizes.doubles * ranks + (not partition.periodic)
+        uneven = partition.doubles % ranks and partition.doubles < 8 * ranks
+        if ranks > partition.doubles:
+            yield (
+                f"{ranks - partition.doubles} ranks would be idle: there are only "
                 f"{partition.doubles} double slabs. Use fewer ranks, each with more threads"
             )
-        elif (
-            partition.doubles % self.ranks
-            and partition.doubles < 8 * self.ranks
-            and not partition.aligned_counts()
-        ):
-            even = ceil(partition.doubles / self.ranks) * self.ranks + (not partition.periodic)
-            if even <= partition.cuts[-1]:
-                found.append(
-                    f"the shares are uneven; {even} slabs would balance {self.ranks} ranks"
-                )
-        sizes = Sizes(
-            self.problem, replace(self.outline, keeps_volume=True), self.strategy, self.ranks
-        )
-        if (more := sum(bytes_by_cause(sizes).values()) - self.bytes) > 1:
-            found.append(
-                f"--output keeps every source's volume, in {readable_bytes(more)} more a rank"
-            )
+        elif uneven and even <= partition.cuts[-1] and not partition.aligned_counts():
+            yield f"the shares are uneven; {even} slabs would balance {ranks} ranks"
+        if not self.sizes.outline.keeps_volume and (more := volume_bytes(self.sizes)) > 1:
+            yield f"--output keeps every source's volume, in {readable_bytes(more)} more a rank"
         if self.bytes > LIMITS.comfortable_memory * self.memory:
-            found.append(
-                f"a rank alone on this machine has {readable_bytes(self.memory)}. To need less: "
-                + "; or ".join(self._savings())
-            )
-        return found
+            memory = readable_bytes(self.memory)
+            yield f"a rank alone on this machine has {memory}. To need less: {self._savings()}"
 
     def as_dict(self) -> dict[str, Any]:
-        strategy = self.strategy
-        partition = strategy.partition
+        sizes, partition = self.sizes, self.strategy.partition
+        needs = {name: int(size) for name, size in self.bytes_by_cause.items()}
         return {
-            "unknowns": count_unknowns(self.problem),
-            "interface_unknowns": partition.interfaces * self.costs.size,
-            "ranks": self.ranks,
+            "unknowns": count_unknowns(sizes.problem),
+            "interface_unknowns": partition.interfaces * sizes.size,
+            "ranks": sizes.all_ranks,
             "slabs": partition.slabs,
-            "double_slabs_per_rank": ceil(partition.doubles / self.ranks),
-            "factors": "keep" if strategy.keep else "drop",
-            "bytes_per_rank": {name: int(size) for name, size in self.costs.bytes.items()}
-            | {"peak": self.bytes},
-            "seconds": self.costs.seconds | {"total": self.seconds},
-            "advice": self.advice(),
+            "double_slabs_per_rank": sizes.doubles,
+            "factors": "keep" if self.strategy.keep else "drop",
+            "bytes_per_rank": needs | {"peak": self.bytes},
+            "seconds": self.phases | {"total": self.seconds},
+            "advice": list(self._advice()),
         }
 
     def __str__(self) -> str:
-        facts = self.as_dict()
-        memory = (
-            f"{name} {readable_bytes(size)}" for name, size in self.costs.bytes.items() if size
-        )
-        times = (
-            f"{name} {readable_seconds(time)}" for name, time in self.costs.seconds.items() if time
-        )
-        share = counted(facts["double_slabs_per_rank"], "double slab")
-        rows = [
-            (
-                "unknowns",
-                f"{facts['unknowns']:,}, of which {facts['interface_unknowns']:,} on interfaces",
-            ),
-            (
-                "slabs",
-                f"{facts['slabs']}, up to {share} a rank on {counted(self.ranks, 'rank')}",
-            ),
-            ("factors", facts["factors"]),
-            ("memory", f"about {readable_bytes(self.bytes)} a rank: {', '.join(memory)}"),
-            (
-                "time",
-                f"about {readable_seconds(self.seconds)} on one core a rank: {', '.join(times)}",
-            ),
-            *(("advice", line) for line in facts["advice"]),
+        facts, share = self.as_dict(), counted(self.sizes.doubles, "double slab")
+        ranks, total = counted(facts["ranks"], "rank"), readable_seconds(self.seconds)
+        needs = (f"{name} {readable_bytes(n)}" for name, n in self.bytes_by_cause.items() if n)
+        times = (f"{name} {readable_seconds(time)}" for name, time in self.phases.items() if time)
+        lines = [
+            f"plan for {self.sizes.problem.name} (estimates)",
+            "unknowns  {unknowns:,}, of which {interface_unknowns:,} on interfaces".format(**facts),
+            f"slabs     {facts['slabs']}, up to {share} a rank on {ranks}",
+            f"factors   {facts['factors']}",
+            f"memory    about {readable_bytes(self.bytes)} a rank: {', '.join(needs)}",
+            f"time      about {total} on one core a rank: {', '.join(times)}",
         ]
-        return "\n".join(
-            [
-                f"plan for {self.problem.name} (estimates)",
-                *(f"  {name:<9} {text}" for name, text in rows),
-            ]
-        )
+        return "\n  ".join([*lines, *(f"advice    {line}" for line in facts["advice"])])
 
 
 def plan(
@@ -213,13 +160,9 @@ def _best(
     for keep in [True] * (settings.factors != "drop") + [False] * may_drop:
         for given in strategies:
             for strategy in candidates(problem, outline, replace(given, keep=keep)):
-                sizes = Sizes(problem, outline, strategy, ranks)
-                costs = Costs(bytes_by_cause(sizes), Duration(sizes).by_phase(), sizes.size)
-                plans.append(Plan(problem, outline, strategy, costs, ranks, memory))
+                plans.append(Plan(Sizes(problem, outline, strategy, ranks), memory))
         if fitting := [plan for plan in plans if plan.bytes <= LIMITS.comfortable_memory * memory]:
-            fastest = min(plan.seconds for plan in fitting)
-            return min(
-                (p for p in fitting if p.seconds <= LIMITS.patience * fastest),
-                key=lambda p: p.bytes,
-            )
+            slowest = LIMITS.patience * min(plan.seconds for plan in fitting)
+            plans = [plan for plan in fitting if plan.seconds <= slowest]
+            break
     return min(plans, key=lambda plan: plan.bytes)

@@ -1,11 +1,12 @@
 """How much of everything the busiest rank has, in numbers rather than bytes or seconds."""
 
+from dataclasses import replace
 from math import ceil, prod
 
 from slabmpi.interface.slabs import wanted_of_cells
 from slabmpi.interface.transfer import worth_compressing
 from slabmpi.limits import LIMITS
-from slabmpi.linalg.boxes import elimination_cost
+from slabmpi.linalg.boxes import Side, elimination_cost
 from slabmpi.linalg.compression import likely_entries
 from slabmpi.planning.outline import Outline
 from slabmpi.planning.tuning import widest_box
@@ -17,7 +18,7 @@ class Sizes:
     def __init__(self, problem: Problem, outline: Outline, strategy: Strategy, ranks: int) -> None:
         self.problem, self.outline, self.strategy = problem, outline, strategy
         partition, grid, survey = strategy.partition, outline.grid, outline.survey
-        self.ranks = min(ranks, partition.doubles)
+        self.all_ranks, self.ranks = ranks, min(ranks, partition.doubles)  # the busy ones
         self.doubles = ceil(partition.doubles / ranks)
         self.singles = min(self.doubles + 1, partition.slabs)
         self.columns = min(problem.count, LIMITS.columns) + survey.singular
@@ -33,15 +34,16 @@ class Sizes:
         # Of a double slab.
         self.box, self.size = widest_box(problem, outline, partition)
         self.unknowns = self.box.count()
+        self.rows = replace(self.box, sides=((Side.OWN,) * 2,) * grid.dimension).count()
         self.elimination = elimination_cost(self.box, outline.symmetric)
         self.coupled = bool(partition.sides(0))
         self.modes = strategy.low_rank or strategy.coarse.modes
-        self.hbs = (
-            strategy.operator == "hbs"
-            and not strategy.low_rank
-            and worth_compressing(self.size, strategy.rank)
-        )
+        wanted_hbs = strategy.operator == "hbs" and not strategy.low_rank
+        self.hbs = wanted_hbs and worth_compressing(self.size, strategy.rank)
         self.block_entries = self._block_entries()
+
+    def of(self, strategy: Strategy) -> "Sizes":
+        return Sizes(self.problem, self.outline, strategy, self.all_ranks)
 
     def _block_entries(self) -> float:
         strategy = self.strategy

@@ -25,10 +25,8 @@ def widest_box(problem: Problem, outline: Outline, partition: Partition) -> tupl
 def candidates(problem: Problem, outline: Outline, given: Strategy) -> list[Strategy]:
     """Choose the precision, the blocks and the coarse space. The precision can only rise."""
     settings, partition, keep = problem.solver, given.partition, given.keep
-    (box, size), cells = (
-        widest_box(problem, outline, partition),
-        partition.cuts[-1] / partition.slabs,
-    )
+    box, size = widest_box(problem, outline, partition)
+    cells = partition.cuts[-1] / partition.slabs
     operator = settings.operator
     if settings.method == "direct" and (operator != "hbs" or settings.rank == "auto"):
         operator = "dense"

@@ -23,9 +23,8 @@ def revise(strategy: Strategy, defect: Defect, survey: Survey) -> Strategy:
     match defect.cause:
         case Cause.STALLED_ITERATION if coarse.threshold:
             larger = 2 * coarse.modes + 8, coarse.threshold / 3
-            revised = replace(
-                strategy, coarse=Selection(*larger, enlargements=coarse.enlargements + 1)
-            )
+            coarse = Selection(*larger, enlargements=coarse.enlargements + 1)
+            revised = replace(strategy, coarse=coarse)
         case Cause.INEXACT_BLOCKS:
             revised = replace(strategy, exact_products=True)
         case Cause.NEAR_NULL_SPACE:

@@ -111,9 +111,8 @@ def _layers(nodal: Nodal, cells: range) -> Iterator[Grid]:
 def _gauss(axis: Axis) -> Rule:
     points, weights = np.polynomial.legendre.leggauss(axis.order)
     centres = axis.low + axis.width * (np.array(axis.span)[:, None] + 0.5)
-    return (centres + points * axis.width / 2).ravel(), np.tile(
-        weights * axis.width / 2, axis.cells
-    )
+    half = axis.width / 2
+    return (centres + points * half).ravel(), np.tile(weights * half, axis.cells)
 
 
 def _product(rules: Sequence[Rule]) -> tuple[list[Array], Array]:

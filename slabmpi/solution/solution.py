@@ -37,13 +37,9 @@ class Solution:
         time: float | None = None,
         fluxes: Array | None = None,
     ) -> None:
-        self.problem = problem
-        self.cells = cells
-        self.values = values
-        self.team = team
-        self.time = time
+        self.problem, self.cells, self.values, self.team = problem, cells, values, team
+        self.time, self.conserved_fluxes = time, fluxes
         self.report: dict[str, Any] | None = None
-        self.conserved_fluxes = fluxes
 
     @property
     def nodal(self) -> Nodal:
@@ -70,9 +66,7 @@ class Solution:
         """The integral over the domain of u, or of `function(u, x, y[, z])` on arrays."""
         with self.team.together(local=True):
             share = integrals.over_volume(self.nodal, self.problem.domain, function)
-        # A function may return complex numbers on some ranks only.
-        kind = complex if self.team.any(np.iscomplexobj(share)) else float
-        return self._result(self.team.sum(share.astype(kind)))
+        return self._result(self.team.sum_any(share))
 
     def flux(self, face: str) -> Any:
         """The integral of n . (a grad u) over a face such as "xmin", with n pointing outward."""
@@ -91,8 +85,7 @@ class Solution:
             return self.conserved_fluxes[axis, side].copy()
         with self.team.together(local=True):
             share = integrals.through_face(self.nodal, self.problem, axis, side)
-        kind = complex if self.team.any(np.iscomplexobj(share)) else float
-        return np.asarray(self.team.sum(share.astype(kind)))
+        return self.team.sum_any(share)
 
     def error(self) -> dict[str, float]:
         """{"relative_l2", "max"} against `equation.exact`, over the nodes.

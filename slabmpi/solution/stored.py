@@ -119,9 +119,8 @@ class StoredMap(Map):
             line.ndim == len(reference) and line.size == line.shape[axis]
             for axis, line in enumerate(reference)
         ):
-            return coordinates.on(
-                [line.ravel() for line in reference], coordinates.held, derivative
-            )
+            lines = [line.ravel() for line in reference]
+            return coordinates.on(lines, coordinates.held, derivative)
         points = np.stack(np.broadcast_arrays(*reference), axis=-1)
         values = coordinates.at(points.reshape(-1, len(reference)), derivative)
         return values.reshape(len(reference), *points.shape[:-1])

@@ -58,13 +58,9 @@ def probe(factorization: Factorization) -> Factorization | Defect:
     return replace(factorization, diagnosis=found._replace(probed=True))
 
 
-def _amplification(factorization: Factorization) -> float | Defect:
+def _amplification(found: Factorization) -> float | Defect:
     """Solve roughly for a random load, from which no resonance can hide."""
-    slabs, strategy, operators = (
-        factorization.slabs,
-        factorization.strategy,
-        factorization.operators,
-    )
+    operators, strategy, slabs = found.operators, found.strategy, found.slabs
     noise = slabs.zero_traces(PROBES)
     for row, interface in zip(noise, slabs.chain.owned):
         random = np.random.default_rng([slabs.settings.seed, interface, 2])
@@ -74,7 +70,7 @@ def _amplification(factorization: Factorization) -> float | Defect:
     sweep = Sweep(slabs, Load(slabs.zero_data(PROBES), np.zeros(PROBES, bool)))
 
     def true_residual(traces: np.ndarray, accuracy: float) -> np.ndarray:
-        return load + sweep.residual(factorization.factors, traces, accuracy)
+        return load + sweep.residual(found.factors, traces, accuracy)
 
     for residual_of in (None, true_residual)[: 1 + slabs.settings.refine]:
         size, result = Iteration(operators, slabs).probe(load, residual_of)

@@ -83,10 +83,8 @@ class Inverse:
             self.checkpoint.adopt(self.slabs)
         checks.check_input(self.slabs)
         columns = range(min(problem.count, LIMITS.columns))
-        self._first = None if problem.time else self.slabs.load(problem, columns)
-        self._ahead = self._first and Sweep(
-            self.slabs, null_space.extended(self.slabs, self._first)
-        )
+        self._first = first = None if problem.time else self.slabs.load(problem, columns)
+        self._ahead = first and Sweep(self.slabs, null_space.extended(self.slabs, first))
 
     def _factorize(self) -> Factorization | Defect:
         """Bring the factorization up to the strategy, and judge it."""

@@ -90,18 +90,13 @@ class Stepper:
         self.inverse, slabs = inverse, inverse.slabs
         self._slabs, self._team = slabs, slabs.chain.team
         self.steps = problem.time.steps
-        self._data: dict[int, Data] = {}
-        self._drifts: dict[int, list[Array]] = {}
         # The type of the snapshots must be known before the first is written.
-        found = False
+        self._dtype = slabs.dtype
         for step in np.linspace(1, self.steps, 7 if problem.varies_in_time else 1):
             self._sample(self.time(round(step)))
-            for index, data in self._data.items():
-                found |= any(map(np.iscomplexobj, (*data.arrays, *self._drifts[index])))
-        self._dtype = np.dtype(complex) if self._team.any(found) else slabs.dtype
-        self.growth = self._team.max(
-            max((single.growth_rate() for single in slabs.singles.values()), default=0.0)
-        )
+            arrays = (a for i, data in self._data.items() for a in data.arrays + self._drifts[i])
+            self._dtype = np.result_type(self._dtype, slabs.type_of(arrays))
+        self.growth = self._team.max(max([0.0, *(s.growth_rate() for s in slabs.singles.values())]))
 
     def time(self, step: float) -> float:
         return self._settings.end * (step / self.steps)
@@ -110,19 +105,13 @@ class Stepper:
         return step == self.steps or step % (self._settings.write_every or self.steps) == 0
 
     def start(self) -> State:
-        with self._team.together(local=True):
-            initial = {
-                i: one.initial(self._settings.initial) for i, one in self._slabs.singles.items()
-            }
-        dtype = (
-            complex if self._team.any(any(map(np.iscomplexobj, initial.values()))) else self._dtype
-        )
+        initial = self._slabs.each(lambda single: single.initial(self._settings.initial))
+        dtype = np.result_type(self._dtype, self._slabs.type_of(initial.values()))
         initial = self._slabs.blended({i: values.astype(dtype) for i, values in initial.items()})
         zeros = None
         if self._errors:
             zeros = {
-                i: np.zeros((*u.shape[:-1], self._errors.columns), dtype)
-                for i, u in initial.items()
+                i: np.zeros_like(u).repeat(self._errors.columns, -1) for i, u in initial.items()
             }
         return State(0, initial, initial, self._slabs.largest(initial, 1).item(), zeros, zeros)
 
@@ -191,29 +180,23 @@ class Stepper:
                 given = state.forcing.data
             parts.append(self._with_history(given, history, convected))
         joined = {i: Data.joined([part[i] for part in parts]) for i in self._slabs.singles}
-        found, traces = self.inverse.solve(
-            Load(joined, np.arange(own + columns) >= own), state.traces
-        )
-        solved, errors = (
-            {i: values[..., part] for i, values in found.items()}
-            for part in (slice(own), slice(own, None))
-        )
+        load = Load(joined, np.arange(own + columns) >= own)
+        found, traces = self.inverse.solve(load, state.traces)
+        solved = {i: values[..., :own] for i, values in found.items()}
+        errors = {i: values[..., own:] for i, values in found.items()}
         return solved, errors if columns else None, traces
 
     def _sample(self, time: float) -> None:
-        with self._team.together(local=True):
-            for index, single in self._slabs.singles.items():
-                self._data[index] = single.data(self.problem, time)
-                self._drifts[index] = single.drift(time)
+        self._data = self._slabs.each(lambda single: single.data(self.problem, time))
+        self._drifts = self._slabs.each(lambda single: single.drift(time))
 
     def _check_growth(self, state: State, new: Volume) -> float:
         """The new bound. Raises SolveError if the solution has left it far behind."""
         length, survey = self.time(1), self._slabs.survey
         extremes = [single.extremes(self._data[i]) for i, single in self._slabs.singles.items()]
         imposed, rate = self._team.max(np.max([(0.0, 0.0), *extremes], axis=0)).tolist()
-        bound = (max(state.bound, imposed) + rate * length) / max(
-            1 - max(self.growth, 0) * length, 1e-3
-        )
+        damping = max(1 - max(self.growth, 0) * length, 1e-3)
+        bound = (max(state.bound, imposed) + rate * length) / damping
         largest = self._slabs.largest(new, 1).item()
         # The maximum principle does not hold for complex coefficients.
         slack = LIMITS.blow_up ** (3 if survey.complex else 1)
@@ -272,11 +255,8 @@ def march(stepper: Stepper) -> Iterator[State]:
             with run.timer("write"):
                 volumes = {name: v for name in VOLUMES if (v := getattr(state, name)) is not None}
                 small = {"figures": np.append(state.bound, log.figures)}
-                saved.save(
-                    state.step,
-                    volumes,
-                    small | ({} if state.fluxes is None else {"fluxes": state.fluxes}),
-                )
+                small |= {} if state.fluxes is None else {"fluxes": state.fluxes}
+                saved.save(state.step, volumes, small)
                 if not stepper.is_written(last_saved):
                     saved.forget(last_saved)
             last_saved, saved_at = state.step, monotonic()

@@ -62,15 +62,17 @@ def test_periodic_axes(periodic):
 def test_any_number_of_slabs_down_to_one_cell_each(slabs, periodic):
     wave = Wave(2, periodic=periodic)
     assert error(solve(**wave.sections([7, 1], 24, slabs))) < 1e-8
-    first, other = (solve(**wave.sections([7, 5], 2, n)).values for n in (1, slabs))
-    np.testing.assert_allclose(other, first, atol=1e-10)
+    reference = 1 if slabs > 1 else 5
+    first, other = (solve(**wave.sections([7, 5], 2, n)) for n in (reference, slabs))
+    assert (first.report["slabs"], other.report["slabs"]) == (reference, slabs)
+    np.testing.assert_allclose(other.values, first.values, atol=1e-10)
 
 
 @pytest.mark.parametrize("operator", ["hbs", "dense", "matrix-free"])
 def test_the_slabs_solve_what_a_global_sparse_solve_does(operator):
     wave, cells = Wave(3, reaction=-30.0), [13, 22, 19]
-    solution = solve(**wave.sections(cells, slabs=5, operator=operator))
-    assert solution.report["resolved"]["operator"] == operator or operator == "hbs"
+    solution = solve(**wave.sections(cells, slabs=5, operator=operator, rank=20))
+    assert solution.report["resolved"]["operator"] == operator
 
     lines = [np.linspace(*ends, n + 1) for ends, n in zip(wave.bounds, cells, strict=True)]
     x = np.array(np.meshgrid(*lines, indexing="ij"))

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -264,7 +265,9 @@ def test_a_killed_job_resumes_on_other_ranks(
 
     resumed = mpirun(3, "-m", "slabmpi", *command, "--report", "r.json", cwd=tmp_path)
     assert resumed.returncode == 0, resumed.stderr
-    assert (f"resuming after step {resumes} " in resumed.stderr) == (resumes is not None)
+    assert re.findall(r"resuming after step (\d+) ", resumed.stderr) == [str(resumes)] * bool(
+        resumes
+    )
     assert finished == {path: path.stat().st_ino for path in finished}
     assert json.loads((tmp_path / "r.json").read_text())["warnings"] == []
     with h5py.File(tmp_path / "u.h5") as file:

@@ -29,7 +29,17 @@ with slabmpi.Solver(slabmpi.load("poisson", settings)) as solver:
     if {victim!r} == "between_calls" and MPI.COMM_WORLD.rank == 1:
         fail()
     solution([[0.5, 0.5, 0.5]])
+print("solved")
 """
+
+
+@pytest.mark.parametrize("command_line", [True, False])
+@pytest.mark.slow
+def test_without_a_failure_the_script_says_solved(command_line):
+    script = SCRIPT.format(victim="unused", failure="pass", command_line=command_line)
+    result = mpirun(3, "-c", script, cwd=ROOT, timeout=40)
+    assert result.returncode == 0, result.stderr
+    assert "solved" in result.stdout
 
 
 @pytest.mark.parametrize(

@@ -28,10 +28,24 @@ def test_the_papers_largest_problems_are_planned_without_allocating():
     assert all(found["bytes_per_rank"]["peak"] > 20 * GIB for found in plans)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 5, 16])
+@pytest.mark.parametrize("ranks", [2, 3, 5, 16])
 def test_auto_gives_every_rank_the_same_work(ranks):
     slabs = plan(cube(96, "discretization.slabs=auto"), ranks).as_dict()["slabs"]
     assert (slabs - 1) % ranks == 0
+
+
+@pytest.mark.parametrize(("settings", "shift"), [(["boundary.default={neumann=0}"], 0), ([], 1.0)])
+def test_singular_and_shifted_problems_keep_the_factors_of_their_cells(settings, shift):
+    def factors(settings, shift):
+        spectral = [
+            "discretization.method=mixed",
+            "discretization.slabs=4",
+            "equation.diffusion=1+x",
+        ]
+        found = plan(cube(4, *spectral, *settings), 1, shift=shift)
+        return found.as_dict()["bytes_per_rank"]["factors"]
+
+    assert factors(settings, shift) - factors([], 0) >= 4**3 * 6**6 * 8
 
 
 def test_factors_are_kept_only_if_they_fit():
