@@ -52,7 +52,7 @@ def parser() -> argparse.ArgumentParser:
         type=Path,
         default=cache / "slabmpi" / "jaxhps",
         metavar="DIR",
-        help="where jaxhps is, or will be installed (default: %(default)s)",
+        help="where jaxhps is, or will be installed; MKL goes beside it (default: %(default)s)",
     )
     return parser
 

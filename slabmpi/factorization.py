@@ -7,10 +7,10 @@ from typing import NamedTuple
 from slabmpi.arrays import Array
 from slabmpi.interface.factors import LocalFactors
 from slabmpi.interface.iteration import Iteration
+from slabmpi.interface.local_solves import LocalSolves, solves_for
 from slabmpi.interface.operators import Operators
 from slabmpi.interface.rows import block_row, serves
 from slabmpi.interface.slabs import Load, Slabs, Volume
-from slabmpi.interface.sweep import Sweep, sweep_for
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.policy.findings import Convergence, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
@@ -20,7 +20,7 @@ def build(
     slabs: Slabs,
     strategy: Strategy,
     checkpoint: Checkpoint | None = None,
-    ahead: Sweep | None = None,
+    ahead: LocalSolves | None = None,
 ) -> "Factorization | Defect":
     """Set up the equilibrium system S = I - K: the paper's Algorithm 2. Collective.
 
@@ -73,25 +73,29 @@ class Factorization:
     diagnosis: Diagnosis
 
     def solve(
-        self, load: Load | Sweep, adjoint: bool = False, guess: Array | None = None, spent: int = 0
+        self,
+        load: Load | LocalSolves,
+        adjoint: bool = False,
+        guess: Array | None = None,
+        spent: int = 0,
     ) -> Result:
         """Solve A u = load, or Aᴴ u = load with zero boundary values. Collective.
 
         The adjoint is that in the L² product of the scheme's own weights. To go on with a solve,
-        give its Sweep as the load, its traces as the `guess`, and the iterations that it `spent`.
+        give its LocalSolves as the load, its traces as the `guess`, and the iterations `spent`.
         """
         timer, factors = self.slabs.run.timer, self.factors
-        sweep = load if isinstance(load, Sweep) else sweep_for(self.slabs, load, adjoint)
+        solves = load if isinstance(load, LocalSolves) else solves_for(self.slabs, load, adjoint)
         with timer("solve"):
             # Reduce the load to f̂ by a solve on each double slab, with zero on its faces.
-            reduced = sweep.reduce_all(factors)
+            reduced = solves.reduce_all(factors)
             # Solve S u = f̂ for the traces, until the uncompressed equations are satisfied.
-            iteration = Iteration(self.operators, self.slabs, sweep.transposed, spent)
-            residual = partial(sweep.residual, factors)
+            iteration = Iteration(self.operators, self.slabs, solves.transposed, spent)
+            residual = partial(solves.residual, factors)
             traces, convergence = iteration.solve(reduced, guess, residual, self.diagnosis)
         with timer("reconstruct"):
             # The local solves that gave the last residual gave the volume too.
-            return Result(sweep.volume(factors), traces, convergence)
+            return Result(solves.volume(factors), traces, convergence)
 
     def recoupled(self, strategy: Strategy) -> "Factorization":
         """Use the same factors and blocks for a strategy that shares them. Collective."""

@@ -38,6 +38,7 @@ class Limits(NamedTuple):
 
     # The iteration.
     stall_iterations: int = 25  # a good coarse space needs far fewer
+    open_stall_iterations: int = 60  # of sweeps; a coarse space would have been cheaper
     enlargements: int = 3  # each doubles the coarse space
     longest_pass: int = 4000  # PETSc allocates the Hessenberg matrix of GMRES in advance
     poor_contraction: float = 0.03  # of a pass; a more accurate operator is then cheaper
@@ -55,6 +56,7 @@ class Limits(NamedTuple):
     compressed_enough: float = 1e-6  # rougher blocks serve only in the preconditioner
     faithful: float = 0.1  # still rougher ones must not meet what the coarse solve amplifies
     accurate_blocks: float = 1e-11  # withstand a near resonance without an exact operator
+    open_block_error: float = 1e-3  # of open slabs; finer ones would outgrow the dropped factors
     whole_interface: float = 0.6  # a share of its modes that costs more to find than all of them
 
     # The data.
@@ -68,6 +70,8 @@ class Limits(NamedTuple):
     hopeless_memory: float = 1.25  # and refuse a run only when there is no doubt
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
+    least_leak: float = 0.25  # of a wave on each crossing; with less, it echoes too long for sweeps
+    sure_leak: float = 0.75  # with more, no mode is sharp enough to hide from the iteration
     least_rank: int = 14  # of rough blocks; smaller leaves are too small for BLAS
     single_from_flops: float = 3e8  # a shorter factorization does not repay the corrections
     single_up_to_radians: float = 3.3  # a double slab over half a wave thick has resonant parts

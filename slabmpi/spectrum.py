@@ -6,6 +6,7 @@ those are constant, but for the half cells along a flux face.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ def spectrum(problem: Problem, comm: Any = None) -> dict[str, Any]:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"spectrum needs a Problem, such as slabmpi.load gives, not {problem!r}")
+    if problem.solver.closure == "absorbing":
+        raise InputError('spectrum measures the paper\'s S: set solver.closure to "dirichlet"')
     run = Run(comm, progress=False, stoppable=False)
     with run.working():
         system = WeightedSystem(problem, run)
@@ -89,13 +92,14 @@ class WeightedSystem:
     def __init__(self, problem: Problem, run: Run) -> None:
         self.team = team = run.team
         memory = run.resources.memory
-        partition = team.broadcast(plan(problem, team.size, memory).strategy.partition)
+        closed = problem.with_solver(replace(problem.solver, closure="dirichlet"))
+        partition = team.broadcast(plan(closed, team.size, memory).strategy.partition)
         if not partition.interfaces:
             raise InputError(
                 "discretization.slabs = 1 leaves no interface, so there is no S: use 2 or more"
             )
         kept = ("operator=matrix-free", "factors=keep", "method=gmres", "coarse=none")
-        exact = problem.with_settings([f"solver.{setting}" for setting in kept])
+        exact = closed.with_settings([f"solver.{setting}" for setting in kept])
         strategy = Strategy(partition, spring=False).in_full_precision()
         needs = plan(exact, team.size, memory).following(strategy)
         self.spare_bytes = -team.max(needs.bytes - needs.memory)

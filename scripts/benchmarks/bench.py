@@ -19,7 +19,9 @@ Task = dict[str, Any]
 Result = dict[str, Any]
 Size = TypeVar("Size")
 
-JAXHPS = "jaxhps==0.2"
+# Peers with an environment of their own. JAX needs a newer NumPy than some builds of PETSc can
+# stand, and MKL is for the benchmark alone.
+PACKAGES = {"jax_hps": ["jaxhps==0.2"], "pardiso": ["mkl==2024.2.2", "scipy"]}
 
 
 @dataclass
@@ -74,25 +76,26 @@ class Bench:
         return results[-1] if "failure" in results[-1] else _median(results)
 
     def _once(self, worker: str, task: Task, ranks: int) -> Result:
-        python = [self._jaxhps_python()] if worker == "jax_hps" else launch.mpiexec(ranks)
+        python = self._own_python(worker) if worker in PACKAGES else launch.mpiexec(ranks)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "result.json")
             command = [*python, "-m", f"benchmarks.workers.{worker}", json.dumps(task), str(path)]
             launch.run(command, self.limits, task.get("threads", 1))
             return json.loads(path.read_text())
 
-    def _jaxhps_python(self) -> str:
-        """JAX needs a newer NumPy than some builds of PETSc can stand."""
-        python = self.jaxhps_venv / "bin" / "python"
-        if not any(self.jaxhps_venv.glob("lib/*/site-packages/jaxhps-*.dist-info")):
-            print(f"Installing {JAXHPS} into {self.jaxhps_venv}", file=sys.stderr, flush=True)
+    def _own_python(self, worker: str) -> list[str]:
+        venv = self.jaxhps_venv if worker == "jax_hps" else self.jaxhps_venv.with_name("mkl")
+        python, packages = venv / "bin" / "python", PACKAGES[worker]
+        names = (package.partition("==")[0] for package in packages)
+        if not all(any(venv.glob(f"lib/*/site-packages/{name}-*.dist-info")) for name in names):
+            print(f"Installing {packages[0]} into {venv}", file=sys.stderr, flush=True)
             for command in (
-                [sys.executable, "-m", "venv", self.jaxhps_venv],
-                [python, "-m", "pip", "install", "--quiet", JAXHPS],
+                [sys.executable, "-m", "venv", venv],
+                [python, "-m", "pip", "install", "--quiet", *packages],
             ):
                 if subprocess.run(command, stdout=sys.stderr).returncode:
-                    raise Failure(f"could not install {JAXHPS}")
-        return str(python)
+                    raise Failure(f"could not install {packages[0]}")
+        return ["env", f"LD_LIBRARY_PATH={venv / 'lib'}", "MKL_DYNAMIC=false", str(python)]
 
 
 def agreement(first: Result, second: Result, tolerance: float) -> str:

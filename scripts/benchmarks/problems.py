@@ -103,3 +103,56 @@ def torus(cells: list[int], order: int) -> Task:
         discretization={"cells": cells, "order": order, "slabs": min(16, cells[0])},
     )
     return task | {"samples": None}  # its probes serve
+
+
+def _salt_sections(wavelengths: float, x: str, source: Any) -> Task:
+    body = f"where(({x} - 0.5)^2 + (y - 0.45)^2 + (z - 0.65)^2 < 0.04, 3, 1.6)"
+    return {
+        "parameters": {"speed": f"where(z > 0.3 + 0.1*sin(5*x + 3*y), {body}, 1)"},
+        "domain": {"bounds": [[0, 1]] * 3},
+        "equation": {"wavenumber": f"2*pi*{wavelengths}/speed", "source": source},
+        "boundary": {"default": {"absorbing": 0.125}, "zmin": {"dirichlet": 0}},
+        "output": {"probes": [[0.2 + 0.1 * i, y, 0.125] for i in range(7) for y in (0.25, 0.75)]},
+    }
+
+
+def salt(cells: int, wavelengths: float, shots: int = 0, order: int = 2) -> Task:
+    """A salt body under a wavy sea floor and a free surface, so many wavelengths of water across.
+
+    Without shots, the source is one narrow bump. Order 2 is finite differences.
+    """
+    points = [[0.2 + 0.6 * i / shots, 0.5, 0.15] for i in range(shots)]
+    bump = "exp(-2000*((x - 0.4)^2 + (y - 0.5)^2 + (z - 0.15)^2))"
+    sections = _salt_sections(wavelengths, "x", {"each_point": points} if shots else bump)
+    method = {"method": "fd"} if order == 2 else {"method": "mixed", "order": order}
+    return {
+        "name": f"Salt {cells}³"
+        + f", order {order}" * (order > 2)
+        + f", {shots} shots" * (shots > 0),
+        "samples": None,
+        "sections": sections | {"discretization": method | {"cells": [cells] * 3}},
+        **{"cells": cells, "wavelengths": wavelengths, "shots": points},
+        "receivers": sections["output"]["probes"],
+    }
+
+
+def salt_row(ranks: int, cells: int, shots: int, operator: str) -> Task:
+    """A row of those cubes, of so many cells a side: half of one for each rank."""
+    points = [[0.2 + 0.6 * i / shots, 0.5, 0.15] for i in range(shots)]
+    sections = _salt_sections(6 * cells / 64, "0.5 + cos(pi*x)/pi", {"each_point": points})
+    sections["domain"] = {"bounds": [[0, ranks / 2], [0, 1], [0, 1]]}
+    grid = {"method": "fd", "cells": [ranks * cells // 2, cells, cells], "slabs": 2 * ranks + 1}
+    return {
+        "name": f"Salt row, {shots} shots, {operator}",
+        "samples": None,
+        "sections": sections | {"discretization": grid, "solver": {"operator": operator}},
+        "chain": True,
+    }
+
+
+def closure_of(task: Task) -> str:
+    """What an example's plan takes on two ranks."""
+    from slabmpi import load
+    from slabmpi.planning import plan
+
+    return plan(load(task["example"], task["overrides"]), 2).as_dict()["closure"]

@@ -8,7 +8,7 @@ uniform inside a cell, take a second solve on a cheaper discretization.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import chain, combinations
 from math import hypot
 
 import numpy as np
@@ -33,6 +33,7 @@ from slabmpi.solving.timestep import State
 JUDGED = 8  # solutions of one problem; each costs about as much again
 # Around a corner, from this contrast on, the residual overstates the error by far.
 CORNER_CONTRAST = 5.0
+FAINT_ECHO = 0.3  # of the grid's error: what is less on the layers' walls is far less inside
 USUAL_SLOWNESS = 2.0  # an error over its change on refining, which a second solve allows for
 
 
@@ -114,8 +115,14 @@ class Estimator:
 
     def estimate(self, problem: Problem, verify: bool) -> Estimate:
         """For the solutions that were watched."""
+        doubt = self._doubt(problem)
         found, problem, block = (self._of_transient if problem.time else self._of_steady)(problem)
-        return self._with_second_solves(found, problem, block, verify)
+        if verify:
+            with self._run.quietly("verify"):
+                other = SecondSolver(self._run, finer(problem), self._spare_memory).solve(problem)
+                solution = solution_of(self._inverse.slabs, problem, [block])
+                found = replace(found, verified=max(difference(solution, other)).error)
+        return replace(found, doubt=doubt)
 
     def watch(self, block: Block, count: int) -> None:
         """Keep what `estimate` will need of a block of a problem's `count` solutions."""
@@ -135,15 +142,15 @@ class Estimator:
 
     def _of_steady(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
         slabs, (local, blocks) = self._inverse.slabs, zip(*self._watched.values())
-        doubt = self._doubt(problem)
         problem, self._watched = problem.selected(list(self._watched)), {}
+        block, worst = Block.joined(blocks), max(local)
+        found = self._with_second_solve(Estimate(worst, Finding()), problem, block)
         with self._run.quietly("estimate"):
-            block = Block.joined(blocks)
-            volume = slabs.blended(block.volume)
-            spread, echoes = self._corrections(problem, volume)
-        each = (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread))
-        found = max(each, key=lambda estimate: estimate.grid)
-        return replace(found, echo=max(echoes), doubt=doubt), problem, block
+            spread, echoes = self._corrections(problem, slabs.blended(block.volume), found.grid)
+        if not self._solves_again:
+            each = (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread))
+            found = max(each, key=lambda estimate: estimate.grid)
+        return replace(found, echo=max(echoes)), problem, block
 
     def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
         (state, growth), source = vars(self).pop("_last"), vars(self).pop("_errors")
@@ -155,8 +162,9 @@ class Estimator:
                 (errors[column],) = norms.of_correction(part)
             snapshot = source.worst_snapshot(norms)
         spread = Finding(float(np.nan_to_num(errors[1])), local.place)
-        in_time = errors[0], source.missed_at, snapshot, growth
-        return Estimate(local, spread, 0.0, self._doubt(problem), *in_time), problem, state.block
+        found = Estimate(local, spread, time=errors[0], switch=source.missed_at, snapshot=snapshot)
+        found = self._with_second_solve(replace(found, growth=growth), problem, state.block)
+        return found, problem, state.block
 
     def _doubt(self, problem: Problem) -> tuple[str, Finding]:
         """The least certain integral of this problem's data or coefficients."""
@@ -170,8 +178,11 @@ class Estimator:
         error, place, key = max(self._run.team.gather(max(found)))
         return key, Finding(min(error, 1.0), place)
 
-    def _corrections(self, problem: Problem, volume: Volume) -> tuple[list[float], list[float]]:
-        """The sizes of the solutions for the residuals, and those of the layers' echoes."""
+    def _corrections(
+        self, problem: Problem, volume: Volume, known: float
+    ) -> tuple[list[float], list[float]]:
+        """The sizes of the solutions for the residuals, and those of the layers' echoes.
+        `known` is an error that has been found already."""
         slabs, count = self._inverse.slabs, problem.count
         zeros = slabs.zero_data(count)
         parts, sizes = {}, {"residual": [0.0] * count, "walls": [0.0] * count}
@@ -185,7 +196,12 @@ class Estimator:
             parts["residual"] = {i: zeros[i]._replace(residual=found[i]) for i in zeros}
         if any(condition.thickness for condition in problem.boundary.values()):
             walls = {i: defects.wall_values(one, volume[i]) for i, one in slabs.singles.items()}
-            parts["walls"] = {i: zeros[i]._replace(faces=walls[i]) for i in zeros}
+            means = (
+                np.abs(face).reshape(-1, count).mean(axis=0) for face in chain(*walls.values())
+            )
+            largest = slabs.largest(dict(enumerate(means)), count)
+            if not (largest <= FAINT_ECHO * known * Norms(slabs, volume, count).mean_sizes()).all():
+                parts["walls"] = {i: zeros[i]._replace(faces=walls[i]) for i in zeros}
         if parts:
             data = {i: Data.joined([part[i] for part in parts.values()]) for i in zeros}
             solved, _ = self._inverse.solve(Load(data, np.ones(count * len(parts), bool)))
@@ -196,31 +212,21 @@ class Estimator:
         echoes = [*map(defects.echo, sizes["walls"]), layers_of(problem).least_echo]
         return sizes["residual"], echoes
 
-    def _with_second_solves(
-        self, found: Estimate, problem: Problem, block: Block, verify: bool
-    ) -> Estimate:
-        if not (self._solves_again or verify):
+    def _with_second_solve(self, found: Estimate, problem: Problem, block: Block) -> Estimate:
+        if not self._solves_again:
             return found
-        run, spread = self._run, Finding(np.nan, found.local.place)
-        with run.quietly("estimate"):
-            solution = solution_of(self._inverse.slabs, problem, [block])
-        if self._solves_again:
-            with self._quietly():
-                if self._second:
-                    other = self._second.solve(problem)
-                    on_nodes = not scheme_of(problem).has_weak_form
-                    error, place = max(difference(solution, other, on_nodes))
-                    if self._rough:  # u can look right although its flux is far off
-                        least = self._least_flux(solution)
-                        error = max(error, flux_difference(solution, other, least) / 2)
-                    spread = Finding(error / self._change, place)
-            failure = self._failure if np.isnan(spread.error) else ""
-            found = replace(found, spread=spread, failure=failure, heterogeneous=self._rough)
-        if verify:
-            with run.quietly("verify"):
-                other = SecondSolver(run, finer(problem), self._spare_memory).solve(problem)
-                found = replace(found, verified=max(difference(solution, other)).error)
-        return found
+        spread = Finding(np.nan, found.local.place)
+        with self._quietly():
+            if self._second:
+                solution = solution_of(self._inverse.slabs, problem, [block])
+                other, on_nodes = self._second.solve(problem), not scheme_of(problem).has_weak_form
+                error, place = max(difference(solution, other, on_nodes))
+                if self._rough:  # u can look right although its flux is far off
+                    least = self._least_flux(solution)
+                    error = max(error, flux_difference(solution, other, least) / 2)
+                spread = Finding(error / self._change, place)
+        failure = self._failure if np.isnan(spread.error) else ""
+        return replace(found, spread=spread, failure=failure, heterogeneous=self._rough)
 
     def _least_flux(self, solution: Solution) -> Array:
         """For each right-hand side, a flux that is negligible beside what u's size would drive."""

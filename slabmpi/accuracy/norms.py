@@ -70,6 +70,11 @@ class Norms:
             total += np.tensordot(outer(lines), np.abs(values) ** 2, len(lines))
         return np.asarray(self._team.sum(total))
 
+    def mean_sizes(self) -> Array:
+        """The root mean square of each solution."""
+        sizes = self._largest(self._volume)
+        return sizes * np.sqrt(self._sum(sizes, self._volume) / np.ptp(self._bounds, axis=1).prod())
+
     def of_correction(self, correction: Volume) -> list[float]:
         sizes = self._largest(self._volume, correction)
         choices = (correction,), (self._volume,), (self._volume, correction)

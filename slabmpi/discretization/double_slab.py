@@ -1,5 +1,7 @@
 """Two single slabs joined at their interface, and factorized."""
 
+from typing import Any
+
 import numpy as np
 
 from slabmpi.arrays import Array
@@ -31,8 +33,16 @@ class DoubleSlab:
         sums = None
         if differences:
             sums = self._join([single.row_sums(values.dtype) for single in singles])
-        matrix = StencilMatrix(layout.lattice, values, symmetric, sums)
+        matrix = StencilMatrix(layout.lattice, values, symmetric, sums, self._replaced_rows())
         self.solver = SlabSolver(matrix, box, single_precision)
+
+    def _replaced_rows(self) -> list[tuple[int, Array]]:
+        return []
+
+    @property
+    def row(self) -> Any:
+        """Its matrix-free block row."""
+        return self.solver
 
     def start(self, known: list[Array]) -> Array:
         """Values on the sites (sites, block, columns): the singles' boundary data, else zero."""

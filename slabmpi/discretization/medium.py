@@ -83,6 +83,13 @@ class Medium:
         other.geometry = Geometry(self.geometry.domain)
         return other
 
+    def unstretched_diagonal(self, reference: Sequence[Array]) -> list[Array]:
+        """Each Gᵢᵢ as it would be without the absorbing layers; none if there are no layers."""
+        if not self.geometry.layers:
+            return []
+        tensor = self.conductivity(self.without_layers().geometry.frame(reference))
+        return [tensor[i, i] for i in range(len(reference))]
+
     def conductivity(self, frame: Frame) -> Tensor:
         """G. Refuses a diffusion that is not positive."""
         values = {id(field): field for field in self._diffusion.values()}

@@ -1,7 +1,7 @@
 """How the first axis is cut into single slabs, and how those pair up into double slabs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, cycle, islice
 from math import gcd
 
@@ -24,6 +24,7 @@ class Partition:
     cuts: tuple[int, ...]
     periodic: bool
     patch: int = 1  # as in a Grid; it divides the cuts
+    outgoing: int = 0  # if not zero, the cuts absorb the waves exp(i·outgoing·k·distance)
 
     @classmethod
     def whole(cls, problem: Problem) -> "Partition":
@@ -34,7 +35,7 @@ class Partition:
 
     def cut(self, cuts: Sequence[int]) -> "Partition":
         """The same domain with other cuts, and such patches as fit between them."""
-        return Partition(tuple(cuts), self.periodic, gcd(self.patch, *cuts))
+        return replace(self, cuts=tuple(cuts), patch=gcd(self.patch, *cuts))
 
     def even(self, slabs: int) -> "Partition":
         return self.cut([i * self.cuts[-1] // slabs for i in range(slabs + 1)])
@@ -42,6 +43,11 @@ class Partition:
     def aligned_counts(self) -> list[int]:
         """The numbers of even slabs that are each one patch wide."""
         return [self.cuts[-1] >> power for power in range(1, self.patch.bit_length())]
+
+    @property
+    def open(self) -> bool:
+        """Whether the double slabs have cuts that absorb, rather than Dirichlet ones."""
+        return bool(self.outgoing and self.sides(0))
 
     @property
     def slabs(self) -> int:
@@ -84,7 +90,7 @@ class Partition:
 
         def side(axis: int, end: int) -> Side:
             if axis == 0 and end in self.sides(double):
-                return Side.KNOWN
+                return Side.OWN if self.open else Side.KNOWN
             if problem.domain.periodic[axis]:
                 return Side.PERIODIC
             return Side.KNOWN if is_dirichlet(problem.boundary[axis, end]) else Side.OWN

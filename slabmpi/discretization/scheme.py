@@ -11,6 +11,7 @@ import numpy as np
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.impedance import impedance_terms
 from slabmpi.discretization.medium import Medium
 from slabmpi.integration import Integrand
 from slabmpi.linalg.stencil import Lattice, Stencil
@@ -155,6 +156,21 @@ class Scheme(ABC):
         """Where `project` times the weights is too rough a mass matrix for a face, give groups of
         unknowns (groups, size) and the blocks (groups, size, size) to add for them."""
         return None
+
+    def impedance(self, side: int, outgoing: int) -> tuple[Array, Array]:
+        """Give what an absorbing condition adds to the rows (sites, block, slots, block) on one
+        end of the slab, and the size (sites, block, 1) of its term without derivatives.
+
+        That term alone will do for slabs that are thick beside the spacing of their nodes.
+        """
+        stencil, numbers = self.lattice.stencil, self.unknown_at[0]
+        level = impedance_terms(self.medium, self.grid, side, self.nodes[1:], outgoing)[0]
+        diagonal = np.zeros((self.lattice.plane(0).stop, stencil.block, 1), complex)
+        level = level * outer(self.weights[1:])
+        np.add.at(diagonal.reshape(-1), numbers[numbers >= 0], level[numbers >= 0])
+        rows = np.zeros((*diagonal.shape[:2], stencil.slots, stencil.block), complex)
+        rows[:, :, 0] = diagonal * np.eye(stencil.block)
+        return rows, np.abs(diagonal)
 
     def reaction(self) -> Array:
         """Give the source whose solution is one, if the faces are insulated."""

@@ -47,10 +47,20 @@ class Data(NamedTuple):
         return Data(function(self.source), [function(values) for values in self.faces], residual)
 
 
-class SingleSlab:
-    """The cells between two interfaces. Making one is quick, and finds bad coefficients."""
+class End(NamedTuple):
+    """The sites on one end of a single slab, as the cut of an open double slab."""
 
-    def __init__(self, problem: Problem, medium: Medium, grid: Grid) -> None:
+    rows: Array  # the slab's own, with the absorbing condition
+    scale: Array  # (sites, block, 1): the load that a wave of size one makes
+
+
+class SingleSlab:
+    """The cells between two interfaces. Making one is quick, and finds bad coefficients.
+
+    With `outgoing`, as in a Partition, `matrix` keeps the `ends` too.
+    """
+
+    def __init__(self, problem: Problem, medium: Medium, grid: Grid, outgoing: int = 0) -> None:
         self.medium, self.grid, self.scheme = medium, grid, scheme_of(problem)(medium, grid)
         keys = filter(problem.boundary.__contains__, grid.outer_faces())
         self.faces = {k: Face(problem.boundary[k], k, medium, grid, self.scheme) for k in keys}
@@ -58,7 +68,10 @@ class SingleSlab:
         self._fixed_rows = np.unique(np.array([r for f in faces for r in f.fixed_rows()], int))
         self._fixed_scales = np.empty(0)
         self.symmetric = self.scheme.symmetric and len(self._fixed_rows) == 0
-        self.survey = Survey.of(self.grid, self.scheme.samples, faces, self.volume)
+        centres = np.ix_(*((edges[1:] + edges[:-1]) / 2 for edges in grid.edges()))
+        plain = medium.unstretched_diagonal(centres)
+        self.survey = Survey.of(grid, self.scheme.samples, faces, self.volume, plain)
+        self._outgoing, self.ends = outgoing, dict[int, End]()
         self.pinned: tuple[int, ...] | None = None
 
     @cached_property
@@ -95,7 +108,20 @@ class SingleSlab:
         rows[self._fixed_rows] = 0
         sites, within = np.divmod(self._fixed_rows, values.shape[1])
         values[sites, within, 0, within] = self._fixed_scales
+        for side in (0, 1) if self._outgoing else ():
+            added, scale = self.scheme.impedance(side, self._outgoing)
+            added += values[-len(added) :] if side else values[: len(added)]
+            self.ends[side] = End(added, scale)
         return values
+
+    def release(self) -> None:
+        """Free what `matrix` keeps."""
+        self.scheme.release()
+        self.ends = {}
+
+    @property
+    def nbytes(self) -> int:
+        return self.scheme.nbytes + sum(end.rows.nbytes for end in self.ends.values())
 
     def row_sums(self, dtype: np.dtype) -> Array:
         """Those of `matrix`, free of cancellation: the load for which the solution is one."""

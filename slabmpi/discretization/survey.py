@@ -32,7 +32,10 @@ class Survey(NamedTuple):
     contact_seen: float = 0.0  # and some node lies on such a part
 
     @classmethod
-    def of(cls, grid: Grid, samples: Samples, faces: list[Face], volume: Array) -> "Survey":
+    def of(
+        cls, grid: Grid, samples: Samples, faces: list[Face], volume: Array, plain: list[Array]
+    ) -> "Survey":
+        """A layer's stretch is no contrast. If there is one, `plain` stands in for its samples."""
         peclet = phase = 0.0
         for index, axis in enumerate(grid.axes):
             spacing = axis.width / (axis.order - 1)
@@ -43,7 +46,11 @@ class Survey(NamedTuple):
             if samples.drift:
                 speed = np.abs(samples.drift[index] / conductivity).max()
                 peclet = max(peclet, speed * spacing / 2)
-        sizes = [np.abs(conductivity) for conductivity in samples.conductivity]
+        sizes = [np.asarray(abs(conductivity)) for conductivity in samples.conductivity]
+        for index, unstretched in enumerate(plain):
+            sizes[index] = np.append(
+                np.abs(unstretched), sizes[index][np.isreal(samples.conductivity[index])]
+            )
         couplings = [np.max(size) / axis.width**2 for size, axis in zip(sizes, grid.axes)]
         arrays = [*chain(*samples), *(array for f in faces for array in (f.exchange, f.alpha))]
         oscillation = max(-np.min(samples.reaction[0].real), 0) / np.abs(volume).max()

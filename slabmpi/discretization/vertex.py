@@ -9,9 +9,10 @@ from math import ceil, prod
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.coefficients import unstretched_conductivity
 from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.impedance import impedance_terms
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Neighbours, Scheme, delta
 from slabmpi.discretization.vertex_means import VertexMeans
@@ -72,6 +73,26 @@ class VertexScheme(Scheme):
         means = VertexMeans(self.grid.part(cells), self.integrates, face)
         own = slice(first.span.start - cells.start, first.span.stop - cells.start + 1)
         return [one[own] if len(one) > 1 else one for one in means.at_vertices(integrand, may_jump)]
+
+    def impedance(self, side: int, outgoing: int) -> tuple[Array, Array]:
+        """These slabs are thin, so the condition needs its Laplacian too."""
+        grid, stencil, (level, sizes) = (
+            self.grid,
+            self.lattice.stencil,
+            super().impedance(side, outgoing),
+        )
+        rows = np.zeros((*grid.shape[1:], stencil.slots), complex)
+        for axis, step in list(enumerate(np.eye(grid.dimension, dtype=int)))[1:]:
+            lines, lengths = list(self.nodes), list(self.weights)
+            lines[axis] = (lines[axis][1:] + lines[axis][:-1]) / 2
+            lengths[axis] = np.array([1 / grid.axes[axis].width])
+            slope = impedance_terms(self.medium, grid, side, lines[1:], outgoing)[axis]
+            edges = np.moveaxis(slope * outer(lengths[1:]), axis - 1, 0)
+            for own, slot in ((np.s_[:-1], stencil.slot(step)), (np.s_[1:], stencil.slot(-step))):
+                along = np.moveaxis(rows, axis - 1, 0)[own]
+                along[..., 0] += edges
+                along[..., slot] -= edges
+        return level + self._by_site(rows[None])[..., None], sizes
 
     def point_source(self, reference: Array) -> Array | None:
         def share(fraction: float) -> Array:
@@ -135,4 +156,4 @@ class VertexScheme(Scheme):
                 rows = np.moveaxis(rows, axis, 0)
                 rows[0] += rows[-1]
                 rows = np.moveaxis(rows[:-1], 0, axis)
-        return np.ascontiguousarray(rows).reshape(self.lattice.size, 1, -1)
+        return np.ascontiguousarray(rows).reshape(-1, 1, rows.shape[-1])

@@ -3,7 +3,7 @@
 A grid is the `edges` of its cells along each axis. An axis with only one edge is a face's normal.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import ceil, prod
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN, features_of
 from slabmpi.integration.integrand import DECAY, STEEPNESS_PER_NODE, Integrand, tails
 from slabmpi.integration.subdivision import NEGLIGIBLE, Pieces, Subdivision, joined, rule_of
-from slabmpi.problem.fields import ExpressionField
+from slabmpi.problem.fields import ExpressionField, Field
 from slabmpi.problem.intervals import Span
 
 BLOCK = 2**20  # values at a time
@@ -89,7 +89,8 @@ def integrate(
     resolution: float | None = None,
 ) -> Moments:
     """The first `modes` coefficients along each axis in the `suspects`, and in all cells with a
-    break or a feature that so many `nodes` might miss. See `Boxes` for the `resolution`."""
+    break or a feature that so many `nodes` might miss. A `resolution`, as for `Boxes`, is given
+    by a scheme of second order."""
     shape = tuple(max(len(ends) - 1, 1) for ends in edges)
     sizes = tuple(modes if len(ends) > 1 else 1 for ends in edges)
     parts = _parts(integrand, edges)
@@ -122,7 +123,7 @@ def integrate(
     pieces, cut, divergent = joined(left), np.zeros(len(cells), int), ()
     if pieces.count:
         finest = _finest(integrand, edges)
-        subdivision = Subdivision(integrand, whole, moments, nodes, finest, floor)
+        subdivision = Subdivision(integrand, whole, moments, nodes, finest, floor, bool(resolution))
         subdivision.add(pieces[np.argsort(pieces.cell, kind="stable")])
         moments, cut, doubts = subdivision.moments, subdivision.cut, subdivision.doubts
         integrand.note(float(doubts.max()), (low + high)[doubts.argmax()] / 2)
@@ -158,26 +159,39 @@ def typical_size(integrand: Integrand, edges: Sequence[Array], samples: Sequence
     floor = 1e-13 * max((float(np.abs(values).max()) for values in samples), default=0.0)
     if any(field.sampled for field in integrand.fields):  # that would read the whole file
         return floor
-    sizes = np.sort(np.abs(integrand(_lattice(integrand, edges))[0]), axis=None)
+    sizes = np.sort(np.abs(integrand(np.ix_(*_lattice(_region(integrand, edges))))[0]), axis=None)
     return max(floor, float(sizes[3 * len(sizes) // 4]))
 
 
-def _lattice(integrand: Integrand, edges: Sequence[Array]) -> tuple[Array, ...]:
-    fractions = (np.arange(8) + GOLDEN) / 8
-    return np.ix_(*(low + (high - low) * fractions for low, high in _region(integrand, edges)))
+def _lattice(box: Iterable[Sequence[float]]) -> list[Array]:
+    return [low + (high - low) * ((np.arange(8) + GOLDEN) / 8) for low, high in box]
 
 
 def _faint_tails(
     integrand: Integrand, edges: Sequence[Array], spans: Sequence[Span], resolution: float
 ) -> Array:
-    """The boxes in which one smooth expression is faint, and only a little too steep."""
+    """The boxes in which one expression is faint and only a little too steep, or all but zero."""
     field, *others = integrand.varying
     if others or not isinstance(field, ExpressionField) or field.external:
         return np.zeros((), bool)
-    values = field.unchecked(integrand.domain.points(_lattice(integrand, edges), integrand.time))
     enclosure = integrand.boxes(spans, 4 * resolution).enclose(field)
-    faint = enclosure.span.modulus.high < FAINT * np.abs(values).max()
-    return np.asarray(faint & (enclosure.doubt == 0))
+    size = enclosure.span.modulus.high / (_peak(integrand, field, edges) or np.nan)
+    return np.asarray(((size < FAINT) & (enclosure.doubt == 0)) | (size < FAINT**2))
+
+
+def _peak(integrand: Integrand, field: Field, edges: Sequence[Array]) -> float:
+    """The median modulus on a box of a cell's size, found by closing in on the largest sample."""
+    bounds = box = np.array(_region(integrand, edges))
+    cell = np.array([np.ptp(ends[:2]) for ends in edges])
+    while True:
+        lines = _lattice(box)
+        points = integrand.domain.points(np.ix_(*lines), integrand.time)
+        values = np.nan_to_num(np.abs(np.broadcast_to(field.unchecked(points), points.shape)))
+        if (np.ptp(box, axis=1) < 1.5 * cell + 1e-300).all():
+            return float(np.median(values))
+        best = [line[i] for line, i in zip(lines, np.unravel_index(values.argmax(), values.shape))]
+        half = np.maximum(np.ptp(box, axis=1) / 8, cell / 2)
+        box = np.clip(np.add(best, [-half, half]), *bounds.T).T
 
 
 def _finest(integrand: Integrand, edges: Sequence[Array]) -> Array:

@@ -24,6 +24,7 @@ SWITCH_PRECISION = {1: 1e-12, 2: 1e-6, 3: 1e-4}  # on a line, relative to its le
 MOST_UNDECIDED = 64  # intervals on a line
 BOXES_PER_NODE = 4  # a cell stops at this many unresolved boxes for each of the scheme's nodes
 STRICTER = 8  # than the test of whole cells: these boxes are few, and may hold all of a source
+LAXER = 0.5  # the same for an expression on a 3D grid of second order: 1e-4 of a cell will do
 NEGLIGIBLE = 1e-10  # a box's error, relative to the cell's integral of the modulus
 SMALLEST = 8  # side of a box, in margins; in less, rounding could put a node on a singularity
 DIVERGENT = 0.02  # the share of an integral that lies in such boxes only if it has no limit
@@ -97,6 +98,7 @@ class Subdivision:
 
     `nodes` is the scheme's count along a cell's side, `finest` (d,) the size down to which boxes
     with a jump are halved in any case, and `floor` the least size that errors are relative to.
+    In 3D, the cells of a `second_order` scheme are too many and too small to repay much effort.
     """
 
     def __init__(
@@ -107,6 +109,7 @@ class Subdivision:
         nodes: int,
         finest: Array,
         floor: float,
+        second_order: bool = False,
     ) -> None:
         self._integrand, self._cells, self._floor = integrand, cells, floor
         self.moments, self.cut = moments, np.zeros(cells.count, int)
@@ -117,7 +120,9 @@ class Subdivision:
         self._counts = np.where(cells.high[0] > cells.low[0], count, 1).tolist()
         self._rules = [rule_of(size, integrand.opaque) for size in self._counts]
         self._budget = max(BOXES_PER_NODE * nodes**2, 8**dimension // 4)
-        share = count / max(LINES_PER_NODE[dimension] * nodes, count)
+        coarse = second_order and dimension == 3
+        share = 1 if coarse else count / max(LINES_PER_NODE[dimension] * nodes, count)
+        self._strictness = LAXER if coarse and not integrand.opaque else STRICTER
         self._finest = np.minimum(finest, share * self._widths[0]) * (1 + 1e-9)
         self._errors, self._remainders = (np.zeros(moments.shape[:2], k) for k in (complex, float))
         self._peaks = dict.fromkeys(integrand.varying, 0.0)
@@ -233,7 +238,7 @@ class Subdivision:
             total = (known + np.bincount(pieces.cell, sizes, len(known)))[pieces.cell]
             matters = sizes > NEGLIGIBLE * total
             for axis, tail in enumerate(tails(component, [rule.to_modes for rule in self._rules])):
-                axes |= ((tail > scale / STRICTER) & matters) << axis
+                axes |= ((tail > scale / self._strictness) & matters) << axis
         return axes
 
     def _accumulate(

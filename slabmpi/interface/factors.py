@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
+from slabmpi.arrays import Array
 from slabmpi.discretization.double_slab import DoubleSlab
+from slabmpi.discretization.open_slab import OpenSlab
 from slabmpi.discretization.scheme import Growth, Keep
 from slabmpi.discretization.strip import Strip
+from slabmpi.errors import SolveError
 from slabmpi.interface.slabs import Slabs, wanted_of_cells
+from slabmpi.linalg.slab_solver import Sides
 from slabmpi.policy import rules
 from slabmpi.policy.findings import Cause, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
@@ -19,7 +24,7 @@ class LocalFactors:
 
     def __init__(self, slabs: Slabs, strategy: Strategy) -> None:
         self._slabs, self._strategy, self.keep = slabs, strategy, strategy.keep
-        # Stored blocks vouch for the slabs, but not for savings that they were made without.
+        # Stored blocks spare dropped factors their first making, unless its checks may fail anew.
         self.are_needed = self.keep or strategy != strategy.in_full_precision()
         self.alive: dict[int, DoubleSlab] = {}
         self.gains: dict[int, float] = {}  # by double slab, if there are waves
@@ -43,17 +48,19 @@ class LocalFactors:
         with slabs.run.timer("factor"):
             box, single = slabs.box(double), strategy.single_precision
             try:
-                slab = DoubleSlab(singles, rows, box, sides, single, strategy.differences)
+                slab = (OpenSlab if partition.open else DoubleSlab)(
+                    singles, rows, box, sides, single, strategy.differences
+                )
             except np.linalg.LinAlgError:
                 cause = Cause.INSUFFICIENT_PRECISION if single else Cause.RESONANT_SLAB
                 return Defect(cause, width, np.inf)
-            if slabs.survey.indefinite and double not in self.gains:
+            if slabs.survey.indefinite and not partition.open and double not in self.gains:
                 self.gains[double] = slab.gain()
         self.alive[double] = slab
         self._error = max(self._error, slab.solver.error)
         self._rounding = max(self._rounding, slab.solver.rounding)
         held = sum(one.solver.nbytes for one in self.alive.values()) + (self._strip or rows).nbytes
-        held += sum(one.scheme.nbytes for one in slabs.singles.values())
+        held += sum(one.nbytes for one in slabs.singles.values())
         self.most_bytes = max(self.most_bytes, held)
         return rules.judge_gain(self.gains.get(double, 0), width, slabs.survey) if sides else None
 
@@ -63,15 +70,15 @@ class LocalFactors:
         if not (self.keep and self._strip):
             singles = [slabs.singles[i] for i in (*doubles, *partition.singles(doubles[-1])[1:])]
             wanted = wanted_of_cells(slabs.problem, slabs.survey, slabs.shift)
-            self._strip = Strip(singles, slabs.dtype, wanted, self._strip)
+            self._strip = Strip(singles, slabs.work_type, wanted, self._strip)
         return self._strip.rows(doubles.index(double), len(partition.singles(double)))
 
     @contextmanager
     def of(self, double: int) -> Iterator[DoubleSlab]:
         """Lend a factorized double slab that `factorize` has passed before, in this run or in the
         one that stored its blocks. Unless `keep`, it is freed afterwards."""
-        if double not in self.alive:
-            self.factorize(double)
+        if double not in self.alive and self.factorize(double):
+            raise SolveError("a slab that was sound before is not now; delete any checkpoint")
         yield self.alive[double]
         if not self.keep:
             self.alive.pop(double).release()
@@ -79,7 +86,7 @@ class LocalFactors:
             if double == self._slabs.chain.owned[-1]:
                 self._strip = None
             for index in indices[:1] if self._strip else indices:
-                self._slabs.singles[index].scheme.release()
+                self._slabs.singles[index].release()
 
     def diagnosis(self) -> Diagnosis:
         """Collective."""
@@ -114,5 +121,22 @@ class LocalFactors:
         while self.alive:
             self.alive.popitem()[1].release()
         for single in self._slabs.singles.values():
-            single.scheme.release()
+            single.release()
         self._strip = None
+
+
+class TransposedRow(NamedTuple):
+    """An open slab's block row for the transposed matrix, which is always matrix-free."""
+
+    factors: LocalFactors
+    double: int
+
+    def transfer(self, sides: Sides, traces: Array) -> Array:
+        with self.factors.of(self.double) as slab:
+            shapes = [
+                (one.scheme.lattice.size, one.scheme.lattice.stencil.block) for one in slab.singles
+            ]
+            zeros = [np.zeros((*shape, traces.shape[1]), traces.dtype) for shape in shapes]
+            given = dict(zip(sides, np.split(traces, len(sides))))
+            incoming = [given.get(side, 0 * given[sides[0]]) for side in slab.sides]
+            return slab.solve(slab.start(zeros), zeros, incoming, 0.0, transposed=True)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.interface.local_solves import ReducedLoad
 from slabmpi.interface.operators import Operators
 from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.sweep import ReducedLoad
 from slabmpi.limits import LIMITS
 from slabmpi.parallel.krylov import PROBE, Task
+from slabmpi.policy import rules
 from slabmpi.policy.findings import Convergence, Diagnosis, Failure
 
 # From traces and the relative accuracy wanted of the local solves, to the residual.
@@ -34,11 +35,9 @@ class Iteration:
         self, operators: Operators, slabs: Slabs, adjoint: bool = False, spent: int = 0
     ) -> None:
         self._operators, self._slabs, self._settings = operators, slabs, slabs.settings
-        system, coarse = operators.system, operators.preconditioner
-        self._norms = system.norms
-        self._apply = system.apply_adjoint if adjoint else system.apply
-        self._precondition = (coarse.apply_adjoint if adjoint else coarse.apply) if coarse else None
-        self._may_grow = operators.strategy.coarse.may_grow(slabs.size)
+        self._norms = operators.system.norms
+        self._apply, self._precondition = operators.pair(adjoint)
+        self._patience = rules.patience(operators.strategy, slabs.settings, slabs.size)
         self._state = Convergence(iterations=spent)
 
     def solve(
@@ -91,6 +90,8 @@ class Iteration:
         residual_of, sizes, goal, floor, method = aim
         traces = np.zeros_like(load) if guess is None else guess
         residual = load if guess is None else load - self._apply(guess)
+        if guess is not None and operators.strategy.single_precision:  # or its rounding would count
+            residual = residual_of(guess, 1.0)
         left, goals = norms(residual), goal(norms(traces))
         self._note(residual=_worst(left, sizes), history=(_worst(left, sizes),))
         direct = self._settings.method == "direct" or not self._slabs.coupled
@@ -113,13 +114,14 @@ class Iteration:
 
             contraction = _worst(left * (left > goals), previous)
             if cut_short:
-                self._note(failure=Failure.STALLED if self._may_grow else None)
+                self._note(failure=Failure.STALLED if self._patience else None)
             elif not needed or contraction <= min(max(LIMITS.poor_contraction, 10 * claimed), 0.9):
+                # A good pass. If it gained less than it claimed, the next need not claim so much.
                 if needed and contraction > 3 * claimed:
                     floor = max(floor, contraction / 3)
             elif direct and self._slabs.coupled:
-                direct = False
-            elif operators.may_sharpen:
+                direct = False  # it goes on as a preconditioner
+            elif operators.is_inexact:
                 self._note(failure=Failure.INEXACT)
             elif operators.strategy.single_precision or contraction > LIMITS.no_contraction:
                 self._note(failure=Failure.ROUNDING)
@@ -134,13 +136,15 @@ class Iteration:
         if (remaining := self._settings.max_iterations - state.iterations) <= 0:
             self._note(failure=Failure.EXHAUSTED)
             return 1.0, False
-        limit = min(remaining, LIMITS.stall_iterations if self._may_grow else LIMITS.longest_pass)
+        limit = min(remaining, self._patience or LIMITS.longest_pass)
 
         # Weighted, so that one solve for all columns brings each to its own goal.
         weights = np.where(left > goals, 1 / np.where(goals > 0, goals, 1), 0)
         excess = float(np.linalg.norm(weights * left))
-        wanted = 1 / ((2 if self._precondition or floor else 1) * excess)
+        margin = 1.2 if self._slabs.partition.open else 2 if self._precondition or floor else 1
+        wanted = 1 / (margin * excess)
         weights *= state.residual / excess  # so that -ksp_monitor shows relative residuals
+        # No pass gains more than the floor, so share the work evenly among the fewest passes.
         reduction = wanted ** (1 / ceil(log(wanted) / log(min(max(floor, 1e-14), 0.01))))
 
         purpose = "probing the conditioning" if method == PROBE else "solving"

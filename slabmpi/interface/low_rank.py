@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.interface.transfer import CHECK_VECTORS, Blocks, Timer, rounding_of
+from slabmpi.interface.transfer import CHECK_VECTORS, Blocks, Sampled, Timer, rounding_of
 from slabmpi.linalg.dense import adjoint, thin_qr
-from slabmpi.linalg.slab_solver import Sides, SlabSolver
+from slabmpi.linalg.slab_solver import Sides
 
 MOST_RANK = 0.6  # of an interface's size; beyond it dense blocks are no larger
 LEAST_GROWTH = 12
@@ -35,7 +35,7 @@ class LowRankBlocks(Blocks):
 
 
 def low_rank_blocks(
-    slab: SlabSolver,
+    slab: Sampled,
     sides: Sides,
     weights: Array,
     rank: int,

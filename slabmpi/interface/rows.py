@@ -17,11 +17,11 @@ def block_row(double: int, slab: DoubleSlab, slabs: Slabs, strategy: Strategy) -
     """Sample and compress its two blocks; None if there are none to store."""
     if strategy.operator == "matrix-free" or not slab.sides:
         return None
-    plane, timer, row, blocks = slabs.plane, slabs.run.timer, (slab.solver, slab.sides), None
+    plane, timer, row, blocks = slabs.plane, slabs.run.timer, (slab.row, slab.sides), None
     random = np.random.default_rng([slabs.settings.seed, double])
     if strategy.operator == "dense":
         with timer("sample"):
-            blocks = dense_blocks(*row, slabs.size)
+            blocks = dense_blocks(*row, slab.row.outputs * slabs.size)
     elif rank := strategy.low_rank:
         blocks = low_rank_blocks(*row, plane.weights, rank, strategy.low_rank_error, random, timer)
     if blocks is None:

@@ -50,16 +50,20 @@ class Slabs:
         self.partition, self.shift = strategy.partition, strategy.shift
         self._lengths = strategy.lengths
         partition, team = strategy.partition, run.team
-        self.chain = Chain(team, partition.doubles, partition.periodic)
+        self.chain = Chain(team, partition.doubles, partition.periodic, partition.open)
         self.kept = partition.kept(self.chain.owned)
         with team.together(local=True), run.timer("discretize"):
             self.medium = medium = medium_of(problem, self.shift)
             needed = dict.fromkeys(i for j in self.chain.owned for i in partition.singles(j))
+            outgoing = partition.open * partition.outgoing
             grids = {i: partition.grid(problem, i) for i in needed}
-            self.singles = {i: SingleSlab(problem, medium, grid) for i, grid in grids.items()}
+            self.singles = {
+                i: SingleSlab(problem, medium, grid, outgoing) for i, grid in grids.items()
+            }
         own = Survey.combined(single.survey for single in self.singles.values())
         self.survey = Survey(*team.max(own).tolist())
         self.dtype = np.dtype(complex if self.survey.complex else float)
+        self.work_type = np.dtype(complex) if partition.open else self.dtype  # of the matrices
         self.symmetric = not team.any(not all(one.symmetric for one in self.singles.values()))
         self.coupled = bool(partition.sides(0))  # or else S = I
         self.size = self.box(0).count(0) if partition.interfaces else 0  # of an interface
@@ -86,7 +90,8 @@ class Slabs:
         return np.dtype(complex) if found else self.dtype
 
     def zero_traces(self, columns: int) -> Array:
-        return np.zeros((len(self.chain.owned), self.size, columns), self.dtype)
+        size = self.size * (1 + self.partition.open)
+        return np.zeros((len(self.chain.owned), size, columns), self.work_type)
 
     def zero_data(self, columns: int) -> dict[int, Data]:
         return {i: single.zero_data(columns, self.dtype) for i, single in self.singles.items()}

@@ -28,7 +28,7 @@ class System:
 
         def product(local: int, halo: dict[int, Array]) -> Array:
             sides = tuple(chain.neighbours(chain.owned[local]))
-            around = np.concatenate(chain.around(local, traces, halo))
+            around = np.concatenate(chain.incoming(local, traces, halo))
             return self.rows[local].transfer(sides, around)
 
         products = {local: product(local, {}) for local in range(1, count - 1)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from slabmpi.arrays import Array
 from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.cluster_tree import ClusterTree
 from slabmpi.linalg.dense import DenseMatrix, adjoint, gaussian
-from slabmpi.linalg.slab_solver import Sides, SlabSolver
+from slabmpi.linalg.slab_solver import Sides
 
 CHECK_VECTORS = 4
 RANK_GROWTH = 1.5
@@ -33,11 +33,44 @@ class Transfer(Protocol):
     def transfer_adjoint(self, sides: Sides, traces: Array) -> Array: ...
 
 
+class Sampled(Transfer, Protocol):
+    """A matrix-free row. It gives one trace, or two if its slab is open."""
+
+    error: float
+    outputs: int
+
+    @property
+    def trace_size(self) -> int: ...
+
+
+class Stacked(NamedTuple):
+    """The square blocks that give each of an open slab's two traces, as one block."""
+
+    parts: list[hbs.HBSMatrix]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.parts[0].dtype
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.parts)
+
+    def apply(self, vectors: Array) -> Array:
+        return np.concatenate([part.apply(vectors) for part in self.parts])
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return np.add(*map(hbs.HBSMatrix.apply_adjoint, self.parts, np.split(vectors, 2)))
+
+
+Block = hbs.HBSMatrix | DenseMatrix | Stacked
+
+
 @dataclass(frozen=True)
 class Blocks:
     """A stored block row. `error` estimates the Frobenius norm of its worst block's error."""
 
-    by_side: dict[int, hbs.HBSMatrix | DenseMatrix]
+    by_side: dict[int, Block]
     dtype: np.dtype
     error: float = 0.0
     rank: int = 0  # 0 if dense
@@ -74,7 +107,7 @@ def worth_compressing(size: int, rank: int) -> bool:
 
 
 def hbs_blocks(
-    slab: SlabSolver,
+    slab: Sampled,
     sides: Sides,
     tree: ClusterTree,
     rank: int,
@@ -96,18 +129,18 @@ def hbs_blocks(
         del blocks
     del samples
     with timer("sample"):
-        return dense_blocks(slab, sides, tree.size)
+        return dense_blocks(slab, sides, slab.outputs * tree.size)
 
 
 class _Samples:
-    """Y = S Ω for each side, and Z = S* Ψ for both from one solve."""
+    """Y = S Ω for each side, and Z = S* Ψ for both from one solve, for each output."""
 
-    def __init__(self, slab: SlabSolver, sides: Sides, random: np.random.Generator) -> None:
+    def __init__(self, slab: Sampled, sides: Sides, random: np.random.Generator) -> None:
         self._slab, self._sides, self._random = slab, sides, random
         size = slab.trace_size
         self._omega = self._psi = np.empty((size, 0), slab.dtype)
-        self._y = [self._omega] * len(sides)
-        self._z = np.empty((len(sides) * size, 0), slab.dtype)
+        self._y = [np.empty((slab.outputs * size, 0), slab.dtype)] * len(sides)
+        self._z = [np.empty((len(sides) * size, 0), slab.dtype)] * slab.outputs
 
     @property
     def rounding(self) -> float:
@@ -119,21 +152,29 @@ class _Samples:
         omega, psi = (gaussian(self._random, shape, slab.dtype) for _ in range(2))
         self._omega, self._psi = np.hstack([self._omega, omega]), np.hstack([self._psi, psi])
         self._y = [np.hstack([y, slab.transfer((s,), omega)]) for s, y in zip(self._sides, self._y)]
-        self._z = np.hstack([self._z, slab.transfer_adjoint(self._sides, psi)])
+        for output, z in enumerate(self._z):
+            padded = np.concatenate([psi * (k == output) for k in range(slab.outputs)])
+            self._z[output] = np.hstack([z, slab.transfer_adjoint(self._sides, padded)])
 
     def compress(self, tree: ClusterTree, rank: int) -> Blocks:
         used, fresh = np.s_[:, :-CHECK_VECTORS], np.s_[:, -CHECK_VECTORS:]
-        by_side: dict[int, hbs.HBSMatrix | DenseMatrix] = {}
+        by_side: dict[int, Block] = {}
         error = 0.0
-        for side, y, z in zip(self._sides, self._y, np.split(self._z, len(self._sides))):
-            samples = compression.Samples(self._omega[used], y[used], self._psi[used], z[used])
-            block = compression.compress(samples, tree, rank)
+        for place, (side, y) in enumerate(zip(self._sides, self._y)):
+            parts = []
+            for own, z in zip(np.split(y, len(self._z)), self._z):
+                z = np.split(z, len(self._sides))[place]
+                samples = compression.Samples(
+                    self._omega[used], own[used], self._psi[used], z[used]
+                )
+                parts.append(compression.compress(samples, tree, rank))
+            block = Stacked(parts) if len(parts) > 1 else parts[0]
             error = max(error, _frobenius(block.apply(self._omega[fresh]) - y[fresh]))
             by_side[side] = block
         return Blocks(by_side, self._slab.dtype, error, rank)
 
 
-def rounding_of(slab: SlabSolver, samples: Array) -> float:
+def rounding_of(slab: Sampled, samples: Array) -> float:
     """A block's error that stops falling below this is the local solves' own."""
     return max(1e4 * float(np.finfo(slab.dtype).eps), 10 * slab.error) * _frobenius(samples)
 

@@ -17,11 +17,12 @@ from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
 from slabmpi.interface.low_rank import LowRankBlocks
 from slabmpi.interface.slabs import Slabs
-from slabmpi.interface.transfer import Blocks
+from slabmpi.interface.transfer import Block, Blocks, Stacked
 from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.linalg.dense import DenseMatrix
 from slabmpi.linalg.hbs import HBSMatrix, Level
 from slabmpi.parallel.team import Team
+from slabmpi.policy.strategy import Begun
 from slabmpi.problem import Problem
 from slabmpi.problem.settings import METHODS, Variant
 
@@ -89,21 +90,18 @@ class Checkpoint:
         )
 
     @property
-    def cuts(self) -> tuple[int, ...]:
-        """Those of the run which began this checkpoint, if any."""
-        return tuple(self._stored["cuts"]) if self._stored else ()
-
-    @property
-    def shift(self) -> float:
-        return self._stored["shift"] if self._stored else 0.0
+    def begun(self) -> Begun | None:
+        found = self._stored
+        return found and Begun(tuple(found["cuts"]), found["shift"], found.get("open", False))
 
     def adopt(self, slabs: Slabs) -> None:
         """Refuse slabs of another operator than the stored one; else record them. Collective."""
         self._prints = {i: fingerprint(one.coefficients()) for i, one in slabs.singles.items()}
         own = {slab_name(slabs.partition, i): self._prints[i] for i in slabs.kept}
         layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": slabs.shift}
+        layout["open"] = slabs.partition.open
         layout["variant"] = self.problem.discretization.variant.value
-        resumed = (self.cuts, self.shift) == (slabs.partition.cuts, slabs.shift)
+        resumed = self.begun == Begun(slabs.partition.cuts, slabs.shift, slabs.partition.open)
         stored = None
         with self._team.together(local=True):
             if resumed:
@@ -214,10 +212,13 @@ def slab_name(partition: Partition, single: int) -> str:
 
 def _blocks_name(partition: Partition, double: int) -> str:
     left, right = (partition.cells(single) for single in partition.singles(double))
-    return f"blocks-{left.start}-{left.stop}-{right.stop}.h5"
+    return f"{'open' if partition.open else 'blocks'}-{left.start}-{left.stop}-{right.stop}.h5"
 
 
-def _arrays(block: HBSMatrix | DenseMatrix) -> dict[str, Array]:
+def _arrays(block: Block) -> dict[str, Array]:
+    if isinstance(block, Stacked):
+        parts = enumerate(map(_arrays, block.parts))
+        return {f"to{k}/{name}": array for k, part in parts for name, array in part.items()}
     if isinstance(block, DenseMatrix):
         return {"entries": block.entries}
     arrays = {"leaves": block.leaves, "root": block.root}
@@ -226,9 +227,13 @@ def _arrays(block: HBSMatrix | DenseMatrix) -> dict[str, Array]:
     return arrays
 
 
-def _block(group: Any) -> HBSMatrix | DenseMatrix:
+def _block(group: Any) -> Block:
     if "entries" in group:
         return DenseMatrix(group["entries"][()])
+    return Stacked([_hbs(group["to0"]), _hbs(group["to1"])]) if "to0" in group else _hbs(group)
+
+
+def _hbs(group: Any) -> HBSMatrix:
     leaves = group["leaves"][()]
     depths = range(len(leaves).bit_length() - 1)
     levels = [Level(*(group[f"level{d}/{name}"][()] for name in Level._fields)) for d in depths]

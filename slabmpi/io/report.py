@@ -93,6 +93,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + "s" * (count != 1)
 
 
+def describe_closure(closure: str, sweep: str) -> str:
+    return f"open slabs with sweeps on the {sweep}" if closure == "absorbing" else "Dirichlet slabs"
+
+
 def _size(report: Report) -> str:
     return (
         f"{counted(report['unknowns'], 'unknown')}, {report['interface_unknowns']:,} on the "
@@ -110,6 +114,8 @@ def _solver(report: Report) -> str:
     }
     parts = [f"{engine} on {counted(report['ranks'], 'rank')}"]
     parts.append(blocks.get(used["operator"], used["operator"]))
+    if used["closure"] == "absorbing":
+        parts.append(describe_closure(used["closure"], used["sweep"]))
     if used["coarse"] != "none":
         parts.append(f"up to {counted(used['coarse'], 'coarse mode')} an interface")
     return ", ".join(parts)

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import HALF_PRODUCT_FROM
+from slabmpi.linalg.dense import HALF_PRODUCT_FROM, strip_ends
 from slabmpi.linalg.stencil import Stencil
 
 # Smaller boxes are not cut: their fronts would be too small for BLAS to pay.
@@ -146,6 +147,8 @@ def elimination_cost(box: Box, symmetric: bool) -> Cost:
     own = box.count() if cut is None else box.count(cut[0])
     shared = _surface(box)
     copies = 1 if symmetric else 2
+    strips = pairwise(strip_ends(own) if symmetric else (0, own))
+    pivot = sum((stop - start) * stop for start, stop in strips)
     update = 1.15 if symmetric and own >= HALF_PRODUCT_FROM else 2
     children = [child for child, _ in box.children()]
     below = [elimination_cost(child, symmetric) for child in children]
@@ -158,7 +161,7 @@ def elimination_cost(box: Box, symmetric: bool) -> Cost:
         + 2 * copies * own**2 * shared
         + update * own * shared**2
         + sum(cost.flops for cost in below),
-        own**2 + copies * own * shared + sum(cost.entries for cost in below),
+        pivot + copies * own * shared + sum(cost.entries for cost in below),
         swept + sum(cost.swept for cost in below),
         shared**2 + sum(cost.moved for cost in below),
         max([waiting + (own + shared) ** 2, *(waiting / 2 + cost.workspace for cost in below)]),

@@ -5,6 +5,7 @@ SciPy may copy an array that it is allowed to overwrite, so results are always a
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from slabmpi.arrays import Array
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
 HALF_PRODUCT_FROM = 100
+STRIP_ROWS = 48  # at least; thinner strips of a symmetric matrix cost more calls than they save
 RECURSIVE_QR_FROM = 60  # columns
 
 
@@ -79,7 +81,7 @@ def invert_symmetric(stack: Array) -> Array:
 def symmetric_product(left: Array, right: Array) -> Array:
     """`left @ right`, (count, n, k) by (count, k, n), where the result is known to be symmetric."""
     count, size, inner = left.shape
-    if inner < HALF_PRODUCT_FROM or size < 256:
+    if inner * (1 + np.iscomplexobj(left)) < HALF_PRODUCT_FROM or size < 256:
         return left @ right
     result = np.empty((count, size, size), left.dtype)
     step = max(128, size // 8)
@@ -88,6 +90,29 @@ def symmetric_product(left: Array, right: Array) -> Array:
         np.matmul(left[:, start:stop], right[:, :, :stop], out=result[:, start:stop, :stop])
         result[:, :start, start:stop] = transpose(result[:, start:stop, :start])
     return result
+
+
+def strip_ends(size: int) -> list[int]:
+    """Where the strips of a SymmetricStack begin and end."""
+    count = min(max(size // STRIP_ROWS, 1), 12)
+    return [size * k // count for k in range(count + 1)]
+
+
+class SymmetricStack:
+    """Matrices (count, n, n), of which only strips of rows up to the diagonal are stored."""
+
+    def __init__(self, stack: Array) -> None:
+        self._ends = list(pairwise(strip_ends(stack.shape[-1])))
+        self._strips = [np.ascontiguousarray(stack[:, a:b, :b]) for a, b in self._ends]
+        self.nbytes = sum(strip.nbytes for strip in self._strips)
+
+    def __matmul__(self, vectors: Array) -> Array:
+        result = np.empty_like(vectors)
+        for (start, stop), strip in zip(self._ends, self._strips):
+            np.matmul(strip, vectors[:, :stop], out=result[:, start:stop])
+            if start:
+                result[:, :start] += transpose(strip[:, :, :start]) @ vectors[:, start:stop]
+        return result
 
 
 def orthonormalize(stack: Array) -> Array:

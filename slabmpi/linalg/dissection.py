@@ -1,8 +1,8 @@
 """Nested dissection of a slab: batches of dense fronts, all work in matrix products.
 
 A front [[A, B], [C, D]] keeps A⁻¹, -A⁻¹B and -(CA⁻¹)ᵀ, and passes D - CA⁻¹B to its parent. The
-last two factors are one if the matrix is symmetric, be it indefinite or complex. Pivoting stays
-inside A, so the caller must check a residual.
+last two are one if the matrix is symmetric, be it indefinite or complex, and half of A⁻¹ then
+suffices. Pivoting stays inside A, so the caller must check a residual.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.linalg import dense
-from slabmpi.linalg.dense import transpose
+from slabmpi.linalg.dense import SymmetricStack, transpose
 from slabmpi.linalg.fronts import Batch, Link, Port, Run, Schedule
 from slabmpi.linalg.stencil import StencilMatrix
 
@@ -21,7 +21,7 @@ SLICES_FROM_COLUMNS = 6
 
 
 class Pivot(NamedTuple):
-    inverse: Array  # (count, separator, separator)
+    inverse: Array | SymmetricStack  # (count, separator, separator)
     upper: Array  # (count, separator, border)
     lower: Array  # (count, separator, border)
 
@@ -101,7 +101,9 @@ class Dissection:
             border = borders.pop(index) if size else np.empty((count, 0, columns), result.dtype)
             separator = upper @ border
             if index in reduced:
-                inverse = transpose(pivot.inverse) if transposed else pivot.inverse
+                inverse = pivot.inverse
+                if transposed and not isinstance(inverse, SymmetricStack):
+                    inverse = transpose(inverse)
                 separator += inverse @ reduced.pop(index)
             if index in target.places:
                 rows, boxes, positions = target.places[index]
@@ -136,7 +138,7 @@ def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple
         result = left @ upper
     for link, update in zip(front.links, below):
         _add_blocks(result, link.to_border, link.to_border, update)
-    return Pivot(inverse, upper, lower), result
+    return Pivot(SymmetricStack(inverse) if matrix.symmetric else inverse, upper, lower), result
 
 
 def _entries(matrix: StencilMatrix, batch: Batch, rows: range, columns: range) -> Array:

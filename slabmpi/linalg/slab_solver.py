@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -56,7 +55,13 @@ class Layout:
             within = np.flatnonzero(self.schedule.is_unknown(middle))
         self.centre = self.schedule.port(middle.start + within)
         self.faces = [lattice.plane(cell).start + within for cell in (0, box.cells[0])]
+        self._ports: dict[bytes, Port] = {}
         self._couplings: dict[Sides, Coupling] = {}
+
+    def port(self, sites: Array) -> Port:
+        if (key := sites.tobytes()) not in self._ports:
+            self._ports[key] = self.schedule.port(sites)
+        return self._ports[key]
 
     def coupling(self, sides: Sides) -> Coupling:
         if sides not in self._couplings:
@@ -87,12 +92,15 @@ class SlabSolver:
     singular, or if `single` precision fails. Traces are arrays (interface unknowns, columns).
     """
 
+    outputs = 1  # traces that `transfer` gives
+
     def __init__(self, matrix: StencilMatrix, box: Box, single: bool = False) -> None:
         self.matrix = matrix
         self.layout = layout_of(box)
+        self._block = box.stencil.block
         self._unknowns = self.layout.schedule.unknowns
         self.factors: Dissection | PivotingFactors
-        self._scale = 1.0  # the factors are those of the matrix times this
+        self.scale = 1.0  # the factors are those of the matrix times this
         self.error = 0.0  # relative, of one solve without correction
         self.rounding = 0.0  # the part of it that corrections cannot remove
         dtype = matrix.values.dtype
@@ -114,7 +122,7 @@ class SlabSolver:
 
     @property
     def trace_size(self) -> int:
-        return len(self.layout.centre.sites) * self.matrix.lattice.stencil.block
+        return len(self.layout.centre.sites) * self._block
 
     def complete(
         self, values: Array, load: Array, accuracy: float, transposed: bool = False
@@ -141,10 +149,10 @@ class SlabSolver:
         def apply(given: Array) -> Array:
             load = np.zeros((len(port.sites), *given.shape[1:]), self.dtype)
             for some in entries:
-                load[some.places] -= _multiply(self._blocks(some), given[some.sources])
+                load[some.places] -= multiply(self._blocks(some), given[some.sources])
             return self.factors.solve(load, port, self.layout.centre)
 
-        return self._in_chunks(apply, traces, self.trace_size)
+        return in_chunks(apply, traces, self.trace_size, self._block, self.dtype)
 
     def transfer_adjoint(self, sides: Sides, traces: Array) -> Array:
         """The adjoint of `transfer`: one solve serves both sides."""
@@ -155,35 +163,24 @@ class SlabSolver:
             near = self.factors.solve(load.conj(), self.layout.centre, port, transposed=True)
             result = np.zeros((sites, *load.shape[1:]), self.dtype)
             for some in entries:
-                result[some.sources] -= _multiply(transpose(self._blocks(some)), near[some.places])
+                result[some.sources] -= multiply(transpose(self._blocks(some)), near[some.places])
             return result.conj()
 
-        return self._in_chunks(apply, traces, len(sides) * self.trace_size)
+        return in_chunks(apply, traces, len(sides) * self.trace_size, self._block, self.dtype)
 
     def _blocks(self, entries: Entries) -> Array:
         blocks = self.matrix.values[entries.rows, :, entries.slot, :]
-        return blocks if self.dtype == blocks.dtype else (blocks * self._scale).astype(self.dtype)
+        return blocks if self.dtype == blocks.dtype else (blocks * self.scale).astype(self.dtype)
 
     def _product(self, values: Array) -> Array:
         sites = self._unknowns.sites
         return self.matrix.product(values, range(sites[0], sites[-1] + 1))
 
-    def _in_chunks(self, apply: Callable[[Array], Array], traces: Array, rows: int) -> Array:
-        columns = traces.shape[1]
-        result = np.empty((rows, columns), self.dtype)
-        chunks = -(-columns * self.dtype.itemsize // CHUNK_BYTES)
-        for chunk in range(chunks):
-            part = slice(chunk * columns // chunks, (chunk + 1) * columns // chunks)
-            given = traces[:, part].astype(self.dtype)
-            by_site = given.reshape(-1, self.matrix.lattice.stencil.block, given.shape[1])
-            result[:, part] = apply(by_site).reshape(rows, -1)
-        return result
-
     def _solve(self, load: Array, transposed: bool = False) -> Array:
         # Scaled, because the load need not lie in the range of single precision.
         sizes = _column_sizes(load)
         solved = self.factors.solve(load / sizes, self._unknowns, self._unknowns, transposed)
-        return solved * (sizes * self._scale)
+        return solved * (sizes * self.scale)
 
     def _dissect(self, dtype: np.dtype) -> bool:
         try:
@@ -195,13 +192,11 @@ class SlabSolver:
 
     def _scaled(self, dtype: np.dtype) -> StencilMatrix:
         """The matrix in that precision. Entries near one stay in its range, whatever the units."""
-        values, self._scale = self.matrix.values, 1.0
-        if dtype == values.dtype:
-            return self.matrix
-        typical = np.median(np.abs(values[:: 1 + len(values) // 1000, 0, 0, :]).max(axis=1))
-        self._scale = 2.0 ** -int(np.frexp(typical)[1])
-        rounded = np.multiply(values, self._scale, out=np.empty(values.shape, dtype))
-        return replace(self.matrix, values=rounded)
+        values = self.matrix.values
+        if dtype != values.dtype:
+            typical = np.median(np.abs(values[:: 1 + len(values) // 1000, 0, 0, :]).max(axis=1))
+            self.scale = 2.0 ** -int(np.frexp(typical)[1])
+        return self.matrix.merged(dtype, self.scale)
 
     def _trial(self) -> float:
         """Solve for a known answer; sets `error` and `rounding`, and returns the backward error."""
@@ -224,10 +219,23 @@ class SlabSolver:
         return backward
 
 
+def in_chunks(
+    apply: Callable[[Array], Array], traces: Array, rows: int, block: int, dtype: np.dtype
+) -> Array:
+    """Apply a map from arrays (sites, block, columns) to so many rows, a few columns at a time."""
+    columns = traces.shape[1]
+    result, chunks = np.empty((rows, columns), dtype), -(-columns * dtype.itemsize // CHUNK_BYTES)
+    for chunk in range(chunks):
+        part = slice(chunk * columns // chunks, (chunk + 1) * columns // chunks)
+        given = traces[:, part].astype(dtype)
+        result[:, part] = apply(given.reshape(-1, block, given.shape[1])).reshape(rows, -1)
+    return result
+
+
 def _column_sizes(values: Array) -> Array:
     sizes = np.abs(values).max(axis=(0, 1))
     return np.where(sizes > 0, sizes, 1)
 
 
-def _multiply(blocks: Array, vectors: Array) -> Array:
+def multiply(blocks: Array, vectors: Array) -> Array:
     return blocks * vectors if blocks.shape[1] == 1 else blocks @ vectors

@@ -1,6 +1,6 @@
 """Block-sparse matrices whose pattern is a stencil on a box of cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
@@ -125,15 +125,37 @@ class StencilMatrix:
     values: Array  # (sites, block, slots, block)
     symmetric: bool
     row_sums: Array | None = None  # (sites, block, 1)
+    # Runs of rows that stand in for those of `values`, which is shared; each with its first site.
+    replaced: list[tuple[int, Array]] = field(default_factory=list)
 
     def __matmul__(self, vectors: Array) -> Array:
         return self.product(vectors, range(len(vectors)))
 
+    def merged(self, dtype: np.dtype, scale: float = 1.0) -> "StencilMatrix":
+        """The matrix times `scale`, in that type and with all its rows in `values`."""
+        if dtype == self.values.dtype and scale == 1 and not self.replaced:
+            return self
+        values = np.multiply(self.values, scale, out=np.empty(self.values.shape, dtype))
+        for start, rows in self.replaced:
+            values[start : start + len(rows)] = rows * scale
+        return StencilMatrix(self.lattice, values, self.symmetric)
+
     def product(self, vectors: Array, wanted: range) -> Array:
         """With vectors (sites, block, columns). Sites that are not `wanted` may be left zero."""
+        result = self._shared_product(vectors, wanted)
+        for start, rows in self.replaced:
+            part, columns = slice(start, start + len(rows)), self.lattice.columns
+            if rows.shape[1] == 1:
+                result[part, 0] = _sparse(rows, columns[part], len(vectors)) @ vectors[:, 0]
+            else:
+                gathered = vectors[columns[part]].reshape(len(rows), -1, vectors.shape[-1])
+                result[part] = rows.reshape(*rows.shape[:2], -1) @ gathered
+        return result
+
+    def _shared_product(self, vectors: Array, wanted: range) -> Array:
         sites, block, slots, _ = self.values.shape
         if block == 1 and self.row_sums is None:
-            return (self.to_sparse() @ vectors[:, 0])[:, None]
+            return (_sparse(self.values, self.lattice.columns, sites) @ vectors[:, 0])[:, None]
         rows = self.values.reshape(sites, block, slots * block)
         result = np.zeros(vectors.shape, np.result_type(rows, vectors))
         step = max(1, 2**18 // (slots * vectors[0].size))
@@ -158,12 +180,15 @@ class StencilMatrix:
         return np.concatenate([np.abs(rows[part]) @ ones for part in parts])
 
     def to_sparse(self) -> sparse.csr_array:
-        """The same matrix, sharing `values`; it may hold zeros and repeated entries."""
-        sites, block, slots, _ = self.values.shape
-        columns = self.lattice.columns
-        if block > 1:
-            within = np.arange(block)
-            columns = np.broadcast_to(columns[:, None, :, None] * block + within, self.values.shape)
-        starts = np.arange(0, self.values.size + 1, slots * block, dtype=columns.dtype)
-        shape = (sites * block, sites * block)
-        return sparse.csr_array((self.values.ravel(), columns.ravel(), starts), shape=shape)
+        """The same matrix; it may hold zeros and repeated entries."""
+        values = self.merged(self.values.dtype).values
+        return _sparse(values, self.lattice.columns, len(values))
+
+
+def _sparse(rows: Array, columns: Array, sites: int) -> sparse.csr_array:
+    """Some rows of a matrix on so many sites, sharing their values."""
+    count, block, slots, _ = rows.shape
+    if block > 1:
+        columns = np.broadcast_to(columns[:, None, :, None] * block + np.arange(block), rows.shape)
+    starts = np.arange(0, rows.size + 1, slots * block, dtype=columns.dtype)
+    return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (count * block, sites * block))

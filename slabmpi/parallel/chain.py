@@ -18,10 +18,13 @@ def share(count: int, ranks: int, rank: int) -> range:
 
 
 class Chain:
-    """`count` interfaces in a row or a ring. Side 0 is towards lower numbers."""
+    """`count` interfaces in a row or a ring. Side 0 is towards lower numbers.
 
-    def __init__(self, team: Team, count: int, cyclic: bool) -> None:
-        self.team, self.count, self.cyclic = team, count, cyclic
+    If `directed`, the first half of a trace is for the left neighbour, and the rest for the right.
+    """
+
+    def __init__(self, team: Team, count: int, cyclic: bool, directed: bool = False) -> None:
+        self.team, self.count, self.cyclic, self.directed = team, count, cyclic, directed
         self.busy = min(team.size, count)
         self.owned = share(count, team.size, team.rank)
         self.most_messages = 0  # that one `start_halo` has sent
@@ -86,6 +89,11 @@ class Chain:
             for side, pair in zip(self.neighbours(interface), self.around(local, outgoing, halo)):
                 total[local] += pair[1 - side]
         return total
+
+    def incoming(self, local: int, traces: Array, halo: dict[int, Array]) -> list[Array]:
+        """Give those parts of the traces `around` it that are for the local-th owned interface."""
+        pairs = zip(self.neighbours(self.owned[local]), self.around(local, traces, halo))
+        return [np.split(both, 2)[1 - side] if self.directed else both for side, both in pairs]
 
     def around(
         self, local: int, owned: Sequence[Array] | Array, halo: dict[int, Array]

@@ -1,6 +1,6 @@
 """A model of the busiest rank's time. Its constants are fitted to the benchmark's problems."""
 
-from math import log2
+from math import ceil, log2
 from typing import NamedTuple
 
 from slabmpi.linalg.compression import samples_for
@@ -27,7 +27,7 @@ class Duration:
         self._flops = self._double_flops * (1 + sizes.strategy.single_precision)
         self._entry = entry = sizes.word / BYTES_PER_SECOND  # seconds to read one
 
-        entries, swept = sizes.elimination.entries, sizes.elimination.swept
+        entries, swept = sizes.elimination.entries, sizes.swept
         self._whole_solve = 1.5 * entries * entry + 2e-3
         moves = 8 * entry * sizes.unknowns * swept / max(entries, 1)
         self._exact = Product(swept * entry + 2e-3, 2.8 * swept / self._flops + moves)
@@ -36,6 +36,7 @@ class Duration:
             self._stored = Product(2 * block * entry + 3e-4, 8 * block / self._flops)
         strategy, settings = sizes.strategy, sizes.problem.solver
         self._rough = wants_exact_products(strategy, settings, strategy.block_error)
+        self._rough &= bool(sizes.block_entries) or not strategy.partition.open
         self._product = self._exact if self._rough else self._stored
 
     def by_phase(self) -> dict[str, float]:
@@ -44,13 +45,14 @@ class Duration:
         passes = 1 if self._strategy.keep else 1 + solves
         shapes = 1 if partition.cuts[-1] % partition.slabs == 0 else min(3, sizes.doubles)
         layouts, rows = shapes * (0.02 + 1e-6 * sizes.unknowns), sizes.coupled * sizes.doubles
+        iterations = self._sweeps if partition.open else self._iterations
         return {
             "discretize": passes * sizes.singles * self._discretize(),
             "factor": passes * sizes.doubles * self._factor() + layouts,
             "sample": rows * self._samples() * self._exact.column,
             "compress": rows * self._compress(),
             "coarse": rows * self._coarse(),
-            "solve": solves * (sizes.doubles * self._sweeps() + rows * self._iterations()),
+            "solve": solves * (sizes.doubles * self._local_solves() + rows * iterations()),
         }
 
     def _discretize(self) -> float:
@@ -65,13 +67,18 @@ class Duration:
 
     def _samples(self) -> int:
         if self._sizes.hbs:
-            return 3 * samples_for(self._strategy.rank)
-        return 2 * self._strategy.low_rank or self._sizes.size * bool(self._sizes.block_entries)
+            return (2 + self._sizes.outputs) * samples_for(self._strategy.rank)
+        return 2 * self._strategy.low_rank or self._sizes.traces * bool(self._sizes.block_entries)
 
     def _compress(self) -> float:
         size, rank = self._sizes.size, self._strategy.rank
         if self._sizes.hbs:
-            return 4 * 2 ** depth_for(size, rank) * (5e-5 + 650 * rank**3 / self._flops)
+            return (
+                4
+                * self._sizes.outputs
+                * 2 ** depth_for(size, rank)
+                * (5e-5 + 650 * rank**3 / self._flops)
+            )
         return 8 * size * self._strategy.low_rank**2 / self._flops
 
     def _coarse(self) -> float:
@@ -83,9 +90,21 @@ class Duration:
         search = modes * (self._product.column + 20 * size * modes / self._flops)
         return seconds + (not selection.is_whole(size)) * selection.trial.value * search
 
-    def _sweeps(self) -> float:
+    def _local_solves(self) -> float:
         count = 5 if self._strategy.single_precision else 2
         return count * (self._whole_solve + 2 * self._sizes.columns * self._exact.column)
+
+    def _sweeps(self) -> float:
+        """For each slab of the busiest rank, with the time that it waits for the others."""
+        sizes, groups = self._sizes, self._strategy.groups
+        count = 5 + 1.4 * log2(self._strategy.partition.slabs)
+        count /= min(sizes.outline.leaks.share + 0.15, 1) ** 1.5
+        count *= (0.7 if sizes.ranks == 1 else 1) * (1.15 if self._rough else 1)
+        stages = 2 * (ceil(sizes.ranks / 2) + groups - 1)
+        row = self._stored._replace(reading=self._stored.reading / (1 + bool(sizes.block_entries)))
+        each = stages * (row.reading + sizes.columns / groups * row.column)
+        each += self._rough * (self._exact.reading + sizes.columns * self._exact.column)
+        return 1.5 * count * each  # the probe and the error estimate add a half
 
     def _iterations(self) -> float:
         sizes, slabs = self._sizes, self._strategy.partition.slabs

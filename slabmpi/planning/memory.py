@@ -24,11 +24,13 @@ def _matrix(sizes: Sizes, unknowns: float) -> float:
 
 def _factors(sizes: Sizes) -> float:
     """With the matrices and the condensed cells."""
-    doubles = sizes.doubles if sizes.strategy.keep else 1
+    strategy = sizes.strategy
+    doubles = sizes.doubles if strategy.keep else 1
     cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
     return (
         doubles * sizes.elimination.entries * sizes.word
         + _matrix(sizes, (doubles + 1) * sizes.rows / 2)
+        + strategy.partition.open * _matrix(sizes, 2 * (doubles + 1) * sizes.size)
         + cells * sizes.cell.kept * sizes.double_word
     )
 
@@ -43,10 +45,12 @@ def _coarse(sizes: Sizes) -> float:
 def _vectors(sizes: Sizes) -> float:
     problem, strategy = sizes.problem, sizes.strategy
     iterations = 15
-    if not sizes.modes:
+    if strategy.partition.open:
+        iterations = 10
+    elif not sizes.modes:
         iterations = min(problem.solver.max_iterations, 12 * strategy.partition.slabs)
     node = 8 * (problem.dimension + 4) + sizes.double_word * 9 * sizes.columns
-    traces = sizes.doubles * sizes.size * sizes.columns * sizes.double_word
+    traces = sizes.doubles * sizes.traces * sizes.columns * sizes.double_word
     kept = sizes.outline.keeps_volume * volume_bytes(sizes)
     return sizes.singles * sizes.nodes * node + 2 * iterations * traces + kept
 
@@ -65,6 +69,6 @@ def _workspace(sizes: Sizes) -> float:
         samples = 12 * samples_for(strategy.rank)
     return max(
         sizes.elimination.workspace * sizes.word + 2 * _matrix(sizes, sizes.unknowns),
-        bool(sizes.block_entries) * samples * sizes.size * sizes.word,
+        bool(sizes.block_entries) * samples * sizes.traces * sizes.word,
         sizes.coupled * 10 * strategy.coarse.modes * sizes.size * sizes.word,
     )

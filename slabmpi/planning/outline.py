@@ -1,7 +1,7 @@
 """A coarse look at the coefficients, enough to foresee ranks and the size of the coarse space."""
 
 from dataclasses import dataclass
-from math import acosh, ceil, log, pi
+from math import acosh, ceil, log, pi, prod
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.medium import is_symmetric
 from slabmpi.discretization.scheme import Samples, Scheme, scheme_of
 from slabmpi.discretization.survey import Survey
+from slabmpi.planning.leaks import Leaks
 from slabmpi.problem import Problem
 
 PLANES, POINTS = 5, 12
@@ -26,6 +27,7 @@ class Outline:
     continuous: bool
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
+    leaks: Leaks
     keeps_volume: bool = True  # of all solutions
 
     @classmethod
@@ -56,12 +58,16 @@ class Outline:
             found_complex |= np.iscomplexobj(alpha) or np.iscomplexobj(beta)
             anchored, held = anchored or bool(np.any(alpha)), held or not np.all(beta)
         *diagonal, reaction = np.concatenate(samples, axis=1)
+        plain = medium.unstretched_diagonal(np.ix_(first[2:3], *others))
         found = Samples(diagonal, [], [reaction] * grid.dimension, [])
-        survey = Survey.of(grid, found, [], np.ones(1))._replace(held=held, complex=found_complex)
+        survey = Survey.of(grid, found, [], np.ones(1), plain)._replace(
+            held=held, complex=found_complex
+        )
         survey = survey._replace(anchored=survey.anchored or anchored)
         scheme, continuous = scheme_of(problem), not medium.may_jump
+        leaks = Leaks.of(problem, [first, *others]) if survey.oscillation else Leaks(1, 0.0)
         facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
-        return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction)
+        return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction, leaks)
 
     @property
     def uniform(self) -> bool:
@@ -108,6 +114,15 @@ class Outline:
         """Of the wave across so many cells of the first axis, at each sample."""
         rates = np.sqrt(np.maximum(-self.reaction / self.conductivity[0], 0))
         return rates * cells * self.grid.axes[0].width
+
+    def sweep_rank(self, cells: float) -> int:
+        """The HBS rank at which sweeps on the blocks converge about as fast as exact ones."""
+        if self.grid.dimension == 2:
+            return self.rank(cells, 3)
+        nodes = prod(axis.size for axis in self.grid.axes[1:]) ** 0.5
+        return ceil(
+            max(24, nodes / 2, 2.5 * float(self._half_waves(1, 0).prod(axis=0).max()) ** 0.5)
+        )
 
     def rank(self, cells: float, digits: float) -> int:
         """The HBS rank for blocks of so many digits, fitted to measured ranks."""

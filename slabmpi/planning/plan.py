@@ -2,12 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from math import ceil
 from typing import Any
 
 from slabmpi.discretization.partition import Partition
 from slabmpi.errors import InputError
-from slabmpi.io.report import count_unknowns, counted, readable_bytes, readable_seconds
+from slabmpi.io.report import (
+    count_unknowns,
+    counted,
+    describe_closure,
+    readable_bytes,
+    readable_seconds,
+)
 from slabmpi.limits import LIMITS
 from slabmpi.parallel.resources import memory_per_rank
 from slabmpi.parallel.team import Team
@@ -15,9 +22,9 @@ from slabmpi.planning.duration import Duration
 from slabmpi.planning.memory import bytes_by_cause, volume_bytes
 from slabmpi.planning.outline import Outline
 from slabmpi.planning.sizes import Sizes
-from slabmpi.planning.tuning import candidates
+from slabmpi.planning.tuning import candidates, closures
 from slabmpi.policy import rules
-from slabmpi.policy.strategy import Strategy
+from slabmpi.policy.strategy import Begun, Strategy
 from slabmpi.problem import Problem
 
 
@@ -38,14 +45,15 @@ class Plan:
 
     def agreed(self, team: Team) -> "Plan":
         """Take the first rank's strategy, since another CPU may round its way to another choice.
-        Raises InputError if it cannot fit. Collective."""
-        agreed = Plan(self.sizes.of(team.broadcast(self.strategy)), -team.max(-self.memory))
-        if team.any(agreed.bytes > LIMITS.hopeless_memory * agreed.memory):
+        Collective."""
+        return Plan(self.sizes.of(team.broadcast(self.strategy)), -team.max(-self.memory))
+
+    def refuse_if_hopeless(self) -> None:
+        if self.bytes > LIMITS.hopeless_memory * self.memory:
             raise InputError(
-                f"this run needs about {readable_bytes(agreed.bytes)} a rank, and a rank has "
-                f"{readable_bytes(agreed.memory)}. To make it fit: {agreed._savings()}"
+                f"this run needs about {readable_bytes(self.bytes)} a rank, and a rank has "
+                f"{readable_bytes(self.memory)}. To make it fit: {self._savings()}"
             )
-        return agreed
 
     def _savings(self) -> str:
         settings, strategy, costs = self.sizes.problem.solver, self.strategy, self.bytes_by_cause
@@ -57,7 +65,7 @@ class Plan:
             )
         elif settings.operator != "hbs":
             found.append('use solver.operator = "hbs"')
-        if strategy.keep and self.sizes.doubles > 1:
+        if strategy.keep and self.sizes.doubles > 1 and not partition.open:
             found.append('set solver.factors = "drop"')
         if costs["operator"] + costs["coarse"] > costs["factors"] + costs["workspace"]:
             found.append(f"lower discretization.slabs (now {partition.slabs})")
@@ -87,11 +95,11 @@ class Plan:
         needs = {name: int(size) for name, size in self.bytes_by_cause.items()}
         return {
             "unknowns": count_unknowns(sizes.problem),
-            "interface_unknowns": partition.interfaces * sizes.size,
+            "interface_unknowns": partition.interfaces * sizes.traces,
             "ranks": sizes.all_ranks,
             "slabs": partition.slabs,
             "double_slabs_per_rank": sizes.doubles,
-            "factors": "keep" if self.strategy.keep else "drop",
+            **{key: self.strategy.summary()[key] for key in ("factors", "closure", "sweep")},
             "bytes_per_rank": needs | {"peak": self.bytes},
             "seconds": self.phases | {"total": self.seconds},
             "advice": list(self._advice()),
@@ -106,6 +114,7 @@ class Plan:
             f"plan for {self.sizes.problem.name} (estimates)",
             "unknowns  {unknowns:,}, of which {interface_unknowns:,} on interfaces".format(**facts),
             f"slabs     {facts['slabs']}, up to {share} a rank on {ranks}",
+            f"closure   {describe_closure(facts['closure'], facts['sweep'])}",
             f"factors   {facts['factors']}",
             f"memory    about {readable_bytes(self.bytes)} a rank: {', '.join(needs)}",
             f"time      about {total} on one core a rank: {', '.join(times)}",
@@ -118,13 +127,11 @@ def plan(
     ranks: int,
     memory: float | None = None,
     volume: bool = True,
-    cuts: tuple[int, ...] = (),
-    shift: float = 0.0,
+    begun: Begun | None = None,
 ) -> Plan:
     """The fastest run that fits in `memory` bytes a rank; by default, all of this machine's.
 
-    `volume` says whether all solutions are kept at all nodes. A run that resumes brings its
-    `cuts` and its `shift`.
+    `volume` says whether all solutions are kept at all nodes.
     """
     if problem.solver.operator == "matrix-free" and problem.solver.factors == "drop":
         raise InputError(
@@ -132,12 +139,14 @@ def plan(
             "keep the factors, or store the blocks"
         )
     slabs, outline = problem.discretization.slabs, replace(Outline.of(problem), keeps_volume=volume)
-    whole = Strategy(Partition.whole(problem), shift, single_precision=True)
+    whole = Strategy(Partition.whole(problem), begun.shift if begun else 0.0)
+    whole = replace(whole, single_precision=True)  # until `candidates` rules it out
     if defect := rules.judge_coefficients(outline.survey, whole, problem.time is None):
         whole = rules.revise(whole, defect, outline.survey)  # foreseen, so it costs no attempt
     counts = [slabs] if isinstance(slabs, int) else _slab_counts(whole.partition, outline, ranks)
-    partitions = [whole.partition.cut(cuts)] if cuts else map(whole.partition.even, counts)
-    strategies = [replace(whole, partition=partition) for partition in partitions]
+    partitions = [whole.partition.cut(begun.cuts)] if begun else map(whole.partition.even, counts)
+    pairs = product(partitions, closures(problem, outline, begun))
+    strategies = [replace(whole, partition=replace(one, outgoing=sign)) for one, sign in pairs]
     return _best(problem, outline, strategies, ranks, memory or memory_per_rank(1))
 
 
@@ -159,7 +168,7 @@ def _best(
     plans = []
     for keep in [True] * (settings.factors != "drop") + [False] * may_drop:
         for given in strategies:
-            for strategy in candidates(problem, outline, replace(given, keep=keep)):
+            for strategy in candidates(problem, outline, replace(given, keep=keep), ranks):
                 plans.append(Plan(Sizes(problem, outline, strategy, ranks), memory))
         if fitting := [plan for plan in plans if plan.bytes <= LIMITS.comfortable_memory * memory]:
             slowest = LIMITS.patience * min(plan.seconds for plan in fitting)

@@ -33,9 +33,13 @@ class Sizes:
 
         # Of a double slab.
         self.box, self.size = widest_box(problem, outline, partition)
+        self.outputs = 1 + partition.open  # traces on an interface
+        self.traces = self.outputs * self.size
         self.unknowns = self.box.count()
         self.rows = replace(self.box, sides=((Side.OWN,) * 2,) * grid.dimension).count()
         self.elimination = elimination_cost(self.box, outline.symmetric)
+        # Entries that a product with a row reads. An open slab's thin ports prune next to nothing.
+        self.swept = 1.7 * self.elimination.entries if partition.open else self.elimination.swept
         self.coupled = bool(partition.sides(0))
         self.modes = strategy.low_rank or strategy.coarse.modes
         wanted_hbs = strategy.operator == "hbs" and not strategy.low_rank
@@ -50,5 +54,5 @@ class Sizes:
         if strategy.operator == "matrix-free" or not self.coupled:
             return 0
         if self.hbs:
-            return likely_entries(self.size, strategy.rank)
-        return self.size * (1.5 * strategy.low_rank or self.size)
+            return self.outputs * likely_entries(self.size, strategy.rank)
+        return self.traces * (1.5 * strategy.low_rank or self.size)

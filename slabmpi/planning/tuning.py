@@ -11,7 +11,7 @@ from slabmpi.limits import LIMITS
 from slabmpi.linalg import hbs
 from slabmpi.linalg.boxes import Box, elimination_cost
 from slabmpi.planning.outline import Outline
-from slabmpi.policy.strategy import Selection, Strategy, Trial
+from slabmpi.policy.strategy import Begun, Selection, Strategy, Trial
 from slabmpi.problem import Problem
 
 
@@ -22,8 +22,52 @@ def widest_box(problem: Problem, outline: Outline, partition: Partition) -> tupl
     return box, box.count(0) if partition.interfaces else 0
 
 
-def candidates(problem: Problem, outline: Outline, given: Strategy) -> list[Strategy]:
-    """Choose the precision, the blocks and the coarse space. The precision can only rise."""
+def closures(problem: Problem, outline: Outline, begun: Begun | None) -> list[int]:
+    """List the values of a Partition's `outgoing` that the problem allows."""
+    settings, leaks = problem.solver, outline.leaks
+    if settings.closure != "auto" or begun:
+        is_open = (
+            begun.open if begun and settings.closure == "auto" else settings.closure == "absorbing"
+        )
+        return [is_open * leaks.outgoing]
+    chosen = (settings.operator, settings.rank, settings.coarse, settings.method, settings.refine)
+    usual = chosen == ("hbs", "auto", "auto", "gmres", True) and problem.time is None
+    return [0, leaks.outgoing] if usual and leaks.share >= LIMITS.least_leak else [0]
+
+
+def candidates(problem: Problem, outline: Outline, given: Strategy, ranks: int) -> list[Strategy]:
+    """Choose the precision, the blocks and the preconditioner. The precision can only rise."""
+    given = replace(given, lengths=outline.lengths, low_rank=0, low_rank_error=0.0, groups=1)
+    given = replace(
+        given, probes=not given.partition.open or outline.leaks.share < LIMITS.sure_leak
+    )
+    if given.partition.open:
+        return _with_sweeps(problem, outline, given, ranks)
+    return _with_coarse_space(problem, outline, given)
+
+
+def _with_sweeps(problem: Problem, outline: Outline, given: Strategy, ranks: int) -> list[Strategy]:
+    """Sweep by local solves, with the columns in a pipeline, or on rough blocks."""
+    settings, partition = problem.solver, given.partition
+    cells, size = partition.cuts[-1] / partition.slabs, widest_box(problem, outline, partition)[1]
+    corrected = given.keep and settings.refine
+    single_precision = given.single_precision and corrected and settings.method == "gmres"
+    rank, error = hbs.rank_that_fills_leaves(size, outline.sweep_rank(cells)), inf
+    if isinstance(settings.rank, int):
+        rank = settings.rank
+    elif not corrected:
+        error = max(settings.tolerance / 10, settings.refine * LIMITS.open_block_error)
+        rank = outline.rank(cells, -log10(error))
+    given = replace(given, single_precision=single_precision, coarse=Selection())
+    found = [replace(given, operator=settings.operator, rank=rank, block_error=error)]
+    if corrected and (settings.operator, settings.rank) == ("hbs", "auto"):
+        exact = replace(given, operator="matrix-free", rank=0, block_error=inf)
+        found = [exact, *found] if ranks > 2 and not given.exact_products else [exact]
+    most = min(problem.count, LIMITS.columns, ranks if ranks > 2 else 1)
+    return [replace(one, groups=2**k) for one in found for k in range(most.bit_length())]
+
+
+def _with_coarse_space(problem: Problem, outline: Outline, given: Strategy) -> list[Strategy]:
     settings, partition, keep = problem.solver, given.partition, given.keep
     box, size = widest_box(problem, outline, partition)
     cells = partition.cuts[-1] / partition.slabs
@@ -58,7 +102,7 @@ def candidates(problem: Problem, outline: Outline, given: Strategy) -> list[Stra
     thin = float(np.mean(np.diff(partition.cuts) ** -2.0) ** -0.5)
     coarse = _selection(problem, outline, thin, size)
     usual = replace(given, single_precision=single_precision, operator=operator, coarse=coarse)
-    usual = replace(usual, rank=rank, block_error=error, low_rank=0, lengths=outline.lengths)
+    usual = replace(usual, rank=rank, block_error=error)
 
     chosen = (operator, settings.rank, settings.coarse, problem.dimension)
     if chosen != ("hbs", "auto", "auto", 2) or not partition.sides(0):

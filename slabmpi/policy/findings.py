@@ -11,6 +11,7 @@ class Cause(IntEnum):
     """Of several, the last counts: what resonates in a small piece spoils the larger ones."""
 
     STALLED_ITERATION = auto()
+    TRAPPED_WAVES = auto()
     INEXACT_BLOCKS = auto()
     NEAR_NULL_SPACE = auto()
     RESONANT_SLAB = auto()
@@ -45,7 +46,7 @@ class Diagnosis(NamedTuple):
 class Failure(Enum):
     """Why an iteration stopped short of its goal."""
 
-    STALLED = "it stalled"  # and the coarse space may grow
+    STALLED = "it stalled"  # and there is a better preconditioner
     INEXACT = "its operator is too inexact"  # and there is a more accurate one
     ROUNDING = "the residual stopped falling"
     EXHAUSTED = "it ran out of iterations"

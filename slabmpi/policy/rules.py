@@ -16,6 +16,8 @@ from slabmpi.policy.findings import Cause, Convergence, Defect, Diagnosis, Failu
 from slabmpi.policy.strategy import Selection, Strategy
 from slabmpi.problem import SolverSettings
 
+DIRICHLET_ADVICE = 'Sweeps need waves that leave the domain: use solver.closure = "dirichlet"'
+
 
 def revise(strategy: Strategy, defect: Defect, survey: Survey) -> Strategy:
     """Give the strategy to try next."""
@@ -25,6 +27,9 @@ def revise(strategy: Strategy, defect: Defect, survey: Survey) -> Strategy:
             larger = 2 * coarse.modes + 8, coarse.threshold / 3
             coarse = Selection(*larger, enlargements=coarse.enlargements + 1)
             revised = replace(strategy, coarse=coarse)
+        case Cause.TRAPPED_WAVES:
+            partition = replace(strategy.partition, outgoing=0)
+            revised = replace(strategy, partition=partition, exact_products=False)
         case Cause.INEXACT_BLOCKS:
             revised = replace(strategy, exact_products=True)
         case Cause.NEAR_NULL_SPACE:
@@ -39,7 +44,7 @@ def revise(strategy: Strategy, defect: Defect, survey: Survey) -> Strategy:
             if revised.partition == strategy.partition:
                 raise unrepairable()
     if revised == strategy:
-        raise _singular(survey)
+        raise _singular(survey, strategy)
     return revised
 
 
@@ -82,7 +87,7 @@ def judge_coefficients(survey: Survey, strategy: Strategy, steady: bool) -> Defe
 
 
 def judge_growth(growth: Growth, survey: Survey, tolerance: float) -> Defect | None:
-    if survey.indefinite and growth.cell > _risen(LIMITS.cell_growth, survey.cells):
+    if survey.indefinite and growth.cell > _limit_among(LIMITS.cell_growth, survey.cells):
         return Defect(Cause.RESONANT_CELL, size=growth.cell)
     if growth.patch > min(
         max(LIMITS.patch_growth, survey.modes), tolerance / LIMITS.patch_rounding
@@ -92,25 +97,27 @@ def judge_growth(growth: Growth, survey: Survey, tolerance: float) -> Defect | N
 
 
 def judge_gain(gain: float, width: int, survey: Survey) -> Defect | None:
-    resonant = gain > _risen(LIMITS.slab_gain, survey.modes)
+    resonant = gain > _limit_among(LIMITS.slab_gain, survey.modes)
     return Defect(Cause.RESONANT_SLAB, width, gain) if resonant else None
 
 
-def _risen(limit: float, pieces: float) -> float:
+def _limit_among(limit: float, pieces: float) -> float:
     return min(max(limit, LIMITS.rise_per_piece * pieces), LIMITS.highest_growth)
 
 
-# Once they are.
+# Once all slabs are factorized.
 
 
 def wants_exact_products(strategy: Strategy, settings: SolverSettings, block_error: float) -> bool:
     """Say whether the iteration applies S by local solves, though it has blocks with this error."""
-    rough = bool(strategy.coarse) and block_error > LIMITS.compressed_enough
+    rough = (
+        bool(strategy.coarse) or strategy.partition.open
+    ) and block_error > LIMITS.compressed_enough
     wanted = strategy.exact_products or (rough and settings.method != "direct")
     return wanted and strategy.keep and settings.refine
 
 
-def judge_gains(found: Diagnosis, strategy: Strategy) -> Defect | None:
+def judge_hidden_resonance(found: Diagnosis, strategy: Strategy) -> Defect | None:
     """If all double slabs are near a resonance, the whole domain may be too, with a mode that no
     interface sees. Other cuts would show it, which is worth one try and no failure."""
     partition, width = strategy.partition, strategy.partition.width(0)
@@ -119,6 +126,18 @@ def judge_gains(found: Diagnosis, strategy: Strategy) -> Defect | None:
         return None
     moves = _avoiding(strategy, width).partition != partition
     return replace(near, size=found.least_gain) if moves else None
+
+
+def judge_probe(size: float, error: float, inexact: bool, strategy: Strategy) -> Defect | None:
+    """Find whether a more accurate operator could tell more than one with this error has."""
+    if not is_masked(size, error) or not (inexact or strategy.single_precision):
+        return None
+    return Defect(Cause.INEXACT_BLOCKS if inexact else Cause.INSUFFICIENT_PRECISION, size=size)
+
+
+def is_masked(amplification: float, error: float) -> bool:
+    """Say whether an operator's own error may have set a limit to what the probe found."""
+    return not amplification * max(error, LIMITS.unseen_error) < LIMITS.masking
 
 
 def is_ill_conditioned(found: Diagnosis, strategy: Strategy) -> bool:
@@ -144,7 +163,7 @@ def judge_conditioning(found: Diagnosis, strategy: Strategy) -> Defect | None:
     if is_ill_conditioned(found, strategy) and not (survey.indefinite or strategy.differences):
         return Defect(Cause.NEAR_NULL_SPACE, size=found.amplification)  # convection can make one
     if found.amplification > LIMITS.singular or not found.rounding < LIMITS.singular_rounding:
-        raise _singular(survey)
+        raise _singular(survey, strategy)
     return None
 
 
@@ -162,10 +181,26 @@ def conditioning_warning(found: Diagnosis, strategy: Strategy) -> str | None:
 # After a solve.
 
 
+def patience(strategy: Strategy, settings: SolverSettings, size: int) -> int | None:
+    """Give the length of a pass that counts as a stall; None if nothing could be done about one."""
+    if not strategy.partition.open:
+        return LIMITS.stall_iterations if strategy.coarse.may_grow(size) else None
+    if _may_leave_blocks(strategy) and settings.refine:
+        return LIMITS.stall_iterations
+    return LIMITS.open_stall_iterations if settings.closure == "auto" else None
+
+
+def _may_leave_blocks(strategy: Strategy) -> bool:
+    return strategy.keep and strategy.operator == "hbs" and not strategy.exact_products
+
+
 def judge_iteration(result: Convergence, strategy: Strategy, tolerance: float) -> Defect | None:
     """Find what may be repaired. What cannot is left to `check_answer`."""
     if result.failure is Failure.STALLED:
-        return Defect(Cause.STALLED_ITERATION, size=result.residual)
+        cause = Cause.INEXACT_BLOCKS if _may_leave_blocks(strategy) else Cause.TRAPPED_WAVES
+        return Defect(
+            cause if strategy.partition.open else Cause.STALLED_ITERATION, size=result.residual
+        )
     if result.failure is Failure.INEXACT:
         return Defect(Cause.INEXACT_BLOCKS, size=result.residual)
     stuck = result.failure is Failure.ROUNDING and not result.residual <= tolerance
@@ -189,12 +224,16 @@ def check_answer(
             + _remedy(result.failure, found, strategy, settings)
         )
     if settings.refine and result.error_bound > LIMITS.error_bound:
-        raise _singular(found.survey)
+        raise _singular(found.survey, strategy)
 
 
 def _remedy(
     failure: Failure, found: Diagnosis, strategy: Strategy, settings: SolverSettings
 ) -> str:
+    if strategy.partition.open and (
+        failure is not Failure.ROUNDING or is_ill_conditioned(found, strategy)
+    ):
+        return f"{DIRICHLET_ADVICE}, or raise solver.max_iterations"
     if found.survey.indefinite and is_ill_conditioned(found, strategy):
         return "The wavenumber is near a resonance: change it, or raise solver.tolerance"
     if failure is Failure.ROUNDING:
@@ -216,11 +255,13 @@ def unrepairable() -> SolveError:
     )
 
 
-def _singular(survey: Survey) -> SolveError:
+def _singular(survey: Survey, strategy: Strategy) -> SolveError:
     if survey.indefinite:
         return SolveError(
             "the problem is singular to working accuracy: the wavenumber is at a resonance of the "
             "whole domain. Change it, or add damping: a complex wavenumber or an absorbing face"
+            + f". {DIRICHLET_ADVICE}"
+            * strategy.partition.open
         )
     return SolveError(
         "the problem is singular to working accuracy: almost nothing ties some part of the "

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from slabmpi.discretization.partition import Partition
 from slabmpi.limits import LIMITS
@@ -39,6 +39,14 @@ class Selection:
         return not fixed and self.enlargements < LIMITS.enlargements
 
 
+class Begun(NamedTuple):
+    """What a run that resumes takes over from the strategy of its checkpoint."""
+
+    cuts: tuple[int, ...]
+    shift: float
+    open: bool
+
+
 @dataclass(frozen=True)
 class Strategy:
     """The same on all ranks. The defaults apply S by local solves, with no preconditioner."""
@@ -56,6 +64,8 @@ class Strategy:
     low_rank_error: float = 0.0  # zero if the settings rule such blocks out
     exact_products: bool = False  # the iteration uses local solves, however good the blocks
     coarse: Selection = Selection()
+    groups: int = 1  # of a block's columns, which follow each other through a sweep
+    probes: bool = True  # a random load is to look for resonances that the data miss
     lengths: tuple[float, ...] = (1.0, 1.0)  # of an interface's sides, if it is to be isotropic
     resonant_widths: frozenset[int] = frozenset()  # in cells; the cuts avoid them
 
@@ -70,15 +80,23 @@ class Strategy:
         """Say whether the two differ in the iteration alone."""
         return replace(self, exact_products=other.exact_products, coarse=other.coarse) == other
 
+    @property
+    def _sweep(self) -> str:
+        exact = self.exact_products or self.operator == "matrix-free"
+        return "none" if not self.partition.open else "local solves" if exact else "blocks"
+
     def summary(self) -> dict[str, Any]:
         """Describe it in the words of the report."""
         return {
             "cuts": self.partition.cuts,
+            "closure": "absorbing" if self.partition.open else "dirichlet",
             "patch": self.partition.patch,
             "shift": self.shift,
             "factors": "keep" if self.keep else "drop",
             "precision": "mixed" if self.single_precision else "double",
             "differences": self.differences,
             "operator": "matrix-free" if self.exact_products else self.operator,
+            "sweep": self._sweep,
+            "groups": self.groups,
             "coarse": self.coarse.modes,
         }

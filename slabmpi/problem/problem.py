@@ -23,6 +23,7 @@ from slabmpi.problem.settings import (
     DiscretizationSettings,
     SolverSettings,
     TimeSettings,
+    check_closure,
     read_discretization,
     read_solver,
     read_time,
@@ -126,6 +127,8 @@ class Problem:
                     "a layer absorbs only waves; set equation.wavenumber, or change the face"
                 )
                 raise mistake(f"boundary.{FACES[axis][side]}", condition.resolved(), complaint)
+        has_waves = not (equation.wavenumber.constant == equation.reaction.constant == 0)
+        check_closure(self.solver, has_waves and self.time is None)
         vars(self).update(
             equation=equation,
             boundary=MappingProxyType({face: broadcast(c, count) for face, c in boundary.items()}),

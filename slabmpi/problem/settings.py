@@ -66,6 +66,7 @@ class SolverSettings:
     max_iterations: int = 2000
     factors: str = "auto"
     seed: int = 0
+    closure: str = "auto"
 
     def resolved(self) -> dict[str, Any]:
         return asdict(self)
@@ -138,7 +139,20 @@ def read_solver(section: dict[str, Any], parameters: Parameters) -> SolverSettin
         max_iterations=parameters.integer(*entry("max_iterations"), 1),
         factors=choice(*entry("factors"), ("auto", "keep", "drop")),
         seed=parameters.integer(*entry("seed"), 0, 2**63 - 1),
+        closure=choice(*entry("closure"), ("auto", "dirichlet", "absorbing")),
     )
+
+
+def check_closure(settings: SolverSettings, has_waves: bool) -> None:
+    if settings.closure != "absorbing":
+        return
+    if not has_waves:
+        complaint = 'it is for steady waves; set equation.wavenumber and no [time], or use "auto"'
+        raise mistake("solver.closure", settings.closure, complaint)
+    if settings.method == "direct" or isinstance(settings.coarse, int):
+        key = "method" if settings.method == "direct" else "coarse"
+        complaint = f'open slabs have sweeps instead; leave solver.{key} out, or use "dirichlet"'
+        raise mistake("solver.closure", settings.closure, complaint)
 
 
 def read_time(section: dict[str, Any], reader: FieldReader) -> TimeSettings:

@@ -8,15 +8,14 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import layers_of
 from slabmpi.factorization import Factorization
 from slabmpi.interface.iteration import Iteration
+from slabmpi.interface.local_solves import LocalSolves
 from slabmpi.interface.slabs import Load, Slabs
-from slabmpi.interface.sweep import Sweep
 from slabmpi.io.report import counted
-from slabmpi.limits import LIMITS
 from slabmpi.linalg.dense import gaussian
 from slabmpi.policy import rules
-from slabmpi.policy.findings import Cause, Defect, Failure
+from slabmpi.policy.findings import Defect, Failure
 
-PROBES = 2  # random loads; that both miss a mode is too unlikely to matter
+PROBES = 2  # real random loads; that both miss a mode is too unlikely to matter
 
 
 def check_input(slabs: Slabs) -> None:
@@ -43,14 +42,15 @@ def probe(factorization: Factorization) -> Factorization | Defect:
     """Complete the diagnosis with the norm of S⁻¹, and with what may explain a large one."""
     slabs, strategy, factors = factorization.slabs, factorization.strategy, factorization.factors
     team, waves, found = slabs.run.team, slabs.survey.indefinite, factorization.diagnosis
+    refined = slabs.settings.refine and slabs.problem.time is None
     if not slabs.coupled:
         found = found._replace(amplification=team.max(max([1.0, *factors.gains.values()])))
-    elif waves or strategy.differences or (slabs.settings.refine and slabs.problem.time is None):
+    elif strategy.probes and (waves or strategy.differences or refined):
         with slabs.run.timer("solve"):
             if isinstance(amplification := _amplification(factorization), Defect):
                 return amplification
         found = found._replace(amplification=amplification)
-    if waves and rules.is_ill_conditioned(found, strategy):
+    if waves and not slabs.partition.open and rules.is_ill_conditioned(found, strategy):
         with team.together():
             own = factors.worst_single()
         gain, width = max(team.gather(own))
@@ -61,27 +61,28 @@ def probe(factorization: Factorization) -> Factorization | Defect:
 def _amplification(found: Factorization) -> float | Defect:
     """Solve roughly for a random load, from which no resonance can hide."""
     operators, strategy, slabs = found.operators, found.strategy, found.slabs
-    noise = slabs.zero_traces(PROBES)
+    columns = PROBES * 8 // slabs.work_type.itemsize  # a complex one holds two
+    noise = slabs.zero_traces(columns)
     for row, interface in zip(noise, slabs.chain.owned):
         random = np.random.default_rng([slabs.settings.seed, interface, 2])
-        row[:] = gaussian(random, row.shape, row.dtype)
+        row.view(float)[:] = gaussian(random, (len(row), PROBES), np.dtype(float))
+    noise *= (columns / PROBES) ** 0.5
     # K leaves the noise's weight, about one, on any mode that S nearly annihilates.
     load = noise - operators.system.apply(noise)
-    sweep = Sweep(slabs, Load(slabs.zero_data(PROBES), np.zeros(PROBES, bool)))
+    solves = LocalSolves(slabs, Load(slabs.zero_data(columns), np.zeros(columns, bool)))
 
     def true_residual(traces: np.ndarray, accuracy: float) -> np.ndarray:
-        return load + sweep.residual(found.factors, traces, accuracy)
+        return load + solves.residual(found.factors, traces, accuracy)
 
     for residual_of in (None, true_residual)[: 1 + slabs.settings.refine]:
         size, result = Iteration(operators, slabs).probe(load, residual_of)
         if defect := rules.judge_iteration(result, strategy, 0.0):
             return defect
         size = max(size, 1.0) if result.failure in (None, Failure.EXHAUSTED) else np.inf
-        if size * max(operators.system.error, LIMITS.unseen_error) < LIMITS.masking:
+        if defect := rules.judge_probe(
+            size, operators.system.error, operators.is_inexact, strategy
+        ):
+            return defect
+        if not rules.is_masked(size, operators.system.error):
             break
-        # The operator's own error may have set the limit.
-        if operators.may_sharpen:
-            return Defect(Cause.INEXACT_BLOCKS, size=size)
-        if strategy.single_precision:
-            return Defect(Cause.INSUFFICIENT_PRECISION, size=size)
     return size

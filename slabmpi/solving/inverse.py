@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from slabmpi.arrays import Array
 from slabmpi.factorization import Factorization, Result, build
+from slabmpi.interface.local_solves import LocalSolves
 from slabmpi.interface.slabs import Load, Slabs, Volume
-from slabmpi.interface.sweep import Sweep
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.limits import LIMITS
 from slabmpi.parallel.run import Run
@@ -26,7 +26,8 @@ class SlabsReplaced(Exception):
 
 
 class Inverse:
-    """Making one plans, with `memory` and `volume` as for `plan`. All methods are collective."""
+    """Plans the run and samples the coefficients; `set_up` does the heavy work. `memory` and
+    `volume` are as for `plan`. All methods are collective."""
 
     def __init__(
         self,
@@ -37,10 +38,11 @@ class Inverse:
         volume: bool = True,
     ) -> None:
         self.problem, self.run, self.checkpoint, self.log = problem, run, checkpoint, Log()
-        begun = (checkpoint.cuts, checkpoint.shift) if checkpoint else ()
-        chosen = plan(problem, run.team.size, memory or run.resources.memory, volume, *begun)
+        begun = checkpoint.begun if checkpoint else None
+        chosen = plan(problem, run.team.size, memory or run.resources.memory, volume, begun)
         self.plan = chosen.agreed(run.team)
         self.factorization: Factorization | None = None
+        self._refuse_if_hopeless()
         self._discretize()
 
     def set_up(self) -> None:
@@ -50,7 +52,8 @@ class Inverse:
             self.restarting(lambda: shift.check_contraction(self.slabs, self._solve))
 
     def restarting(self, work: Callable[[], Value]) -> Value:
-        """Do work that solves, from its beginning again whenever a repair replaces `slabs`."""
+        """Do work such as all sources or all time steps, from its beginning again whenever a repair
+        replaces `slabs`."""
         while True:
             with suppress(SlabsReplaced):
                 return work()
@@ -62,19 +65,26 @@ class Inverse:
             outcome = task(found) if isinstance(found, Factorization) else found
             if not isinstance(outcome, Defect):
                 return outcome
+            del found  # or its blocks would outlive it
             if len(self.log.repairs) == LIMITS.repairs:
                 raise rules.unrepairable()
             old = self.plan.strategy
             revised = rules.revise(old, outcome, self.slabs.survey)
-            if self.factorization and not revised.shares_factors(old):
-                self.factorization.factors.release()
-                self.factorization = None
             self.plan = self.plan.following(revised).agreed(self.run.team)
+            if not revised.shares_factors(old):
+                if self.factorization:
+                    self.factorization.factors.release()
+                self.factorization = None
+                self._refuse_if_hopeless()
             self.log.add_repair(outcome, old, self.plan.strategy)
             self.run.warn(rules.repair_warning(outcome, revised))
             if not revised.shares_slabs(old):
                 self._discretize()
                 raise SlabsReplaced
+
+    def _refuse_if_hopeless(self) -> None:
+        with self.run.team.together(local=True):
+            self.plan.refuse_if_hopeless()
 
     def _discretize(self) -> None:
         """Do the quick part of the set-up, which finds bad input: in the first data too."""
@@ -83,8 +93,10 @@ class Inverse:
             self.checkpoint.adopt(self.slabs)
         checks.check_input(self.slabs)
         columns = range(min(problem.count, LIMITS.columns))
-        self._first = first = None if problem.time else self.slabs.load(problem, columns)
-        self._ahead = first and Sweep(self.slabs, null_space.extended(self.slabs, first))
+        self._first_load = first = None if problem.time else self.slabs.load(problem, columns)
+        self._first_solves = first and LocalSolves(
+            self.slabs, null_space.extended(self.slabs, first)
+        )
 
     def _factorize(self) -> Factorization | Defect:
         """Bring the factorization up to the strategy, and judge it."""
@@ -92,14 +104,16 @@ class Inverse:
         if defect := rules.judge_coefficients(slabs.survey, strategy, self.problem.time is None):
             return defect
         if found is None:
-            if isinstance(built := build(slabs, strategy, self.checkpoint, self._ahead), Defect):
+            if isinstance(
+                built := build(slabs, strategy, self.checkpoint, self._first_solves), Defect
+            ):
                 return built
             self.factorization = found = built
             self.run.warn(*(self.checkpoint.warnings() if self.checkpoint else ()))
         elif found.strategy != strategy:
             self.factorization = found = found.recoupled(strategy)
         if not found.diagnosis.probed:
-            probed = rules.judge_gains(found.diagnosis, strategy) or checks.probe(found)
+            probed = rules.judge_hidden_resonance(found.diagnosis, strategy) or checks.probe(found)
             if isinstance(probed, Defect):
                 return probed
             self.factorization = found = probed
@@ -110,18 +124,23 @@ class Inverse:
 
     def solve_steady(self, problem: Problem, columns: range) -> tuple[Volume, Load]:
         """Solve for a block of the right-hand sides of a problem with this operator."""
-        load, sweep, self._first, self._ahead = self._first, self._ahead, None, None
+        load, solves, self._first_load, self._first_solves = (
+            self._first_load,
+            self._first_solves,
+            None,
+            None,
+        )
         if not (load and problem is self.problem):
-            load, sweep = self.slabs.load(problem, columns), None
-        return self.solve(load, None, sweep)[0], load
+            load, solves = self.slabs.load(problem, columns), None
+        return self.solve(load, None, solves)[0], load
 
     def solve(
-        self, load: Load, guess: Array | None = None, sweep: Sweep | None = None
+        self, load: Load, guess: Array | None = None, solves: LocalSolves | None = None
     ) -> tuple[Volume, Array]:
         """Give the solutions and their traces, or raise SolveError. It must be called by work that
         is `restarting`."""
         slabs = self.slabs
-        volume, traces = self._solve(null_space.extended(slabs, load), guess, sweep)
+        volume, traces = self._solve(null_space.extended(slabs, load), guess, solves)
         if slabs.survey.singular:
             volume = null_space.without_null_space(slabs, load, volume)
         if slabs.shift and not load.rough.all():
@@ -130,9 +149,9 @@ class Inverse:
         return volume, traces
 
     def _solve(
-        self, load: Load, guess: Array | None, sweep: Sweep | None = None
+        self, load: Load, guess: Array | None, solves: LocalSolves | None = None
     ) -> tuple[Volume, Array]:
-        settings, begun, spent = self.problem.solver, sweep or Sweep(self.slabs, load), 0
+        settings, begun, spent = self.problem.solver, solves or LocalSolves(self.slabs, load), 0
 
         def attempt(factorization: Factorization) -> Result | Defect:
             nonlocal begun, guess, spent
@@ -141,7 +160,7 @@ class Inverse:
             defect = rules.judge_iteration(found, strategy, settings.tolerance)
             guess, spent = result.traces, found.iterations  # the next attempt goes on from here
             if defect and not found.residual < 1:
-                begun, guess = Sweep(self.slabs, load), None
+                begun, guess = LocalSolves(self.slabs, load), None
             if not load.rough.all():
                 self.log.add_solve(found, final=not defect)
                 if not defect:

@@ -41,7 +41,7 @@ def report(inverse: Inverse, problem: Problem, solution: Solution | None, more: 
         "residual_kind": "compressed" if unrefined else "uncompressed",
         "true_residual": log.true_residual,
         "unknowns": count_unknowns(problem),
-        "interface_unknowns": slabs.partition.interfaces * slabs.size,
+        "interface_unknowns": slabs.partition.interfaces * slabs.size * (1 + slabs.partition.open),
         "ranks": run.team.size,
         "slabs": slabs.partition.slabs,
         "engine": run.engine.name,
@@ -108,11 +108,13 @@ def _choices(run: Run, found: Factorization) -> Report:
         operator = "dense"
     elif run.team.any(any(isinstance(row, LowRankBlocks) for row in blocks)):
         operator = "low-rank"
+    coarse = None if found.strategy.partition.open else operators.preconditioner
+    modes = coarse.modes if coarse else "none"
     return found.strategy.summary() | {
         "operator": operator,
         "rank": run.team.max(max((row.rank for row in blocks), default=0)),
         "block_error": operators.stored.error,
-        "coarse": operators.preconditioner.modes if operators.preconditioner else "none",
+        "coarse": modes,
         "threads": run.threads,
     }
 

@@ -5,6 +5,7 @@ import pytest
 import slabmpi
 from slabmpi.parallel import resources
 from slabmpi.planning import plan
+from slabmpi.policy.strategy import Begun
 from tests.problems import solve_example
 
 GIB = 2**30
@@ -42,7 +43,7 @@ def test_singular_and_shifted_problems_keep_the_factors_of_their_cells(settings,
             "discretization.slabs=4",
             "equation.diffusion=1+x",
         ]
-        found = plan(cube(4, *spectral, *settings), 1, shift=shift)
+        found = plan(cube(4, *spectral, *settings), 1, begun=Begun((0, 1, 2, 3, 4), shift, False))
         return found.as_dict()["bytes_per_rank"]["factors"]
 
     assert factors(settings, shift) - factors([], 0) >= 4**3 * 6**6 * 8

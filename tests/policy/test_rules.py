@@ -137,7 +137,7 @@ def test_growth_inside_a_slab(growth, survey, tolerance, cause):
     ],
 )
 def test_slabs_that_are_all_near_a_resonance_are_moved_once(gain, strategy, found):
-    assert bool(rules.judge_gains(Diagnosis(WAVES, least_gain=gain), strategy)) == found
+    assert bool(rules.judge_hidden_resonance(Diagnosis(WAVES, least_gain=gain), strategy)) == found
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from benchmarks.bench import Bench
-from benchmarks.cases import accuracy, alone, growth, iterations, peers, slab
+from benchmarks.cases import accuracy, alone, growth, iterations, open_waves, peers, slab
 from benchmarks.tables import Table
 
 CASES: dict[str, Callable[[Bench], Table]] = {
@@ -11,6 +11,12 @@ CASES: dict[str, Callable[[Bench], Table]] = {
     "waveguide": peers.waveguide,
     "waveguide-large": peers.large_waveguide,
     "diffusion": peers.diffusion,
+    "salt": open_waves.salt,
+    "salt-large": open_waves.salt_large,
+    "salt-huge": open_waves.salt_huge,
+    "salt-schemes": open_waves.salt_schemes,
+    "sweeps": open_waves.sweeps,
+    "seismic": open_waves.seismic,
     "paper": alone.paper,
     "sources": alone.sources,
     "two-ranks": alone.two_ranks,

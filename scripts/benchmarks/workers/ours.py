@@ -11,6 +11,7 @@ from benchmarks.bench import Result, Task
 from benchmarks.workers import Clock, serve
 from slabmpi import Problem, SolveError, Solver, load
 from slabmpi.arrays import Array
+from slabmpi.interface.system import System
 from slabmpi.io.report import versions
 from slabmpi.parallel import runtime
 from slabmpi.planning import plan
@@ -43,6 +44,8 @@ def solve(task: Task) -> Result:
     result, report = clock.stop(), solution.report
     if task.get("products"):
         result["product"] = _time_product(solver, task["products"])
+    if task.get("chain"):
+        result["chain"] = _chains(solver, report)
     solver.close()
     planned = plan(problem, WORLD.size).as_dict()
     return result | {
@@ -51,6 +54,27 @@ def solve(task: Task) -> Result:
         "plan": planned,
         "samples": np.atleast_2d(solution(sample_points(task, problem)))[-1].copy().view(float),
     }
+
+
+def _chains(solver: Solver, report: Result) -> list[float]:
+    """The longest chain of dependent work, in CPU seconds: as it was run, and in one group."""
+    factorization, columns = solver._inverse.factorization, solver.problem.count
+    operators, slabs = factorization.operators, factorization.slabs
+
+    def seconds(system: System, count: int) -> float:
+        """Of one wave's way through the busiest rank."""
+        traces, start = np.ones((slabs.size, count), complex), time.process_time()
+        for row, interface in zip(system.rows, slabs.chain.owned):
+            for _ in range(3):
+                row.transfer(tuple(slabs.chain.neighbours(interface))[:1], traces)
+        return max(WORLD.allgather(time.process_time() - start)) / 3
+
+    swept, found = operators.preconditioner.system, []
+    for groups in (factorization.strategy.groups, 1):
+        each = 2 * ((WORLD.size + 1) // 2 + groups - 1) * seconds(swept, columns // groups)
+        each += 0 if swept is operators.system else seconds(operators.system, columns)
+        found.append(report["cpu_seconds"]["set_up"] + report["iterations"] * each)
+    return found
 
 
 def _time_product(solver: Solver, count: int) -> float:

@@ -18,29 +18,30 @@ class ReducedLoad(NamedTuple):
     slack: Array  # each column's tolerance, over the problem's
 
 
-def sweep_for(slabs: Slabs, load: Load, adjoint: bool = False) -> "Sweep":
+def solves_for(slabs: Slabs, load: Load, adjoint: bool = False) -> "LocalSolves":
     """Aᴴ u = f is Aᵀ ū = f̄, and for a symmetric A that is an ordinary solve. Collective."""
     if adjoint:
         data = {i: one._replace(faces=[0 * f for f in one.faces]) for i, one in load.data.items()}
         load = load._replace(data=data)
-    return (TransposedSweep if adjoint and not slabs.symmetric else Sweep)(slabs, load, adjoint)
+    by_fluxes = adjoint and not (slabs.symmetric or slabs.partition.open)
+    return (TransposedSolves if by_fluxes else LocalSolves)(slabs, load, adjoint)
 
 
-class Sweep:
-    """With zero traces a sweep gives the reduced load f̂. With traces u it gives f̂ + K u, hence
+class LocalSolves:
+    """With zero traces they give the reduced load f̂. With traces u they give f̂ + K u, hence
     the true residual, and the solution in the volume on the way. Methods are collective.
 
     Complex data for a real operator become twice as many real columns.
     """
 
-    transposed = False
-
     def __init__(self, slabs: Slabs, load: Load, conjugate: bool = False) -> None:
         self._slabs, self._conjugate, tolerance = slabs, conjugate, slabs.settings.tolerance
         self._dtype = slabs.type_of(array for one in load.data.values() for array in one.arrays)
+        self._columns_type = np.result_type(self._dtype, slabs.work_type)
+        self.transposed = conjugate and not slabs.symmetric
         self._data = {i: one.map(self._convert) for i, one in load.data.items()}
         slack = np.where(load.rough, max(LIMITS.rough_tolerance / tolerance, 1), 1)
-        self._slack = np.repeat(slack, 1 + (self._dtype != slabs.dtype))
+        self._slack = np.repeat(slack, 1 + (self._columns_type != slabs.work_type))
         self._accuracy = LIMITS.local_share * tolerance * slack.min()
         self._loads: dict[int, tuple[CondensedLoad, Array]] = {}
         self._values: dict[int, Array] = {}  # on the sites of each double slab; the next guess
@@ -50,11 +51,13 @@ class Sweep:
 
     def _convert(self, array: Array) -> Array:
         array = array.conj() if self._conjugate else array
-        return np.ascontiguousarray(array, self._dtype).view(self._slabs.dtype)
+        return np.ascontiguousarray(array, self._columns_type).view(self._slabs.work_type)
 
     def reduce(self, double: int, slab: DoubleSlab) -> None:
         """Find one interface's part of f̂ now, while its factors are at hand. Not collective."""
-        zeros = [self._slabs.zero_traces(len(self._slack))[0]] * len(slab.sides)
+        zeros = [np.zeros((self._slabs.size, len(self._slack)), self._slabs.work_type)] * len(
+            slab.sides
+        )
         accuracy = self._accuracy * LIMITS.first_local_share / LIMITS.local_share
         self._reduced[double] = self._solve(double, slab, zeros, accuracy)
         self._means = np.maximum(self._means, np.abs(self._values[double]).mean(axis=(0, 1)))
@@ -79,7 +82,7 @@ class Sweep:
         halo, residual = chain.start_halo(traces)(), -traces
         for local, double in enumerate(chain.owned):
             with factors.of(double) as slab:
-                around = chain.around(local, traces, halo)
+                around = chain.incoming(local, traces, halo)
                 residual[local] += self._solve(double, slab, around, accuracy)
                 if not factors.keep:
                     self._reconstruct(double, slab)
@@ -89,7 +92,9 @@ class Sweep:
         """Give the solution that goes with the traces of the last `residual`."""
         for double, slab in factors.alive.items():
             self._reconstruct(double, slab)
-        volume = {i: values.view(self._dtype) for i, values in self._volume.items()}
+        volume = {i: values.view(self._columns_type) for i, values in self._volume.items()}
+        if self._dtype != self._columns_type:  # open slabs are complex, but this problem is not
+            return {i: values.real.copy() for i, values in volume.items()}
         return {i: values.conj() for i, values in volume.items()} if self._conjugate else volume
 
     def _condensed(self, double: int) -> tuple[list[Array], list[Array]]:
@@ -116,15 +121,13 @@ class Sweep:
                 self._volume[index] = single.on_nodes(unknowns, load, data)
 
 
-class TransposedSweep(Sweep):
-    """The sweep for Aᵀ on the blocks of S, whose adjoint acts on loads rather than on traces.
+class TransposedSolves(LocalSolves):
+    """The solves for Aᵀ on the blocks of S, whose adjoint acts on loads rather than on traces.
 
     Double slab j solves for the load of single slab j and a further load μ(j) at its centre, with
     zero on its faces. The sum of these solutions leaves a residual on the interfaces alone, and
     that is f̂ - Sᴴ μ once it is conjugated. On interface j only the j-th of them is not zero.
     """
-
-    transposed = True
 
     def reduce_all(self, factors: LocalFactors) -> ReducedLoad:
         zeros = self._slabs.zero_traces(len(self._slack))
