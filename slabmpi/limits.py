@@ -1,4 +1,9 @@
-"""The thresholds by which a run is planned, judged and repaired, each with its reason."""
+"""The thresholds by which a run is planned, judged and repaired, each with its reason.
+
+A piece's *growth* is the largest response of its inside to values of one on its surface, and a
+slab's *gain* that to a random source k²v: both are about the reciprocal of the relative distance
+from a resonance. The *amplification* is the norm of S⁻¹.
+"""
 
 from typing import NamedTuple
 
@@ -9,8 +14,8 @@ class Limits(NamedTuple):
     # Resonances. Growth costs its logarithm in digits, and beyond these a piece is resonant.
     cell_growth: float = 1e6
     slab_gain: float = 5e5
-    rise_per_piece: float = 300  # among so many cells or modes, some come close by chance,
-    highest_growth: float = 1e8  # so the limits rise, but leave half of the digits
+    rise_per_piece: float = 300  # the limits rise with the cells or modes: some are close by chance
+    highest_growth: float = 1e8  # where that rise ends, to leave half of the digits
     near_resonance: float = 0.05  # of a slab's limit; if all are this close, the whole may be too
     cell_shift: float = 3e-5  # of k²: frees a resonant cell, and is quick to correct for
     slowest_contraction: float = 0.6  # of that correction; a slower one shows a global resonance
@@ -22,15 +27,15 @@ class Limits(NamedTuple):
     patch_tolerance: float = 1e-11  # the product of the two; a tighter tolerance rules them out
     patch_local_rounding: float = 1e-8  # so does a slab that has lost half of its digits
 
-    # Conditioning. The amplification is the norm of S⁻¹.
+    # Conditioning.
     high_contrast: float = 1e3  # from here on the terms of a row cancel in a good conductor
     forward_error: float = 1e-3  # the most that an amplified error may come to unremarked
-    ill_conditioned: float = 3e4  # an amplification that no benign problem on few slabs has,
-    ill_per_slab_squared: float = 100  # or on many, where even a harmless one grows so
+    ill_conditioned: float = 3e4  # an amplification that no benign problem on few slabs has
+    ill_per_slab_squared: float = 100  # a harmless amplification grows with the slabs squared
     explained_by_slab: float = 30  # times a single slab's gain: the cuts' fault, not the problem's
     singular: float = 1e12  # an amplification that leaves no digit to be trusted
-    noted_rounding: float = 1e-5  # of a local solve, which no correction removes: a warning,
-    singular_rounding: float = 1e-2  # and a numerical null space
+    noted_rounding: float = 1e-5  # of a local solve, which no correction removes: worth a warning
+    singular_rounding: float = 1e-2  # so much of it shows a numerical null space
     error_bound: float = 0.1  # of the traces; a solution that may be this wrong is refused
     probe_residual: float = 0.03  # enough to find the amplification's order of magnitude
     unseen_error: float = 5e-9  # what rounding may have left in an operator that counts as exact

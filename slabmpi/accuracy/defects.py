@@ -46,6 +46,17 @@ def wall_values(single: SingleSlab, values: Array) -> list[Array]:
     return faces
 
 
+def mean_on_walls(slabs: Slabs, walls: dict[int, list[Array]], columns: int) -> Array:
+    """The mean modulus of `wall_values` on the wall where it is largest, (columns,). Collective."""
+    sums = np.zeros((slabs.problem.dimension, 2, 1 + columns))
+    for index in slabs.kept:
+        for key, values in zip(slabs.singles[index].faces, walls[index]):
+            sizes = np.abs(values).reshape(-1, columns)
+            sums[key] += np.r_[len(sizes), sizes.sum(axis=0)]
+    sums = slabs.run.team.sum(sums)
+    return (sums[..., 1:] / np.maximum(sums[..., :1], 1)).max(axis=(0, 1))
+
+
 def echo(change: float) -> float:
     """The relative size R of a layer's echo, from that change, which is about R log(1/R)."""
     return change / max(1.0, 2 - log(change)) if change > 0 else 0.0

@@ -8,7 +8,7 @@ uniform inside a cell, take a second solve on a cheaper discretization.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import chain, combinations
+from itertools import combinations
 from math import hypot
 
 import numpy as np
@@ -196,11 +196,8 @@ class Estimator:
             parts["residual"] = {i: zeros[i]._replace(residual=found[i]) for i in zeros}
         if any(condition.thickness for condition in problem.boundary.values()):
             walls = {i: defects.wall_values(one, volume[i]) for i, one in slabs.singles.items()}
-            means = (
-                np.abs(face).reshape(-1, count).mean(axis=0) for face in chain(*walls.values())
-            )
-            largest = slabs.largest(dict(enumerate(means)), count)
-            if not (largest <= FAINT_ECHO * known * Norms(slabs, volume, count).mean_sizes()).all():
+            faint = FAINT_ECHO * known * Norms(slabs, volume, count).mean_sizes()
+            if not (defects.mean_on_walls(slabs, walls, count) <= faint).all():
                 parts["walls"] = {i: zeros[i]._replace(faces=walls[i]) for i in zeros}
         if parts:
             data = {i: Data.joined([part[i] for part in parts.values()]) for i in zeros}

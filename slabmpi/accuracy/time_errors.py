@@ -36,7 +36,7 @@ class TimeErrors:
         self._hold = int(np.clip(problem.time.steps // RESIDUALS, 1, LONGEST_HOLD))
         self._bend: Volume | None = None  # the second difference in time
         self._residual: Volume | None = None
-        self._snapshots: list[tuple[float, float, float]] = []  # error, size and time
+        self.snapshots: list[list[float]] = []  # error, size and time
         with slabs.chain.team.together(local=True):
             found = [
                 breaks_in_time(field, problem.domain, region, problem.time.end, self._length)
@@ -64,12 +64,12 @@ class TimeErrors:
     def judge_snapshot(self, time: float, values: Volume, errors: Volume) -> None:
         norms = Norms(self._slabs, values, 1)
         (error,) = norms.of_correction({i: both[..., :1] for i, both in errors.items()})
-        self._snapshots.append((error, norms.size, time))
+        self.snapshots.append([error, norms.size, time])
 
     def worst_snapshot(self, last: Norms) -> tuple[float, float]:
         """Its error from the steps, and its time. One counts less if it is small beside others."""
-        largest = max([last.size, *(size for _, size, _ in self._snapshots)])
-        return max([(0.0, 0.0), *((e * size / largest, t) for e, size, t in self._snapshots)])
+        largest = max([last.size, *(size for _, size, _ in self.snapshots)])
+        return max([(0.0, 0.0), *((e * size / largest, t) for e, size, t in self.snapshots)])
 
     def _truncation(self, taken: Taken) -> tuple[Volume, Volume]:
         """What the exact solution has beyond a step's history, and beyond its convected part."""

@@ -124,7 +124,7 @@ class FiniteDifferences(VertexScheme):
         for _, row, column, entries in self._terms():
             step = [column.get(axis, 0) - row.get(axis, 0) for axis in range(grid.dimension)]
             values[(stencil.slot(np.array(step)), *self._means.corners(row))] += entries
-        return self._by_site(np.moveaxis(values, 0, -1))[..., None]
+        return self.by_site(np.moveaxis(values, 0, -1))[..., None]
 
     def reaction(self) -> Array:
         return self._reaction

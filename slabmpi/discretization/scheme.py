@@ -90,8 +90,8 @@ class Scheme(ABC):
     remedy: ClassVar[str]  # what a user is told to do about a large error,
     remedy_for_jumps: ClassVar[str]  # and about one that jumps in the coefficients cause
 
-    samples: Samples
-    symmetric: bool
+    samples: Samples  # they tell the solver of waves, contrast, complex numbers and a null space
+    symmetric: bool  # this slab's matrix
     integrates: bool  # its data; otherwise `project` only samples them
     nodes: list[Array]  # along each axis, their reference coordinates
     weights: list[Array]  # for each axis and node; zero where no equation is enforced

@@ -92,7 +92,7 @@ class VertexScheme(Scheme):
                 along = np.moveaxis(rows, axis - 1, 0)[own]
                 along[..., 0] += edges
                 along[..., slot] -= edges
-        return level + self._by_site(rows[None])[..., None], sizes
+        return level + self.by_site(rows[None])[..., None], sizes
 
     def point_source(self, reference: Array) -> Array | None:
         def share(fraction: float) -> Array:
@@ -104,7 +104,7 @@ class VertexScheme(Scheme):
 
     def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
         assert residual is None, "the error is estimated by a second solve"
-        return CondensedLoad(self._by_site(source * self.grid.weights[..., None]), [])
+        return CondensedLoad(self.by_site(source * self.grid.weights[..., None]), [])
 
     def outer_values(self, values: Array) -> Array:
         return values[[1, -2]]
@@ -149,7 +149,7 @@ class VertexScheme(Scheme):
         diagonal = unstretched_conductivity(self.medium)(centres)[: self.grid.dimension]
         return np.broadcast_to(sum(map(np.abs, diagonal)), self.grid.cells)
 
-    def _by_site(self, rows: Array) -> Array:
+    def by_site(self, rows: Array) -> Array:
         """From (*grid.shape, k) to (sites, 1, k), adding the two ends of a periodic axis."""
         for axis, periodic in enumerate(self.lattice.periodic):
             if periodic:

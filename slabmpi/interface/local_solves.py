@@ -10,6 +10,7 @@ from slabmpi.discretization.scheme import CondensedLoad
 from slabmpi.interface.factors import LocalFactors
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.limits import LIMITS
+from slabmpi.linalg.dense import is_single
 
 
 class ReducedLoad(NamedTuple):
@@ -59,6 +60,7 @@ class LocalSolves:
             slab.sides
         )
         accuracy = self._accuracy * LIMITS.first_local_share / LIMITS.local_share
+        accuracy = 1.0 if is_single(slab.solver.dtype) else accuracy  # the first pass is no better
         self._reduced[double] = self._solve(double, slab, zeros, accuracy)
         self._means = np.maximum(self._means, np.abs(self._values[double]).mean(axis=(0, 1)))
 

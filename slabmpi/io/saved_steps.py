@@ -13,7 +13,7 @@ from slabmpi.io.checkpoint import Checkpoint, fingerprint, put, same_fingerprint
 from slabmpi.problem import Problem
 
 Saved = tuple[dict[str, Volume], dict[str, Array]]  # by name: arrays on the slabs, and small ones
-SMALL = ("figures", "fluxes")
+SMALL = ("figures", "fluxes", "snapshots")
 REQUIRED = ("fingerprint", "current", "previous", "figures")
 
 

@@ -1,8 +1,9 @@
 """A model of the busiest rank's time. Its constants are fitted to the benchmark's problems."""
 
-from math import ceil, log2
+from math import log2
 from typing import NamedTuple
 
+from slabmpi.interface.sweeps import stages, turns_at_ends
 from slabmpi.linalg.compression import samples_for
 from slabmpi.linalg.hbs import depth_for
 from slabmpi.planning.sizes import Sizes
@@ -99,10 +100,10 @@ class Duration:
         sizes, groups = self._sizes, self._strategy.groups
         count = 5 + 1.4 * log2(self._strategy.partition.slabs)
         count /= min(sizes.outline.leaks.share + 0.15, 1) ** 1.5
-        count *= (0.7 if sizes.ranks == 1 else 1) * (1.15 if self._rough else 1)
-        stages = 2 * (ceil(sizes.ranks / 2) + groups - 1)
+        at_ends = turns_at_ends(sizes.ranks, groups)
+        count *= (0.7 if at_ends else 1) * (1.15 if self._rough else 1)
         row = self._stored._replace(reading=self._stored.reading / (1 + bool(sizes.block_entries)))
-        each = stages * (row.reading + sizes.columns / groups * row.column)
+        each = stages(sizes.ranks, groups) * (row.reading + sizes.columns / groups * row.column)
         each += self._rough * (self._exact.reading + sizes.columns * self._exact.column)
         return 1.5 * count * each  # the probe and the error estimate add a half
 

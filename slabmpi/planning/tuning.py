@@ -30,8 +30,8 @@ def closures(problem: Problem, outline: Outline, begun: Begun | None) -> list[in
             begun.open if begun and settings.closure == "auto" else settings.closure == "absorbing"
         )
         return [is_open * leaks.outgoing]
-    chosen = (settings.operator, settings.rank, settings.coarse, settings.method, settings.refine)
-    usual = chosen == ("hbs", "auto", "auto", "gmres", True) and problem.time is None
+    chosen = (settings.rank, settings.coarse, settings.method, settings.refine, problem.time)
+    usual = chosen == ("auto", "auto", "gmres", True, None) and settings.operator != "dense"
     return [0, leaks.outgoing] if usual and leaks.share >= LIMITS.least_leak else [0]
 
 
@@ -63,7 +63,7 @@ def _with_sweeps(problem: Problem, outline: Outline, given: Strategy, ranks: int
     if corrected and (settings.operator, settings.rank) == ("hbs", "auto"):
         exact = replace(given, operator="matrix-free", rank=0, block_error=inf)
         found = [exact, *found] if ranks > 2 and not given.exact_products else [exact]
-    most = min(problem.count, LIMITS.columns, ranks if ranks > 2 else 1)
+    most = min(problem.count, LIMITS.columns, 2 * ranks - 1)
     return [replace(one, groups=2**k) for one in found for k in range(most.bit_length())]
 
 

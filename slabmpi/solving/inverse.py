@@ -79,6 +79,7 @@ class Inverse:
             self.log.add_repair(outcome, old, self.plan.strategy)
             self.run.warn(rules.repair_warning(outcome, revised))
             if not revised.shares_slabs(old):
+                self.run.progress.say("starting again, on other slabs")
                 self._discretize()
                 raise SlabsReplaced
 

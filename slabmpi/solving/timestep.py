@@ -6,6 +6,7 @@ With L the implicit part and b·∇ the convection, a step solves
     BDF2:   (m + L) u' = f + m (4u - u⁻) / 3 - b·∇(2u - u⁻)      m = 3 / (2Δt)
 
 BDF2 starts from the mean of two Euler steps of 2Δt/3, which have the same m and keep its order.
+If a repair replaces the slabs, the steps begin again, from those of a checkpoint that still fit.
 """
 
 from collections.abc import Iterator
@@ -53,6 +54,7 @@ class Errors(Protocol):
     """Estimates of the solution's errors, which obey the same equation."""
 
     columns: int
+    snapshots: list[list[float]]  # the figures of those that were judged
 
     def forcing(self, taken: Taken) -> Forcing: ...
 
@@ -86,7 +88,7 @@ class Stepper:
 
     def __init__(self, problem: Problem, inverse: Inverse, errors: Errors | None = None) -> None:
         assert problem.time is not None
-        self.problem, self._settings, self._errors = problem, problem.time, errors
+        self.problem, self._settings, self.errors = problem, problem.time, errors
         self.inverse, slabs = inverse, inverse.slabs
         self._slabs, self._team = slabs, slabs.chain.team
         self.steps = problem.time.steps
@@ -109,9 +111,9 @@ class Stepper:
         dtype = np.result_type(self._dtype, self._slabs.type_of(initial.values()))
         initial = self._slabs.blended({i: values.astype(dtype) for i, values in initial.items()})
         zeros = None
-        if self._errors:
+        if self.errors:
             zeros = {
-                i: np.zeros_like(u).repeat(self._errors.columns, -1) for i, u in initial.items()
+                i: np.zeros_like(u).repeat(self.errors.columns, -1) for i, u in initial.items()
             }
         return State(0, initial, initial, self._slabs.largest(initial, 1).item(), zeros, zeros)
 
@@ -129,12 +131,12 @@ class Stepper:
         if starts and fluxes is not None:
             fluxes = (fluxes + self._slabs.fluxes(history, early)) / 2
         bound, forcing = self._check_growth(state, new), None
-        if self._errors and errors is not None:
+        if self.errors and errors is not None:
             taken = Taken(step, state.previous, u, new, history, convected, solved, self.time(at))
             with self.inverse.run.timer("estimate"):
-                forcing = self._errors.forcing(taken)
+                forcing = self.errors.forcing(taken)
                 if state.step and self.is_written(state.step):
-                    self._errors.judge_snapshot(self.time(state.step), u, errors)
+                    self.errors.judge_snapshot(self.time(state.step), u, errors)
         state = State(step, new, u, bound, errors, state.errors, fluxes, forcing, traces)
         if step == self.steps and forcing:
             with self.inverse.run.timer("estimate"):
@@ -170,8 +172,8 @@ class Stepper:
         """The solution for the data, if any; the errors a step further; and the traces."""
         parts, own = [] if data is None else [data], int(data is not None)
         columns = 0
-        if self._errors and state.errors is not None and state.previous_errors is not None:
-            columns = self._errors.columns
+        if self.errors and state.errors is not None and state.previous_errors is not None:
+            columns = self.errors.columns
             history, convected = self._extrapolated(state.errors, state.previous_errors)
             given = self._slabs.zero_data(columns)
             if state.forcing:
@@ -240,6 +242,8 @@ def march(stepper: Stepper) -> Iterator[State]:
                 log.add_figures(small["figures"][1:])
                 arrays: dict[str, Any] = {name: volumes.get(name) for name in VOLUMES}
                 state = State(step, bound=small["figures"][0], fluxes=small.get("fluxes"), **arrays)
+                if stepper.errors and "snapshots" in small:
+                    stepper.errors.snapshots[:] = small["snapshots"].tolist()
                 last_saved = step
                 if stepper.is_written(step):
                     yield state
@@ -256,6 +260,8 @@ def march(stepper: Stepper) -> Iterator[State]:
                 volumes = {name: v for name in VOLUMES if (v := getattr(state, name)) is not None}
                 small = {"figures": np.append(state.bound, log.figures)}
                 small |= {} if state.fluxes is None else {"fluxes": state.fluxes}
+                if stepper.errors and stepper.errors.snapshots:
+                    small["snapshots"] = np.array(stepper.errors.snapshots)
                 saved.save(state.step, volumes, small)
                 if not stepper.is_written(last_saved):
                     saved.forget(last_saved)

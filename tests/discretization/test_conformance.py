@@ -70,6 +70,29 @@ def test_it_converges_at_second_order_or_faster(method, cells, options):
     assert fine < min(coarse / 3.3, 0.05)
 
 
+@pytest.mark.parametrize(
+    "skew",
+    [{"equation": {"diffusion": [[1, 0.8], [0.8, 1]]}}, {"domain": {"map": ["s1 + s2/2", "s2"]}}],
+)
+def test_mixed_derivatives_converge_or_are_refused(method, skew):
+    exact, cross = "sin(x + 2*y)", 3.2 * ("equation" in skew)
+    equation = {"source": f"{5 + cross}*{exact}", "exact": exact} | skew.get("equation", {})
+    sections = {"domain": unit_box(2) | skew.get("domain", {}), "equation": equation}
+    sections["boundary"] = {"default": {"dirichlet": exact}}
+    try:
+        coarse, fine = (error(solve(**sections, **grid(method, [n, n]))) for n in (2, 4))
+    except slabmpi.InputError as refusal:
+        assert method not in ("mixed", "hps", "fd") and method in str(refusal)
+    else:
+        assert fine < min(coarse / 3.3, 1e-3)
+
+
+def test_open_slabs_give_the_same_answer(method):
+    sections = wave(method, [6, 2], 6, reaction=-40 - 9j)
+    opened = solve(**sections | {"solver": {"closure": "absorbing", "tolerance": 1e-11}})
+    np.testing.assert_allclose(opened.values, solve(**sections).values, atol=1e-9)
+
+
 @pytest.mark.parametrize("slabs", [2, 3, 6])
 def test_the_answer_does_not_depend_on_the_slabs(method, slabs):
     whole, cut = (solve(**wave(method, [6, 2], n, reaction=-9 + 1j)).values for n in (1, slabs))

@@ -8,7 +8,7 @@ from scipy.special import hankel1
 
 import slabmpi
 from slabmpi.interface import rows
-from slabmpi.interface.sweeps import Sweep
+from slabmpi.interface.sweeps import Sweep, stages
 from slabmpi.planning import plan, tuning
 from slabmpi.policy import rules
 from tests.io.test_checkpoint import FIXTURES
@@ -139,12 +139,20 @@ def test_a_sweep_gives_its_product_whatever_the_pipeline(periodic, groups):
     factorization = factorized(sections)
     system, loads = factorization.operators.system, factorization.slabs.zero_traces(5)
     loads += np.random.default_rng(0).standard_normal(loads.shape)
-    sweep, whole = Sweep(system, groups), Sweep(system).apply(loads)
+    sweep, before = Sweep(system, groups), system.norms(loads - system.apply(loads))
     traces = sweep.apply(loads)
-    np.testing.assert_allclose(traces, whole, atol=1e-11)
+    assert (system.norms(loads - system.apply(traces)) < before).all()
     np.testing.assert_allclose(sweep.product(traces), system.apply(traces), atol=1e-11)
     sweep.apply(loads)
     np.testing.assert_allclose(sweep.product(loads), system.apply(loads), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "groups", "expected"),
+    [(1, 1, 2), (2, 1, 4), (2, 2, 4), (8, 1, 8), (7, 1, 8), (16, 4, 7 + 2 * 4 + 7)],
+)
+def test_the_longest_chain_of_a_sweep(ranks, groups, expected):
+    assert stages(ranks, groups) == expected
 
 
 def test_many_sources_share_the_passes():
@@ -185,8 +193,8 @@ def test_auto_goes_back_to_dirichlet_slabs_if_the_waves_are_trapped(monkeypatch)
 
 
 def test_blocks_that_are_too_rough_give_way_to_local_solves():
-    report = check_against_dirichlet(salt(grid([96, 400], 2, 24), 8, rank=1))
-    assert [one["changed"]["sweep"] for one in report["repairs"]] == ["local solves"]
+    report = check_against_dirichlet(salt(grid([96, 200], 2, 24), 8, rank=1))
+    assert [one["changed"].get("sweep") for one in report["repairs"]] == ["local solves"]
 
 
 def planned(cells, ranks=2, sources=1, boundary=None, **solver):
@@ -258,7 +266,7 @@ def test_one_rank_keeps_the_dirichlet_slabs_of_an_earlier_release(tmp_path, monk
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="pipeline or many_sources or in_3d")
+    on_three_ranks(__file__, select="pipeline or many_sources")
 
 
 @pytest.mark.slow

@@ -153,6 +153,18 @@ def test_a_finished_run_keeps_its_fluxes_and_its_estimates(tmp_path, monkeypatch
     assert first["time_error"] > 1e-4
 
 
+def test_a_resumed_run_still_warns_of_an_early_snapshot(tmp_path):
+    problem = slabmpi.Problem(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"source": "30*sin(pi*x)*sin(pi*y)"},
+        discretization=grid([4, 4], 8, 4),
+        time={"initial": "sin(3*pi*x)*sin(pi*y)", "end": 0.6, "step": 0.02, "write_every": 2},
+    )
+    first, again = (solve(problem, tmp_path).report["warnings"] for _ in range(2))
+    assert "too long for the snapshot at t = 0.04" in " ".join(first)
+    assert again == first
+
+
 def of_low_rank(**solver):
     return plate(slabs=3, cells=(24, 24), rank="auto", tolerance=1e-4, **solver).with_settings(
         ["discretization.order=6"]

@@ -100,9 +100,9 @@ def sweeps(bench: Bench) -> Table:
     columns = ["Ranks", "Shots", "Sweeps on", "Groups", "Iterations", "Peak a rank", "Planned"]
     table = Table("Weak scaling of open slabs", [*columns, "Longest chain", "In one group"])
     runs = [(ranks, 1, "hbs") for ranks in (2, 4, 8, 16, 32)]
-    runs += [(32, 1, "matrix-free"), (16, 32, "hbs"), (16, 32, "matrix-free")]
+    runs += [(32, 1, "matrix-free"), (8, 32, "hbs")]
     for ranks, shots, operator in bench.size(runs, [(3, 2, "hbs")]):
-        task = problems.salt_row(ranks, bench.size(40, 16), shots, operator)
+        task = problems.salt_row(ranks, bench.size(32, 16), shots, operator)
         ours = bench.ours(task, ranks, repeats=1)
         report, used = ours["report"], ours["report"]["resolved"]
         peaks = report["bytes"]["peak_max"], ours["plan"]["bytes_per_rank"]["peak"]

@@ -11,6 +11,7 @@ from benchmarks.bench import Result, Task
 from benchmarks.workers import Clock, serve
 from slabmpi import Problem, SolveError, Solver, load
 from slabmpi.arrays import Array
+from slabmpi.interface.sweeps import stages
 from slabmpi.interface.system import System
 from slabmpi.io.report import versions
 from slabmpi.parallel import runtime
@@ -71,7 +72,7 @@ def _chains(solver: Solver, report: Result) -> list[float]:
 
     swept, found = operators.preconditioner.system, []
     for groups in (factorization.strategy.groups, 1):
-        each = 2 * ((WORLD.size + 1) // 2 + groups - 1) * seconds(swept, columns // groups)
+        each = stages(WORLD.size, groups) * seconds(swept, columns // groups)
         each += 0 if swept is operators.system else seconds(operators.system, columns)
         found.append(report["cpu_seconds"]["set_up"] + report["iterations"] * each)
     return found

@@ -5,6 +5,7 @@ both. With PETSc `options` the solver is PETSc's; without, slabmpi's, in double 
 """
 
 import time
+from math import prod
 
 import numpy as np
 
@@ -68,7 +69,9 @@ def _flops(factors: Dissection, source: Port, target: Port) -> int:
     pivots = factors.pivots
     entries = sum(pivots[index].upper.size for index in (*source.batches, *target.batches))
     both = set(source.batches) & set(target.batches)
-    return 2 * (entries + sum(pivots[index].inverse.size for index in both))
+    return 2 * (
+        entries + sum(prod(pivots[index].upper.shape[k] for k in (0, 1, 1)) for index in both)
+    )
 
 
 def _dgemm_rate(size: int) -> float:
