@@ -25,7 +25,7 @@ def test_defaults(make):
         "boundary": {face: {"dirichlet": 0} for face in ("xmin", "xmax", "ymin", "ymax")},
         "discretization": {"method": "mixed", "cells": [4, 2], "order": 10, "slabs": "auto"},
         "solver": dict(tolerance=1e-8, operator="hbs", rank="auto", refine=True, coarse="auto")
-        | dict(method="gmres", max_iterations=2000, factors="auto", seed=0),
+        | dict(method="gmres", max_iterations=2000, factors="auto", seed=0, closure="auto"),
         "output": {"probes": []},
     }
     assert (problem.count, problem.several, problem.equation.convection) == (1, False, None)
