@@ -75,6 +75,7 @@ class Limits(NamedTuple):
     hopeless_memory: float = 1.25  # and refuse a run only when there is no doubt
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
+    thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors
     least_leak: float = 0.25  # of a wave on each crossing; with less, it echoes too long for sweeps
     sure_leak: float = 0.75  # with more, no mode is sharp enough to hide from the iteration
     least_rank: int = 14  # of rough blocks; smaller leaves are too small for BLAS

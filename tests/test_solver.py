@@ -25,6 +25,8 @@ def test_new_data_on_one_set_up(order, factors, monkeypatch):
     points = np.array([[1 / 3, 1 / 3], [5 / 3, 2 / 3]])
     x, y = points.T
     with slabmpi.Solver(poisson(order, solver={"factors": factors})) as solver:
+        if order == 2:
+            solver.solve()  # sets up the coarser grid of the error estimate
         if factors == "keep":
             monkeypatch.setattr(SlabSolver, "__init__", None)
         assert not solver.solve().values.any()

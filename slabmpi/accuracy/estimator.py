@@ -8,6 +8,7 @@ uniform inside a cell, take a second solve on a cheaper discretization.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from math import hypot
 
@@ -76,7 +77,7 @@ class Estimator:
 
     def __init__(self, inverse: Inverse) -> None:
         self._inverse, self._run = inverse, (run := inverse.run)
-        slabs, self._second, self._failure = inverse.slabs, None, ""
+        slabs, self._failure = inverse.slabs, ""
         self._watched: dict[int, tuple[Finding, Block]] = {}
         self._rough = self._solves_again = False
         with self._quietly():
@@ -87,9 +88,16 @@ class Estimator:
             weak_form = scheme_of(slabs.problem).has_weak_form and not slabs.survey.contact
             self._solves_again = self._rough or not weak_form
             if self._solves_again:
-                other, self._change = cheaper(inverse.problem.selected([0]))
+                self._other, self._change = cheaper(inverse.problem.selected([0]))
                 self._change /= max(slowness / max(corners, 1) / USUAL_SLOWNESS, 1)
-                self._second = SecondSolver(run, other, self._spare_memory)
+
+    @cached_property
+    def _second(self) -> SecondSolver | None:
+        """Made after the first solve, in the memory that its Krylov vectors had."""
+        with self._quietly():
+            if not self._failure:
+                return SecondSolver(self._run, self._other, self._spare_memory)
+        return None
 
     @property
     def _spare_memory(self) -> float:
@@ -146,11 +154,11 @@ class Estimator:
         block, worst = Block.joined(blocks), max(local)
         found = self._with_second_solve(Estimate(worst, Finding()), problem, block)
         with self._run.quietly("estimate"):
-            spread, echoes = self._corrections(problem, slabs.blended(block.volume), found.grid)
+            spread, echo = self._corrections(problem, slabs.blended(block.volume), found.grid)
         if not self._solves_again:
             each = (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread))
             found = max(each, key=lambda estimate: estimate.grid)
-        return replace(found, echo=max(echoes)), problem, block
+        return replace(found, echo=echo), problem, block
 
     def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
         (state, growth), source = vars(self).pop("_last"), vars(self).pop("_errors")
@@ -180,43 +188,47 @@ class Estimator:
 
     def _corrections(
         self, problem: Problem, volume: Volume, known: float
-    ) -> tuple[list[float], list[float]]:
-        """The sizes of the solutions for the residuals, and those of the layers' echoes.
+    ) -> tuple[list[float], float]:
+        """The sizes of the solutions for the residuals, and that of the layers' loudest echo.
         `known` is an error that has been found already."""
         slabs, count = self._inverse.slabs, problem.count
-        zeros = slabs.zero_data(count)
-        parts, sizes = {}, {"residual": [0.0] * count, "walls": [0.0] * count}
+        loads, columns, echo = [], list[int](), layers_of(problem).least_echo
         if not self._solves_again:
 
             def of(index: int, form: WeakForm) -> Array:
                 columns = (form.residual(problem, k, volume[index][..., k]) for k in range(count))
                 return np.stack(list(columns), axis=-1)
 
-            found = defects.residuals(slabs, of)
-            parts["residual"] = {i: zeros[i]._replace(residual=found[i]) for i in zeros}
+            found, zeros = defects.residuals(slabs, of), slabs.zero_data(count)
+            loads.append({i: zeros[i]._replace(residual=found[i]) for i in zeros})
+            columns += range(count)
         if any(condition.thickness for condition in problem.boundary.values()):
             walls = {i: defects.wall_values(one, volume[i]) for i, one in slabs.singles.items()}
-            faint = FAINT_ECHO * known * Norms(slabs, volume, count).mean_sizes()
-            if not (defects.mean_on_walls(slabs, walls, count) <= faint).all():
-                parts["walls"] = {i: zeros[i]._replace(faces=walls[i]) for i in zeros}
-        if parts:
-            data = {i: Data.joined([part[i] for part in parts.values()]) for i in zeros}
-            solved, _ = self._inverse.solve(Load(data, np.ones(count * len(parts), bool)))
-            norms = Norms(slabs, volume, count)
-            for number, name in enumerate(parts):
-                own = {i: np.split(values, len(parts), -1)[number] for i, values in solved.items()}
-                sizes[name] = norms.of_correction(own)
-        echoes = [*map(defects.echo, sizes["walls"]), layers_of(problem).least_echo]
-        return sizes["residual"], echoes
+            sizes = Norms(slabs, volume, count).mean_sizes()
+            loudness = defects.mean_on_walls(slabs, walls, count) / np.where(sizes > 0, sizes, 1)
+            if not loudness[loudest := int(loudness.argmax())] <= FAINT_ECHO * known:
+                own = {i: [face[..., [loudest]] for face in walls[i]] for i in walls}
+                loads.append(
+                    {i: one._replace(faces=own[i]) for i, one in slabs.zero_data(1).items()}
+                )
+                columns.append(loudest)
+        if not loads:
+            return [], echo
+        data = {i: Data.joined([load[i] for load in loads]) for i in volume}
+        solved, _ = self._inverse.solve(Load(data, np.ones(len(columns), bool)))
+        corrected = {i: values[..., columns] for i, values in volume.items()}
+        errors = Norms(slabs, corrected, len(columns)).of_correction(solved)
+        residuals = 0 if self._solves_again else count
+        return errors[:residuals], max([echo, *map(defects.echo, errors[residuals:])])
 
     def _with_second_solve(self, found: Estimate, problem: Problem, block: Block) -> Estimate:
         if not self._solves_again:
             return found
-        spread = Finding(np.nan, found.local.place)
+        spread, second = Finding(np.nan, found.local.place), self._second
         with self._quietly():
-            if self._second:
+            if second:
                 solution = solution_of(self._inverse.slabs, problem, [block])
-                other, on_nodes = self._second.solve(problem), not scheme_of(problem).has_weak_form
+                other, on_nodes = second.solve(problem), not scheme_of(problem).has_weak_form
                 error, place = max(difference(solution, other, on_nodes))
                 if self._rough:  # u can look right although its flux is far off
                     least = self._least_flux(solution)

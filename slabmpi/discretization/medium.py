@@ -83,12 +83,13 @@ class Medium:
         other.geometry = Geometry(self.geometry.domain)
         return other
 
-    def unstretched_diagonal(self, reference: Sequence[Array]) -> list[Array]:
-        """Each Gᵢᵢ as it would be without the absorbing layers; none if there are no layers."""
+    def unstretched(self, reference: Sequence[Array]) -> list[Array]:
+        """Each Gᵢᵢ, and then ρ, as without the absorbing layers; none if there are no layers."""
         if not self.geometry.layers:
             return []
-        tensor = self.conductivity(self.without_layers().geometry.frame(reference))
-        return [tensor[i, i] for i in range(len(reference))]
+        frame = self.without_layers().geometry.frame(reference)
+        tensor = self.conductivity(frame)
+        return [*(tensor[i, i] for i in range(len(reference))), self.reaction(frame)]
 
     def conductivity(self, frame: Frame) -> Tensor:
         """G. Refuses a diffusion that is not positive."""

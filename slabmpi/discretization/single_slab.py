@@ -69,7 +69,7 @@ class SingleSlab:
         self._fixed_scales = np.empty(0)
         self.symmetric = self.scheme.symmetric and len(self._fixed_rows) == 0
         centres = np.ix_(*((edges[1:] + edges[:-1]) / 2 for edges in grid.edges()))
-        plain = medium.unstretched_diagonal(centres)
+        plain = medium.unstretched(centres)
         self.survey = Survey.of(grid, self.scheme.samples, faces, self.volume, plain)
         self._outgoing, self.ends = outgoing, dict[int, End]()
         self.pinned: tuple[int, ...] | None = None

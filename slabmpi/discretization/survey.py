@@ -35,22 +35,24 @@ class Survey(NamedTuple):
     def of(
         cls, grid: Grid, samples: Samples, faces: list[Face], volume: Array, plain: list[Array]
     ) -> "Survey":
-        """A layer's stretch is no contrast. If there is one, `plain` stands in for its samples."""
-        peclet = phase = 0.0
+        """An absorbing layer's stretch is neither a contrast nor a wave. `plain`, which is what
+        Medium.unstretched gives, stands in for the samples that it has made complex."""
+        peclet, phase, sizes = 0.0, 0.0, []
         for index, axis in enumerate(grid.axes):
             spacing = axis.width / (axis.order - 1)
             conductivity = samples.conductivity[index]
-            squared = -samples.reaction[index] / conductivity
+            size, squared = np.abs(conductivity), -samples.reaction[index] / conductivity
+            if plain:
+                outside = np.isreal(conductivity)
+                size = np.append(np.abs(plain[index]), np.asarray(size)[outside])
+                squared = np.asarray(squared)[np.broadcast_to(outside, np.shape(squared))]
+                squared = np.append(-plain[-1] / plain[index], squared)
+            sizes.append(size)
             squared = squared if np.iscomplexobj(squared) else np.max(squared, initial=0)
             phase = max(phase, np.sqrt(squared).real.max() * spacing)
             if samples.drift:
                 speed = np.abs(samples.drift[index] / conductivity).max()
                 peclet = max(peclet, speed * spacing / 2)
-        sizes = [np.asarray(abs(conductivity)) for conductivity in samples.conductivity]
-        for index, unstretched in enumerate(plain):
-            sizes[index] = np.append(
-                np.abs(unstretched), sizes[index][np.isreal(samples.conductivity[index])]
-            )
         couplings = [np.max(size) / axis.width**2 for size, axis in zip(sizes, grid.axes)]
         arrays = [*chain(*samples), *(array for f in faces for array in (f.exchange, f.alpha))]
         oscillation = max(-np.min(samples.reaction[0].real), 0) / np.abs(volume).max()

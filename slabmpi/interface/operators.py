@@ -39,7 +39,7 @@ class Operators:
         error = team.max(max((solver.error for solver in solvers), default=0.0))
         exact = System(slabs.chain, solvers, error if error > LIMITS.negligible_error else 0.0)
         error = team.max(max([exact.error, *(row.error for row in blocks)]))
-        stored = System(slabs.chain, blocks or solvers, error)
+        stored = System(slabs.chain, blocks, error) if team.any(bool(blocks)) else exact
         exact = exact if strategy.keep and slabs.settings.refine else stored
         compressed = team.any(any(row.rank for row in blocks))
         return cls(slabs, factors, strategy, stored, exact, stored, compressed).following(strategy)

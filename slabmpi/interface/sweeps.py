@@ -28,8 +28,8 @@ class Pass(NamedTuple):
 
 
 def turns_at_ends(ranks: int, groups: int) -> bool:
-    """Enough groups keep all ranks busy even so. For two ranks, the iterations that it saves
-    outweigh the waiting."""
+    """Enough groups keep all ranks busy even so. Two ranks save a third of the iterations that
+    way, which repays the waiting if they share their memory's bandwidth."""
     return groups >= ranks or ranks == 2
 
 

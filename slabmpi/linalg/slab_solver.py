@@ -178,7 +178,12 @@ class SlabSolver:
 
     def _solve(self, load: Array, transposed: bool = False) -> Array:
         # Scaled, because the load need not lie in the range of single precision.
-        sizes = _column_sizes(load)
+        sizes = np.abs(load).max(axis=(0, 1))
+        if not sizes.all():  # a point source lies in two slabs alone
+            solved, loaded = np.zeros_like(load), np.flatnonzero(sizes)
+            if len(loaded):
+                solved[..., loaded] = self._solve(load[..., loaded], transposed)
+            return solved
         solved = self.factors.solve(load / sizes, self._unknowns, self._unknowns, transposed)
         return solved * (sizes * self.scale)
 

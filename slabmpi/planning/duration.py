@@ -12,6 +12,7 @@ from slabmpi.policy.rules import wants_exact_products
 # Of one core, in double precision; measured on the machine of docs/performance.md.
 FLOPS = 40e9
 BYTES_PER_SECOND = 9e9
+KRYLOV_PASSES = 50  # over a vector in one iteration, to copy it and to orthogonalize it twice
 
 
 class Product(NamedTuple):
@@ -31,7 +32,8 @@ class Duration:
         entries, swept = sizes.elimination.entries, sizes.swept
         self._whole_solve = 1.5 * entries * entry + 2e-3
         moves = 8 * entry * sizes.unknowns * swept / max(entries, 1)
-        self._exact = Product(swept * entry + 2e-3, 2.8 * swept / self._flops + moves)
+        calls = 2e-3 + sizes.strategy.partition.open * 1e-6 * sizes.size  # and thin ports' copies
+        self._exact = Product(swept * entry + calls, 2.8 * swept / self._flops + moves)
         self._stored = self._exact
         if block := sizes.block_entries:
             self._stored = Product(2 * block * entry + 3e-4, 8 * block / self._flops)
@@ -98,12 +100,14 @@ class Duration:
     def _sweeps(self) -> float:
         """For each slab of the busiest rank, with the time that it waits for the others."""
         sizes, groups = self._sizes, self._strategy.groups
-        count = 5 + 1.4 * log2(self._strategy.partition.slabs)
+        count = 3 + 2 * log2(self._strategy.partition.slabs)
         count /= min(sizes.outline.leaks.share + 0.15, 1) ** 1.5
         at_ends = turns_at_ends(sizes.ranks, groups)
         count *= (0.7 if at_ends else 1) * (1.15 if self._rough else 1)
         row = self._stored._replace(reading=self._stored.reading / (1 + bool(sizes.block_entries)))
-        each = stages(sizes.ranks, groups) * (row.reading + sizes.columns / groups * row.column)
+        reading = row.reading * min(sizes.columns / groups, 2)  # a matrix product packs it first
+        each = stages(sizes.ranks, groups) * (reading + sizes.columns / groups * row.column)
+        each += KRYLOV_PASSES * sizes.traces * sizes.columns * sizes.double_word / BYTES_PER_SECOND
         each += self._rough * (self._exact.reading + sizes.columns * self._exact.column)
         return 1.5 * count * each  # the probe and the error estimate add a half
 

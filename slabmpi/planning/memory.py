@@ -28,7 +28,7 @@ def _factors(sizes: Sizes) -> float:
     doubles = sizes.doubles if strategy.keep else 1
     cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
     return (
-        doubles * sizes.elimination.entries * sizes.word
+        doubles * sizes.factor_entries * sizes.word
         + _matrix(sizes, (doubles + 1) * sizes.rows / 2)
         + strategy.partition.open * _matrix(sizes, 2 * (doubles + 1) * sizes.size)
         + cells * sizes.cell.kept * sizes.double_word
@@ -43,16 +43,17 @@ def _coarse(sizes: Sizes) -> float:
 
 
 def _vectors(sizes: Sizes) -> float:
-    problem, strategy = sizes.problem, sizes.strategy
-    iterations = 15
-    if strategy.partition.open:
-        iterations = 10
-    elif not sizes.modes:
-        iterations = min(problem.solver.max_iterations, 12 * strategy.partition.slabs)
-    node = 8 * (problem.dimension + 4) + sizes.double_word * 9 * sizes.columns
-    traces = sizes.doubles * sizes.traces * sizes.columns * sizes.double_word
+    node = 8 * (sizes.problem.dimension + 4) + sizes.double_word * 9 * sizes.columns
     kept = sizes.outline.keeps_volume * volume_bytes(sizes)
-    return sizes.singles * sizes.nodes * node + 2 * iterations * traces + kept
+    return sizes.singles * sizes.nodes * node + _krylov(sizes) + kept
+
+
+def _krylov(sizes: Sizes) -> float:
+    """Flexible GMRES keeps two vectors an iteration, and PETSc allocates them ten at a time."""
+    strategy, iterations = sizes.strategy, 15
+    if not (sizes.modes or strategy.partition.open):
+        iterations = min(sizes.problem.solver.max_iterations, 12 * strategy.partition.slabs)
+    return 2 * iterations * sizes.doubles * sizes.traces * sizes.columns * sizes.double_word
 
 
 def volume_bytes(sizes: Sizes) -> float:
@@ -62,8 +63,9 @@ def volume_bytes(sizes: Sizes) -> float:
 
 
 def _workspace(sizes: Sizes) -> float:
-    """That of the factorization, the sampling or the search for modes."""
+    """That of the factorization, the sampling, the search for modes or the error estimate."""
     strategy = sizes.strategy
+    halved = (not sizes.outline.scheme.has_weak_form) / 2**sizes.problem.dimension
     samples = 20 * strategy.low_rank or 2 * sizes.size
     if sizes.hbs:
         samples = 12 * samples_for(strategy.rank)
@@ -71,4 +73,5 @@ def _workspace(sizes: Sizes) -> float:
         sizes.elimination.workspace * sizes.word + 2 * _matrix(sizes, sizes.unknowns),
         bool(sizes.block_entries) * samples * sizes.traces * sizes.word,
         sizes.coupled * 10 * strategy.coarse.modes * sizes.size * sizes.word,
+        halved * (_factors(sizes) + _vectors(sizes)) - _krylov(sizes),
     )

@@ -58,7 +58,7 @@ class Outline:
             found_complex |= np.iscomplexobj(alpha) or np.iscomplexobj(beta)
             anchored, held = anchored or bool(np.any(alpha)), held or not np.all(beta)
         *diagonal, reaction = np.concatenate(samples, axis=1)
-        plain = medium.unstretched_diagonal(np.ix_(first[2:3], *others))
+        plain = medium.unstretched(np.ix_(first[2:3], *others))
         found = Samples(diagonal, [], [reaction] * grid.dimension, [])
         survey = Survey.of(grid, found, [], np.ones(1), plain)._replace(
             held=held, complex=found_complex

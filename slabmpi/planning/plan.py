@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 from math import ceil
 from typing import Any
 
@@ -143,10 +142,12 @@ def plan(
     whole = replace(whole, single_precision=True)  # until `candidates` rules it out
     if defect := rules.judge_coefficients(outline.survey, whole, problem.time is None):
         whole = rules.revise(whole, defect, outline.survey)  # foreseen, so it costs no attempt
-    counts = [slabs] if isinstance(slabs, int) else _slab_counts(whole.partition, outline, ranks)
-    partitions = [whole.partition.cut(begun.cuts)] if begun else map(whole.partition.even, counts)
-    pairs = product(partitions, closures(problem, outline, begun))
-    strategies = [replace(whole, partition=replace(one, outgoing=sign)) for one, sign in pairs]
+    strategies = []
+    for outgoing in closures(problem, outline, begun):
+        uncut = replace(whole.partition, outgoing=outgoing)
+        counts = [slabs] if isinstance(slabs, int) else _slab_counts(uncut, outline, ranks)
+        partitions = [uncut.cut(begun.cuts)] if begun else map(uncut.even, counts)
+        strategies += [replace(whole, partition=partition) for partition in partitions]
     return _best(problem, outline, strategies, ranks, memory or memory_per_rank(1))
 
 
@@ -156,7 +157,12 @@ def _slab_counts(whole: Partition, outline: Outline, ranks: int) -> list[int]:
     shares = {ceil(1.2**power) for power in range(40)} | set(range(1, 9))
     counts = [share * ranks + extra for share in sorted(shares)]
     counts += [n for n in whole.aligned_counts() if n >= ranks + extra and n not in counts]
-    most = max(cells // outline.scheme.thinnest_slab, min(cells, ranks + extra))
+    thinnest = min(
+        outline.scheme.thinnest_slab, LIMITS.thinnest_open_slab if whole.outgoing else cells
+    )
+    most = max(cells // thinnest, min(cells, ranks + extra))
+    if whole.outgoing:  # the thinnest have the smallest factors
+        counts.append(most - (most - extra) % ranks)
     return [count for count in counts if LIMITS.fewest_slabs <= count <= most] or [most]
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import ceil, prod
+from statistics import fmean
 
 from slabmpi.interface.slabs import wanted_of_cells
 from slabmpi.interface.transfer import worth_compressing
@@ -9,7 +10,7 @@ from slabmpi.limits import LIMITS
 from slabmpi.linalg.boxes import Side, elimination_cost
 from slabmpi.linalg.compression import likely_entries
 from slabmpi.planning.outline import Outline
-from slabmpi.planning.tuning import widest_box
+from slabmpi.planning.tuning import SAMPLED_SLABS, widest_box
 from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
 
@@ -38,6 +39,9 @@ class Sizes:
         self.unknowns = self.box.count()
         self.rows = replace(self.box, sides=((Side.OWN,) * 2,) * grid.dimension).count()
         self.elimination = elimination_cost(self.box, outline.symmetric)
+        # In the mean, where the widths differ. The entries grow almost with their square.
+        widths = [partition.width(j) for j in range(min(partition.doubles, SAMPLED_SLABS))]
+        self.factor_entries = self.elimination.entries * (fmean(widths) / max(widths)) ** 1.7
         # Entries that a product with a row reads. An open slab's thin ports prune next to nothing.
         self.swept = 1.7 * self.elimination.entries if partition.open else self.elimination.swept
         self.coupled = bool(partition.sides(0))

@@ -14,10 +14,12 @@ from slabmpi.planning.outline import Outline
 from slabmpi.policy.strategy import Begun, Selection, Strategy, Trial
 from slabmpi.problem import Problem
 
+SAMPLED_SLABS = 64  # even slabs have shown all their widths by then
+
 
 def widest_box(problem: Problem, outline: Outline, partition: Partition) -> tuple[Box, int]:
     """Give that of a double slab, and the size of an interface."""
-    widest = max(range(min(partition.doubles, 64)), key=partition.width)
+    widest = max(range(min(partition.doubles, SAMPLED_SLABS)), key=partition.width)
     box = partition.box(widest, problem, outline.mixed)
     return box, box.count(0) if partition.interfaces else 0
 

@@ -9,6 +9,7 @@ from scipy.special import hankel1
 import slabmpi
 from slabmpi.interface import rows
 from slabmpi.interface.sweeps import Sweep, stages
+from slabmpi.interface.system import System
 from slabmpi.planning import plan, tuning
 from slabmpi.policy import rules
 from tests.io.test_checkpoint import FIXTURES
@@ -145,6 +146,18 @@ def test_a_sweep_gives_its_product_whatever_the_pipeline(periodic, groups):
     np.testing.assert_allclose(sweep.product(traces), system.apply(traces), atol=1e-11)
     sweep.apply(loads)
     np.testing.assert_allclose(sweep.product(loads), system.apply(loads), atol=1e-11)
+
+
+def test_sweeps_on_local_solves_need_no_product_of_their_own(monkeypatch):
+    monkeypatch.delattr(System, "apply")
+    report = solve(**salt(GRIDS["mixed"])).report
+    assert report["resolved"]["sweep"] == "local solves"
+
+
+@pytest.mark.parametrize("slabs", [5, 16])
+def test_a_layer_does_not_count_as_shorter_waves(slabs):
+    report = solve(**salt(grid([48, 48], 2, slabs), 4)).report
+    assert report["points_per_wavelength"] == pytest.approx(48 / 4)
 
 
 @pytest.mark.parametrize(
