@@ -142,10 +142,11 @@ def salt_row(ranks: int, cells: int, shots: int, operator: str) -> Task:
     sections = _salt_sections(6 * cells / 64, "0.5 + cos(pi*x)/pi", {"each_point": points})
     sections["domain"] = {"bounds": [[0, ranks / 2], [0, 1], [0, 1]]}
     grid = {"method": "fd", "cells": [ranks * cells // 2, cells, cells], "slabs": 2 * ranks + 1}
+    solver = {"operator": operator, "closure": "absorbing"}
     return {
         "name": f"Salt row, {shots} shots, {operator}",
         "samples": None,
-        "sections": sections | {"discretization": grid, "solver": {"operator": operator}},
+        "sections": sections | {"discretization": grid, "solver": solver},
         "chain": True,
     }
 

@@ -7,8 +7,9 @@ from slabmpi.problem.fields import Field
 from slabmpi.problem.files import example_names, example_summary, example_text, load
 from slabmpi.problem.points import Points
 from slabmpi.problem.problem import Problem, restore
-from slabmpi.problem.settings import DiscretizationSettings, SolverSettings, TimeSettings
+from slabmpi.problem.settings import DiscretizationSettings, SolverSettings
 from slabmpi.problem.sources import PointSource, Source, parts_of
+from slabmpi.problem.time_settings import TimeSettings
 
 __all__ = [
     "FACES",

@@ -22,13 +22,12 @@ from slabmpi.problem.selection import selected_fields, selected_sections
 from slabmpi.problem.settings import (
     DiscretizationSettings,
     SolverSettings,
-    TimeSettings,
     check_closure,
     read_discretization,
     read_solver,
-    read_time,
 )
 from slabmpi.problem.sources import parts_of, read_sources, refuse_points
+from slabmpi.problem.time_settings import TimeSettings, read_time
 
 Section = Mapping[str, Any] | None
 
