@@ -45,6 +45,7 @@ class DiscretizationSettings:
     slabs: int | Literal["auto"]
     named: bool = True
     variant: Variant = Variant.USUAL
+    accuracy: float | None = None
 
     def resolved(self) -> dict[str, Any]:
         cells = list(self.cells)
