@@ -36,14 +36,18 @@ COMMANDS = {
     "examples": ("list the built-in problems, or print one", "examples torus > mine.toml"),
     "plan": ("estimate sizes, memory and time without solving", "plan torus --ranks 16"),
     "probe": (
-        "print values of a saved solution, one line a point",
+        "print values, gradients or fluxes of a saved solution",
         "probe mine.h5 0.5,0.5 -1,0.25",
         "probe series.h5 0.5,0.5 --time 0.2",
+        "probe mine.h5 --line -1,0:1,0:101 --gradient",
+        "probe mine.h5 --flux xmin --flux xmax",
     ),
     "plot": (
-        "draw a saved solution, or the convergence history of a report",
+        "draw a saved solution, a problem's field, or a report's convergence history",
         "plot mine.h5 --part modulus --output modulus.png",
         "plot cube.h5 --slice z=0.25 --slice z=0.75",
+        "plot seismic --field speed --depth-down",
+        "plot mine.toml --field diffusion --set 'discretization.cells=[64,64]'",
         "plot mine.json",
     ),
     "spectrum": (
@@ -93,6 +97,10 @@ def parse(words: Sequence[str]) -> Namespace:
         # A leading blank keeps argparse from taking -1,2 for an option.
         ours = [f" {word}" if _NEGATIVE.match(word) else word for word in ours]
     options, unknown = parser.parse_known_args(ours)
+    if options.command == "probe":
+        # argparse gives up on optional positionals that come after an option.
+        options.points += [word for word in unknown if not word.startswith("-")]
+        unknown = unknown if any(word.startswith("-") for word in unknown) else []
     if unknown:
         commands.get(options.command, parser).error(f"unknown arguments: {' '.join(unknown)}")
     if options.version:  # not argparse's own action: looking the version up slows every start
@@ -111,7 +119,7 @@ def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
             _is_petsc_option(previous)
             and (not word.startswith("-") or _NEGATIVE.match(word))
             and not (word in COMMANDS and not ours)
-            and not (_names_problem(word) and not any(map(_names_problem, ours)))
+            and not (names_problem(word) and not any(map(names_problem, ours)))
         )
         (petsc if is_value or _is_petsc_option(word) else ours).append(word)
     if ours and ours[0] in COMMANDS.keys() - {"solve", "spectrum"}:
@@ -123,7 +131,7 @@ def _is_petsc_option(word: str) -> bool:
     return bool(_PETSC_OPTION.fullmatch(word)) and word not in _OURS_WITH_ONE_DASH
 
 
-def _names_problem(word: str) -> bool:
+def names_problem(word: str) -> bool:
     from slabmpi.problem import example_names
 
     return word.lower().endswith(".toml") or word in example_names()
@@ -155,14 +163,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     for name in ("solve", "plan", "spectrum"):
         add = commands[name].add_argument
         add("problem", metavar="PROBLEM", help="a TOML file, or the name of a built-in example")
-        add(
+        add("--report", metavar="FILE.json", help="write the results as JSON")
+
+    for name in ("solve", "plan", "spectrum", "plot"):
+        commands[name].add_argument(
             "--set",
             action="append",
             default=[],
             metavar="KEY=VALUE",
-            help="override a key, with a TOML value or a bare word",
+            help="override a key of the problem, with a TOML value or a bare word",
         )
-        add("--report", metavar="FILE.json", help="write the results as JSON")
 
     add = commands["solve"].add_argument
     add("--output", metavar="FILE.h5", help="write the solution, and FILE.xdmf for ParaView")
@@ -182,14 +192,38 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     add = commands["probe"].add_argument
     add("file", metavar="FILE.h5", help="a solution file")
-    add("points", nargs="+", metavar="X,Y[,Z]", help="physical coordinates")
+    add("points", nargs="*", default=[], metavar="X,Y[,Z]", help="physical coordinates")
+    add(
+        "--line",
+        action="append",
+        metavar="X,Y:X,Y:N",
+        help="N points from one end to the other, each printed before its values",
+    )
+    add("--gradient", action="store_true", help="print the gradient instead of the value")
+    add(
+        "--flux",
+        action="append",
+        metavar="FACE",
+        help="print the integral of n . (a grad u) over a face, such as xmin",
+    )
 
     add = commands["plot"].add_argument
-    add("file", metavar="FILE", help="a solution file, or a report")
+    add("file", metavar="FILE", help="a solution file, a report, or with --field a problem")
+    add("--field", metavar="NAME", help="a coefficient, source or parameter of the problem")
     add(
         "--output", metavar="FILE.png", help="the picture; also .pdf or .svg (default: beside FILE)"
     )
-    add("--part", choices=["real", "imaginary", "modulus"], help="(default: real)")
+    add(
+        "--part",
+        choices=["real", "imaginary", "modulus"],
+        help="(default: real; with --field, imaginary too)",
+    )
+    add(
+        "--scale",
+        choices=["linear", "log"],
+        help="(default: log for a coefficient that spans decades)",
+    )
+    add("--depth-down", action="store_true", help="let the last axis point down")
     add(
         "--slice",
         action="append",
@@ -198,8 +232,11 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="where to cut in 3D: x, y, z, or s1, s2, s3 under a map (default: the middles)",
     )
 
-    for name, default in (("probe", "all, a column each"), ("plot", "0")):
+    for name, time, source in (
+        ("probe", "the last", "all, a column each"),
+        ("plot", "the last; with --field, 0", "0"),
+    ):
         add = commands[name].add_argument
-        add("--time", type=float, metavar="T", help="the time of a snapshot (default: the last)")
-        add("--source", type=int, metavar="N", help=f"which source, from 0 (default: {default})")
+        add("--time", type=float, metavar="T", help=f"the time of a snapshot (default: {time})")
+        add("--source", type=int, metavar="N", help=f"which source, from 0 (default: {source})")
     return parser, commands

@@ -79,7 +79,9 @@ def salt_schemes(bench: Bench) -> Table:
         Table("The salt body, against the mixed scheme on a fine grid", columns),
         bench.size(6, 1.5),
     )
-    grids = bench.size([(8, 7), (8, 8), (16, 5), (16, 6), (64, 2), (96, 2), (128, 2)], [(4, 5), (24, 2)])
+    grids = bench.size(
+        [(8, 7), (8, 8), (16, 5), (16, 6), (64, 2), (96, 2), (128, 2)], [(4, 5), (24, 2)]
+    )
     cells, order = bench.size((16, 7), (4, 7))
     fine = np.array(bench.ours(problems.salt(cells, waves, order=order), repeats=1)["samples"])
     for cells, order in grids:
