@@ -7,7 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
 
@@ -16,6 +16,8 @@ from slabmpi.errors import InputError
 from slabmpi.parallel import runtime
 from slabmpi.parallel.launch import INSTALL, check_launch, launched, mpi_library
 
+PACKAGES = ("numpy", "scipy", "h5py", "matplotlib")
+READERS = ("segyio", "tifffile", "imagecodecs", "pillow")  # the extra `formats`
 TRIAL_SECONDS = 30
 TRIAL = "from mpi4py import MPI; print('[ranks=%d]' % MPI.COMM_WORLD.size)"
 
@@ -39,7 +41,8 @@ def doctor() -> None:
     findings = Findings(silent=launch is not None and launch.rank > 0)
     findings.show("slabmpi", f"{slabmpi.__version__} in {Path(slabmpi.__file__).parent}")
     findings.show("Python", f"{platform.python_version()} at {sys.executable}")
-    findings.show("packages", ", ".join(_packages()))
+    findings.show("packages", ", ".join(_packages(PACKAGES)))
+    findings.show("readers", ", ".join(_packages(READERS)))
     _examine_blas(findings)
     _examine_mpi(findings)
     _examine_petsc(findings)
@@ -57,8 +60,8 @@ def doctor() -> None:
     )
 
 
-def _packages() -> Iterator[str]:
-    for name in ("numpy", "scipy", "h5py", "matplotlib"):
+def _packages(names: Iterable[str]) -> Iterator[str]:
+    for name in names:
         try:
             yield f"{name} {metadata.version(name)}"
         except metadata.PackageNotFoundError:

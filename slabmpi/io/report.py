@@ -4,6 +4,7 @@ import json
 import math
 import platform
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -17,10 +18,11 @@ from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.parallel import runtime
 from slabmpi.parallel.launch import mpi_library
 from slabmpi.problem import Problem
+from slabmpi.problem.sampling import describe_axes
 
 Report = dict[str, Any]
 
-SHOWN_PROBES = 100  # in a summary
+SHOWN_PROBES, SHOWN_ARRAYS = 100, 12  # in a summary
 
 
 def count_unknowns(problem: Problem) -> int:
@@ -78,6 +80,10 @@ def readable_seconds(seconds: float) -> str:
 def summary(report: Report) -> str:
     """The closing lines of a successful run."""
     rows = [(name, describe(report)) for name, describe in _SUMMARY.items()]
+    arrays = list(_arrays(report["settings"]))
+    rows += [("array", text) for text in arrays[:SHOWN_ARRAYS]]
+    if (more := len(arrays) - SHOWN_ARRAYS) > 0:
+        rows.append(("array", f"and {more:,} more"))
     for point, value in zip(
         report["settings"]["output"]["probes"], report["probes"][:SHOWN_PROBES]
     ):
@@ -95,6 +101,18 @@ def counted(count: int, noun: str) -> str:
 
 def describe_closure(closure: str, sweep: str) -> str:
     return f"open slabs with sweeps on the {sweep}" if closure == "absorbing" else "Dirichlet slabs"
+
+
+def _arrays(entry: Any, key: str = "") -> Iterator[str]:
+    """How each array of samples in the settings was laid: nothing shows a transposed square."""
+    if isinstance(entry, dict):
+        if isinstance(entry.get("shape"), list):
+            yield f"{key}: {describe_axes(entry)}"
+        for name, item in entry.items():
+            yield from _arrays(item, f"{key}.{name}" if key else name)
+    elif isinstance(entry, list):
+        for index, item in enumerate(entry):
+            yield from _arrays(item, f"{key}[{index}]")
 
 
 def _size(report: Report) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from slabmpi.errors import InputError
 from slabmpi.problem.held_array import HeldArray
+from slabmpi.problem.solutions import hold, is_solution
 
 MAX_DEPTH = 16  # room for sums within sums in a list of sources
 MAX_ARRAY = 3_000_000
@@ -63,6 +64,7 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
 
     The names of parameters keep their case, because `K` and `k` may both be wanted.
     An `array` of samples stays an array, and is copied only the first time.
+    A Solution is gathered from its ranks, so with one this is collective.
     """
     if depth > MAX_DEPTH:
         raise InputError(f"{key}: nested more than {MAX_DEPTH} deep; remove the extra brackets")
@@ -75,6 +77,8 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
             )
         value = value.astype(float) if value.dtype.kind == "f" else value
         value = value.tolist()
+    if isinstance(value, np.dtype) or (isinstance(value, type) and issubclass(value, np.number)):
+        return np.dtype(value).str
     if isinstance(value, Mapping):
         copy = {}
         for given, item in value.items():
@@ -85,9 +89,13 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
             if item is not None and name == "array" and key not in ("", "parameters"):
                 # A string is what a saved problem has in the array's place.
                 copy[name] = item if isinstance(item, HeldArray | str) else HeldArray(path, item)
+            elif name == "solution" and key != "parameters" and is_solution(item):
+                copy[name] = hold(path, item)
             elif item is not None:
                 copy[name] = plain(item, path, depth + 1)
         return copy
+    if is_solution(value):
+        return {"solution": hold(key, value)}
     if isinstance(value, list | tuple | range):
         return [plain(item, key, depth + 1) for item in value]
     if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in value:

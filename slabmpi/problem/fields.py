@@ -40,11 +40,16 @@ class Field(ABC):
         finite = np.isfinite(values)
         if not finite.all() and 0 not in points.shape:
             when = f", t = {points.time:.10g}" if self.uses_time else ""
-            complaint = f"not finite at {points.describe(~finite)}{when}; {self._remedy}"
+            remedy = self.why_missing(_first(points, ~finite)) or self._remedy
+            complaint = f"not finite at {points.describe(~finite)}{when}; {remedy}"
             raise mistake(self.key, self.definition, complaint)
         if np.iscomplexobj(values) and not values.imag.any():
             return values.real.copy()
         return values
+
+    def why_missing(self, point: Points) -> str | None:
+        """The cause and a remedy, if the data behind the field have no value at this one point."""
+        return None
 
     def breaks(self, axis: int) -> Array:
         """The reference coordinates of the planes across an axis at which samples join."""
@@ -52,6 +57,16 @@ class Field(ABC):
 
     def __repr__(self) -> str:
         return f"<Field {self.key} = {show(self.definition)}>"
+
+
+def _first(points: Points, where: Array) -> Points:
+    """The first of the points at which a mask is true."""
+    index = np.unravel_index(np.broadcast_to(where, points.shape).argmax(), points.shape)
+    reference, physical = (
+        tuple(np.asarray(np.broadcast_to(axis, points.shape)[index]) for axis in coordinates)
+        for coordinates in (points.reference, points.physical)
+    )
+    return Points(reference, points.time, lambda _: physical)
 
 
 class ExpressionField(Field):
@@ -88,6 +103,10 @@ class ExpressionField(Field):
 
         with blaming(self.key, self.definition):
             return self.program.run(read)
+
+    def why_missing(self, point: Points) -> str | None:
+        causes = ((name, part.why_missing(point)) for name, part in self.external.items())
+        return next((f"{name} has no value: {why}" for name, why in causes if why), None)
 
     def breaks(self, axis: int) -> Array:
         return np.concatenate([[], *(part.breaks(axis) for part in self.external.values())])

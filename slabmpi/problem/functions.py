@@ -13,6 +13,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.problem.entries import mistake
 from slabmpi.problem.fields import Field
+from slabmpi.problem.layout import axis_named
 from slabmpi.problem.points import PHYSICAL, REFERENCE, Points
 
 _EMPTY = inspect.Parameter.empty
@@ -72,6 +73,25 @@ def _time_parameter(function: Callable[..., Any], dimension: int) -> _Time | Non
     return _Time(None if by_name else position, time.default)
 
 
+def _argument_order(function: Callable[..., Any], dimension: int) -> list[int]:
+    """The coordinate for each argument: by the names, where they are those of coordinates.
+
+    Raises TypeError if some name is out of place and the others do not settle the order.
+    """
+    order = list(range(dimension))
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return order
+    names = [one.name for one in parameters if one.name != "t" and one.kind < one.VAR_POSITIONAL]
+    axes = [axis_named(name, dimension) for name in names[:dimension]]
+    if set(axes) == set(order):
+        return [axis for axis in axes if axis is not None]
+    if any(axis not in (None, position) for position, axis in enumerate(axes)):
+        raise TypeError
+    return order
+
+
 class FunctionField(Field):
     """A function of full coordinate arrays, and of `t` if it has a parameter of that name.
 
@@ -94,6 +114,7 @@ class FunctionField(Field):
         self._component = component
         try:
             self._time = _time_parameter(function, dimension)
+            self._order = _argument_order(function, dimension)
         except TypeError:
             coordinates = ", ".join(PHYSICAL[:dimension])
             complaint = f"it must take the coordinates, as f({coordinates}), and t if it needs it"
@@ -112,6 +133,7 @@ class FunctionField(Field):
     def unchecked(self, points: Points) -> Array:
         # Copies, since the function may write to its arguments.
         coordinates = [np.broadcast_to(axis, points.shape).copy() for axis in points.physical]
+        coordinates = [coordinates[axis] for axis in self._order]
         advice = "; it is given whole arrays, so use NumPy's functions, and np.where for if"
         with _users_code(self.key, self.definition, "the function", advice):
             with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ the file was read.
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from slabmpi.errors import InputError
 from slabmpi.problem.entries import mistake
 from slabmpi.problem.fields import Field
 from slabmpi.problem.points import Bounds, Points
+from slabmpi.problem.readers.common import Part
 from slabmpi.problem.samples import Opener
 
 WIDTHS = {"linear": 2, "cubic": 4, "nearest": 1}  # samples used along each axis
+NEGLIGIBLE_WEIGHT = 1e-9  # what rounding gives a sample beside the one that a point lies on
 
 Stencil = tuple[Array, list[Array]]  # the index of the first sample, and each sample's weight
 
@@ -29,14 +32,15 @@ class SampledField(Field):
     """
 
     sampled = True
-    _remedy = "replace the NaN or infinite samples near that point"
 
-    def __init__(self, key: str, definition: dict[str, Any], opener: Opener, bounds: Bounds):
+    def __init__(
+        self, key: str, definition: dict[str, Any], opener: Opener, bounds: Bounds, blocks: bool
+    ) -> None:
         super().__init__(key, definition)
         self._open = opener
         self._bounds = bounds
-        self._shape = tuple(definition["shape"])
-        self._blocks = definition.get("centering") == "cell"
+        self._shape = opener().shape
+        self._blocks = blocks
         self._width = WIDTHS[definition["interpolation"]]
         self.may_jump = self._width == 1
 
@@ -61,29 +65,62 @@ class SampledField(Field):
     def unchecked(self, points: Points) -> Array:
         if 0 in points.shape:
             return np.zeros(points.shape)
-        stencils = [self._stencil(*along) for along in enumerate(points.reference)]
-        samples, stencils = self._read(stencils)
-        is_grid = math.prod(axis.size for axis in points.reference) == math.prod(points.shape)
+        parts, stencils = self._read(points)
+        dtype = complex if parts[0].values.dtype.kind == "c" else float
+        interpolate = _on_grid if is_grid(points) else _scattered
         with np.errstate(all="ignore"):
-            return np.asarray((_on_grid if is_grid else _scattered)(samples, stencils))
+            samples = np.concatenate([part.values for part in parts], dtype=dtype)
+            missing = ~np.isfinite(samples) | np.concatenate([_in_gaps(part) for part in parts])
+            if not missing.any():
+                return np.asarray(interpolate(samples, stencils))
+            # A point right on a sample does not need that sample's neighbours.
+            samples[missing] = 0
+            sizes = [(first, list(np.abs(weights))) for first, weights in stencils]
+            needed = interpolate(missing, sizes) > NEGLIGIBLE_WEIGHT
+            return np.where(needed, np.nan, interpolate(samples, stencils))
 
-    def _read(self, stencils: list[Stencil]) -> tuple[Array, list[Stencil]]:
-        """The samples that the stencils need, and the stencils renumbered for them."""
-        (first, weights), *others = stencils
+    def why_missing(self, point: Points) -> str | None:
+        if np.isfinite(self.unchecked(point)).all():
+            return None
+        for why, where in (gap for part in self._read(point)[0] for gap in part.gaps):
+            if where.any():
+                return (
+                    f"a sample of {self.definition['file']} that is needed there {why}; fill the "
+                    "gap, or keep the domain clear of it"
+                )
+        return "replace the NaN or infinite samples near that point"
+
+    def _read(self, points: Points) -> tuple[list[Part], list[Stencil]]:
+        """The samples that the points need, in runs of planes, and their stencils among those."""
+        (first, weights), *others = (self._stencil(*along) for along in enumerate(points.reference))
         # Runs of planes, not their hull: a slab across a periodic seam needs just the two ends.
         planes = np.unique(np.unique(first)[:, None] + np.arange(len(weights)))
         runs = np.split(planes, np.flatnonzero(np.diff(planes) > 1) + 1)
-        box = [slice(start.min(), start.max() + len(used)) for start, used in others]
+        box = [slice(int(start.min()), int(start.max()) + len(used)) for start, used in others]
         try:
-            with self._open() as array:
-                if array.shape != self._shape:
-                    raise InputError("the file has changed since the problem was read; run again")
-                parts = [array[(slice(run[0], run[-1] + 1), *box)] for run in runs]
-                samples = np.concatenate(parts, dtype=complex if array.dtype.kind == "c" else float)
+            read = self._open().read
+            parts = [read((slice(int(run[0]), int(run[-1]) + 1), *box)) for run in runs]
         except InputError as error:
             raise mistake(self.key, self.definition, str(error)) from None
         renumbered = [(start - start.min(), weights) for start, weights in others]
-        return samples, [(np.searchsorted(planes, first), weights), *renumbered]
+        return parts, [(np.searchsorted(planes, first), weights), *renumbered]
+
+
+def is_grid(points: Points) -> bool:
+    """Whether the points are all combinations of their coordinates."""
+    return math.prod(axis.size for axis in points.reference) == math.prod(points.shape)
+
+
+def from_grid(values: Array, coordinates: Sequence[Array]) -> Array:
+    """Values on the product of the flattened coordinates, in the shape of their points."""
+    return values[tuple(np.arange(line.size).reshape(line.shape) for line in coordinates)]
+
+
+def _in_gaps(part: Part) -> Array:
+    found = np.zeros(part.values.shape, bool)
+    for _, where in part.gaps:
+        found |= where
+    return found
 
 
 def _lagrange(position: Array, count: int, width: int) -> Stencil:
@@ -101,7 +138,7 @@ def _on_grid(samples: Array, stencils: list[Stencil]) -> Array:
     for first, weights in reversed(stencils):
         terms = (samples[..., first.ravel() + k] * w.ravel() for k, w in enumerate(weights))
         samples = np.moveaxis(np.asarray(sum(terms)), -1, 0)
-    return samples[tuple(np.arange(first.size).reshape(first.shape) for first, _ in stencils)]
+    return from_grid(samples, [first for first, _ in stencils])
 
 
 def _scattered(samples: Array, stencils: list[Stencil], index: tuple[Array, ...] = ()) -> Any:

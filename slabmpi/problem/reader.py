@@ -14,13 +14,15 @@ from slabmpi.problem.functions import FunctionField, run_module
 from slabmpi.problem.parameters import Parameters, is_expression, spelled
 from slabmpi.problem.points import Bounds
 from slabmpi.problem.sampling import SAMPLE_KEYS, read_sampled
+from slabmpi.problem.solutions import SOLUTION_KEYS, names_solution, read_solution
 
 MAX_RIGHT_HAND_SIDES = 100_000
 
-FIELD_KEYS = (*SAMPLE_KEYS, "python")
+FIELD_KEYS = (*SAMPLE_KEYS, "python", "solution")
 SOURCE_KINDS = ("point", "sum", "each_point")
 
 _Made = TypeVar("_Made")
+_ORIGINS = ("file", "array", "solution", "python", "callable")
 _FORMS = (
     'a number, an expression in quotes, { file = "..." }, { array = ... } '
     'or { python = "model.py:function" }'
@@ -28,7 +30,7 @@ _FORMS = (
 
 
 def is_field_table(value: Any) -> bool:
-    return isinstance(value, dict) and not {"file", "array", "python", "callable"}.isdisjoint(value)
+    return isinstance(value, dict) and not value.keys().isdisjoint(_ORIGINS)
 
 
 def refuse_source(key: str, value: Any) -> None:
@@ -109,8 +111,8 @@ class FieldReader:
                 raise mistake(key, value, f"comes out as {root.value}; expected a finite number")
             return ExpressionField(key, spelled(value), root, self.external)
         refuse_source(key, value)
-        if isinstance(value, dict) and value.keys() & {"file", "array"} and self.folder is not None:
-            return self._sampled(key, table(key, value, SAMPLE_KEYS))
+        if isinstance(value, dict) and value.keys() & _ORIGINS[:3] and self.folder is not None:
+            return self._from_data(key, value)
         if callable(value) or is_field_table(value):
             return self.function(key, value)
         if isinstance(value, dict):
@@ -155,10 +157,15 @@ class FieldReader:
                 return self.folder / os.path.expanduser(spelling)
         raise mistake(key, name, f"no such file; paths start from {show(str(self.folder))}")
 
-    def _sampled(self, key: str, value: dict[str, Any]) -> Field:
-        if "file" in value and "array" in value:
-            raise mistake(key, value, "has both file and array; keep one")
+    def _from_data(self, key: str, value: dict[str, Any]) -> Field:
+        origins = [name for name in _ORIGINS if name in value]
+        if len(origins) > 1:
+            raise mistake(key, value, f"has both {origins[0]} and {origins[1]}; keep one")
         path = self.path(f"{key}.file", value["file"]) if "file" in value else None
+        if "solution" in value or (path and names_solution(value, path)):
+            table(key, value, (*SOLUTION_KEYS, *["dataset"] * bool(path)), "key for a solution")
+            return read_solution(key, value, path, self.parameters, self.dimension)
+        table(key, value, SAMPLE_KEYS)
         return read_sampled(key, value, path, self.parameters, self.bounds, self._cells)
 
 

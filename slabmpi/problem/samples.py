@@ -1,55 +1,134 @@
-"""Arrays of samples in files. Binary files stay on disk, and are read in parts."""
+"""Files of samples: which format one has, and opening it."""
 
-import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from slabmpi.errors import InputError
-from slabmpi.problem.entries import show, suggestion
-from slabmpi.problem.points import PHYSICAL, REFERENCE, Bounds
+from slabmpi.problem.entries import show
+from slabmpi.problem.readers.common import Box, Part, Request, Samples, held, mapped
 from slabmpi.problem.table import parse_table
 from slabmpi.problem.text import read_text
 
 MAX_TABLE_MEBIBYTES = 64
 
-Opener = Callable[[], AbstractContextManager[Any]]  # opens something to slice like an array
-
-_SUFFIXES = {".npy": "npy"} | dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), "hdf5")
-_OTHER_FORMATS = (".npz", ".mat", ".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".bin", ".raw", ".gz")
+Opener = Callable[[], Samples]
 
 
-class Layout(NamedTuple):
-    """What is known of an array of samples before it is opened."""
+class Format(NamedTuple):
+    title: str
+    module: str  # in `readers`; the first two formats are read here
+    suffixes: tuple[str, ...]
+    key: str = ""  # of an entry, which has no meaning for most other formats
+    centering: str = "node"
+    nouns: tuple[str, ...] = ()  # what its last axes count
+    has_fixed_order: bool = False  # so that nobody saves it transposed
 
-    bounds: Bounds
-    blocks: bool  # whether the samples are blocks that fill the bounds, or nodes from end to end
-    cells: Sequence[int] | None  # of the discretization, if they span the same bounds
-    shape: tuple[int, ...] | None  # if the user gave it
+
+_PIXELS = ("pages", "rows", "columns")
+TABLE = Format("text", "", (), "decimal", nouns=_PIXELS)
+NPY = Format(".npy", "", (".npy",))
+HDF5 = Format("HDF5", "hdf5", (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4", ".cdf"), "dataset")
+RAW = Format("raw binary", "raw", (".bin", ".raw"), "dtype")
+FORMATS = (
+    NPY,
+    HDF5,
+    RAW,
+    Format(".npz", "npz", (".npz",), "dataset"),
+    Format("MATLAB", "matlab", (".mat",), "dataset"),
+    Format("TIFF", "tiff", (".tif", ".tiff"), centering="cell", nouns=_PIXELS),
+    Format("PNG", "png", (".png",), centering="cell", nouns=_PIXELS),
+    Format("Eclipse", "eclipse", (".grdecl", ".inc"), "dataset", "cell", has_fixed_order=True),
+    Format(
+        "SEG-Y",
+        "segy",
+        (".sgy", ".segy"),
+        nouns=("lines", "traces", "samples in a trace"),
+        has_fixed_order=True,
+    ),
+)
+_NETCDF = Format("netCDF", "netcdf", (), "dataset")  # the classic kinds, known by their first bytes
+_BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes}
+_REMEDIES = {
+    **dict.fromkeys((".xls", ".xlsx", ".ods"), "save it as a text table"),
+    **dict.fromkeys((".pkl", ".pickle"), "they can run code, so save it as .npy or .h5"),
+    **dict.fromkeys((".gz", ".zip", ".bz2", ".xz"), "unpack it first"),
+    **dict.fromkeys((".jpg", ".jpeg", ".gif", ".bmp"), "save it as a greyscale PNG or TIFF"),
+}
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() not in (*_SUFFIXES, *_OTHER_FORMATS)
+    return path.suffix.lower() not in (*_BY_SUFFIX, *_REMEDIES)
 
 
-def file_format(path: Path) -> str:
-    """One of "npy", "hdf5" and "table"."""
-    if path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"{path.suffix} files are not read; save it as .npy, .h5 or a text table")
-    return _SUFFIXES.get(path.suffix.lower(), "table")
+def file_format(entry: Mapping[str, Any]) -> Format:
+    """That of an entry's file, by its ending; one with a dtype needs no particular ending."""
+    suffix = Path(entry["file"].strip()).suffix.lower()
+    return _BY_SUFFIX.get(suffix, RAW if "dtype" in entry else TABLE)
 
 
-def opener(path: Path, dataset: str | None, decimal: str | None, confirmed: bool) -> Opener:
-    if file_format(path) == "npy":
-        return lambda: open_npy(path)
-    if file_format(path) == "hdf5":
-        return lambda: _open_hdf5(path, dataset)
-    values = parse_table(read_text(path, MAX_TABLE_MEBIBYTES), decimal, confirmed)
-    return lambda: nullcontext(values)
+def opener(request: Request) -> Opener:
+    """A call that gives the file's samples, and looks at the file again if it has changed."""
+    if remedy := _REMEDIES.get(request.path.suffix.lower()):
+        raise InputError(f"{request.path.suffix} files are not read; {remedy}")
+    kind = file_format(request.entry)
+    known: dict[tuple[int, ...], Samples] = {}
+
+    def current() -> Samples:
+        for samples in known.values():
+            if samples.in_memory:
+                return samples
+        with _reading(kind):
+            status = request.path.stat()
+        stamp = status.st_ino, status.st_size, status.st_mtime_ns
+        if stamp not in known:
+            known.clear()
+            known[stamp] = _open(kind, request)
+        return known[stamp]
+
+    return current
+
+
+def _open(kind: Format, request: Request) -> Samples:
+    path = request.path
+    if kind is TABLE:
+        if request.dimension != 2:
+            raise InputError("a text table has only two axes; in 3D use a .npy or .h5 file")
+        text = read_text(path, MAX_TABLE_MEBIBYTES)
+        return held(parse_table(text, request.entry.get("decimal"), request.shape is not None))
+    if kind is NPY:
+        with open_npy(path) as array:
+            return mapped(path, array.dtype, array.shape, array.offset, np.isfortran(array))
+    with _reading(kind), path.open("rb") as file:
+        kind = _NETCDF if kind is HDF5 and file.read(3) == b"CDF" else kind
+    reader = import_module(f"{__package__}.readers.{kind.module}")
+    with _reading(kind):
+        samples: Samples = reader.read(request)
+
+    def read(box: Box) -> Part:
+        with _reading(kind):
+            return samples.read(box)
+
+    return replace(samples, read=read)
+
+
+@contextmanager
+def _reading(kind: Format) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # damage makes a library fail in many ways
+        cause = show(error) or type(error).__name__
+        raise InputError(
+            f"not a readable {kind.title} file ({cause}); copy or write it again"
+        ) from None
 
 
 @contextmanager
@@ -65,97 +144,3 @@ def open_npy(path: Path) -> Iterator[Any]:
             f"not a whole .npy array of numbers ({show(error)}); write it with numpy.save"
         ) from None
     yield array
-
-
-@contextmanager
-def _open_hdf5(path: Path, name: str | None) -> Iterator[Any]:
-    import h5py
-
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            dataset = file.get(name) if name else None
-            if not isinstance(dataset, h5py.Dataset):
-                found: list[str] = []
-                file.visit(found.append)
-                arrays = [item for item in found if getattr(file[item], "ndim", 0) > 1]
-                if not arrays:
-                    raise InputError("there is no dataset with two or three axes in it")
-                if name or len(arrays) > 1:
-                    what = f"there is no dataset {show(name)}" if name else 'add dataset = "..."'
-                    raise InputError(f"{what}; {suggestion(name or '', arrays)}")
-                dataset = file[arrays[0]]
-            yield dataset
-    except InputError:
-        raise
-    except (OSError, KeyError, RuntimeError, ValueError) as error:
-        raise InputError(f"not a readable HDF5 file ({show(error)}); write it again") from None
-
-
-def check_layout(array: Any, layout: Layout) -> None:
-    """Refuse an array that shows any sign of not being a uniform grid with axes x, y, z."""
-    bounds, blocks, cells, shape = layout
-    axes = ", ".join(PHYSICAL[: len(bounds)])
-    if array.dtype.kind not in "biufc" or array.shape is None:
-        raise InputError(f"it holds {show(array.dtype)}; save plain real or complex numbers")
-    if len(array.shape) != len(bounds):
-        raise InputError(f"its shape is {list(array.shape)}; it needs exactly the axes {axes}")
-    if shape is not None and array.shape != shape:
-        remedy = "transpose it" if sorted(shape) == sorted(array.shape) else "correct one of them"
-        raise InputError(f"its shape is {list(array.shape)}, not {list(shape)}; {remedy}")
-    if hasattr(array, "dims"):
-        _check_dimensions(array, layout)
-    guides = [[high - low for low, high in bounds], *([cells] if cells else [])]
-    if shape is None and array.size and not _fits(array.shape, guides, blocks):
-        if any(_fits(other, guides, blocks) for other in itertools.permutations(array.shape)):
-            raise InputError(
-                f"its shape {list(array.shape)} fits the bounds or the cells only when transposed; "
-                f"put the axes in the order {axes}, or confirm it with shape = {list(array.shape)}"
-            )
-
-
-def _fits(shape: Sequence[int], guides: Sequence[Sequence[float]], blocks: bool) -> bool:
-    """Whether the samples, or the gaps between nodes, are in proportion to one of the guides."""
-    counts = [np.array(shape)] if blocks else [np.array(shape), np.array(shape) - 1]
-    densities = [count / np.array(guide) for guide in guides for count in counts]
-    return any(density.max() <= 1.02 * density.min() for density in densities)
-
-
-def _check_dimensions(dataset: Any, layout: Layout) -> None:
-    """Hold an HDF5 dataset to what its own labels and scales say."""
-    if "scale_factor" in dataset.attrs or "add_offset" in dataset.attrs:
-        raise InputError("its values are packed with scale_factor or add_offset; save them plainly")
-    for axis, dimension in enumerate(dataset.dims):
-        scales = dimension.values()
-        for name in [dimension.label, *(scale.name.rpartition("/")[2] for scale in scales)]:
-            if name.lower() in {*PHYSICAL, *REFERENCE} - {PHYSICAL[axis], REFERENCE[axis]}:
-                # A vertical section is often labelled x, z.
-                if (len(layout.bounds), axis, name.lower()) != (2, 1, "z"):
-                    raise InputError(
-                        f"its {PHYSICAL[axis]} axis is labelled {name}; transpose the array"
-                    )
-        for scale in scales:
-            _check_scale(scale, dataset.shape, axis, layout)
-
-
-def _check_scale(scale: Any, shape: tuple[int, ...], axis: int, layout: Layout) -> None:
-    """A scale gives the places of the samples or, for blocks, perhaps their edges."""
-    count, (low, high) = shape[axis], layout.bounds[axis]
-    lengths = [(count,), (count + 1,)] if layout.blocks else [(count,)]
-    if scale.dtype.kind not in "iuf" or scale.shape not in lengths:
-        return
-    nodes = scale[:].astype(float)
-    if len(nodes) < 2 or not nodes.any():  # netCDF leaves zeros where it has no values
-        return
-    spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
-    slack = 0.01 * abs(spacing)
-    even = np.abs(nodes - np.linspace(nodes[0], nodes[-1], len(nodes))).max() <= slack
-    if not (even and spacing > 0):
-        raise InputError(f"its scale {scale.name} does not rise evenly; resample the data")
-    margin = spacing / 2 if layout.blocks and len(nodes) == count else 0
-    start, end = nodes[0] - margin, nodes[-1] + margin
-    if layout.shape is None and max(abs(start - low), abs(end - high)) > slack:
-        raise InputError(
-            f"its scale {scale.name}{', as the centres of blocks,' if margin else ''} spans "
-            f"[{start:g}, {end:g}] but the bounds are [{low:g}, {high:g}]; give the field its own "
-            f"bounds or another centering or, to stretch it, add shape = {list(shape)}"
-        )

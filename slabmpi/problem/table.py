@@ -49,9 +49,13 @@ def read_decimal(key: str, entry: dict[str, Any]) -> str | None:
     return decimal
 
 
+def plainly(text: str) -> str:
+    """With plain minus signs and blanks."""
+    return text.translate(_TYPOGRAPHY)
+
+
 def lines_of(text: str) -> list[str]:
-    """The lines, with plain minus signs and blanks."""
-    return text.translate(_TYPOGRAPHY).split("\n")
+    return plainly(text).split("\n")
 
 
 def uncommented(text: str) -> list[str]:

@@ -27,3 +27,20 @@ def values(make):
         return problem.equation.source[0](problem.domain.points([*map(np.array, coordinates)]))
 
     return values
+
+
+@pytest.fixture(scope="session")
+def blocks(values):
+    """The values of an entry's samples, as blocks of this shape; perhaps of a `part` only."""
+
+    def blocks(entry, shape, part=np.s_[:, :, :]):
+        sides = zip((2, 1, 1), shape, part)
+        centres = [(length * (np.arange(count) + 0.5) / count)[cut] for length, count, cut in sides]
+        return values(entry | {"centering": "cell"}, *np.ix_(*centres))
+
+    return blocks
+
+
+@pytest.fixture
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -22,6 +22,13 @@ def test_functions_get_full_arrays_of_their_own(make):
         assert problem.equation.source[0](points).tolist() == [[0, 0.5, 1], [0, 1, 2]]
 
 
+def test_coordinates_go_by_their_names(values, make):
+    assert values(lambda z, x, y: 100 * x + 10 * y + z, 2.0, 1.0, 0.5) == 210.5
+    assert values(lambda r, z: 10 * r + z, 2.0, 0.5) == 20.5
+    stretched = make(domain={"map": lambda s2, s1: (3 * s1, s2)}).domain
+    assert stretched.points([2.0, 0.5]).physical == (6, 0.5)
+
+
 def test_scalars_and_hidden_branches(values):
     assert values(lambda x, y: 3, *GRID).dtype == np.float64
     assert values(lambda x, y: np.where(y > 0, x / y, 0), *GRID)[1].tolist() == [0, 4, 2]
@@ -35,6 +42,8 @@ def test_scalars_and_hidden_branches(values):
         lambda t, x, y: x * t + y,
         lambda x, y, t, /: x * t + y,
         lambda x, y, *, t: x * t + y,
+        lambda y, t, x: x * t + y,
+        lambda t, Z, X: X * t + Z,
         lambda x, y, k=1, t=0: k * x * t + y,
     ],
 )
@@ -57,6 +66,7 @@ def test_time(make, function):
         (lambda x, y, z: x, r"f\(x, y\)"),
         (lambda x, k=2: x, r"f\(x, y\)"),
         (lambda x, t=0: x, r"f\(x, y\)"),
+        (lambda r, x: x, r"f\(x, y\)"),
         (np.sin, r"f\(x, y\)"),
         (lambda x, y, t: x, r"no \[time\]"),
     ],

@@ -9,14 +9,9 @@ from scipy.interpolate import RegularGridInterpolator
 from slabmpi.errors import InputError
 from slabmpi.problem import Problem, restore
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("in_scratch_folder")]
 X, Y = np.linspace(0, 2, 9), np.linspace(0, 1, 5)
 PLANE = X[:, None] + 10 * Y
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def write_hdf5(array, labels=(), scales=()):
@@ -92,7 +87,7 @@ def test_file_as_a_parameter(values):
 @pytest.mark.parametrize(
     ("array", "keys", "message"),
     [
-        (PLANE.T, {}, r"only when transposed.*shape = \[5, 9\]"),
+        (PLANE.T, {}, r'only when transposed.*axes = "yx".*shape = \[5, 9\]'),
         (np.ones((50, 100)), {}, "only when transposed"),
         (PLANE.T, {"shape": [9, 5]}, r"\[5, 9\], not \[9, 5\]; transpose"),
         (PLANE.ravel(), {}, "exactly the axes x, y"),
@@ -261,9 +256,11 @@ def test_only_given_keys_are_resolved(make):
         ({"bounds": [[0, 1]]}, "list of 2"),
         ({"bounds": [[0, 2], [1, 0]]}, r"bounds\[1\].*reversed"),
         ({"bounds": [[5, 7], [0, 1]]}, "wholly outside"),
-        ({"axes": "yx"}, "axes.*unknown key"),
-        ({"flip": ["y"]}, "flip.*unknown key"),
-        ({"dtype": "f4"}, "dtype.*unknown key"),
+        ({"axes": "xx"}, "axes.*each of the letters xy once"),
+        ({"axes": "zyx"}, "axes.*each of the letters xy once"),
+        ({"flip": True}, "flip.*list of axes"),
+        ({"shape": [9, 5, 2]}, "list of 2 sizes"),
+        ({"dtype": "f4"}, "no meaning for an array"),
     ],
 )
 def test_bad_entries(values, keys, message):
