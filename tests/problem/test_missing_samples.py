@@ -95,7 +95,7 @@ def test_a_dataset_that_was_written_in_part(blocks, options, message):
     ("options", "written", "message"),
     [
         ({"shape": (8, 4)}, False, "was never written"),
-        ({"shape": (10**6, 10**6), "chunks": (8, 4)}, True, "chunks of .* were never written"),
+        ({"shape": (10**9, 10**9), "chunks": (8, 4)}, True, "chunks that were never written"),
         ({"shape": (8, 4), "external": "values.bin"}, True, "values.bin, which is missing or cut"),
     ],
 )

@@ -17,7 +17,12 @@ from slabmpi.problem.readers.common import (
     chosen,
 )
 from slabmpi.problem.readers.conventions import decoded
-from slabmpi.problem.readers.hdf5_storage import Unwritten, check_storage, open_file
+from slabmpi.problem.readers.hdf5_storage import (
+    check_storage,
+    open_file,
+    read_written,
+    written_chunks,
+)
 
 
 def read(request: Request) -> Samples:
@@ -46,11 +51,13 @@ def stored(path: Path, name: str, dataset: Any) -> Samples:
     if not dataset.size:
         raise InputError(f"its dataset {name} is empty; write it again")
     check_storage(dataset)
-    unwritten = Unwritten(dataset)
+    corners = written_chunks(dataset)
 
     def read(box: Box) -> Part:
         with open_file(path) as file:
-            return Part(file[name][box], unwritten.within(box))
+            if corners is None:
+                return Part(file[name][box])
+            return read_written(file[name], box, corners)
 
     dimensions = tuple(map(_dimension, dataset.dims, dataset.shape))
     return Samples(dataset.shape, dataset.dtype, read, dimensions)

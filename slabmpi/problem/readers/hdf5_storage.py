@@ -1,6 +1,5 @@
 """Whether an HDF5 dataset's values are really there: the library reads absent ones as zeros."""
 
-import itertools
 import math
 import os
 from typing import Any
@@ -8,39 +7,49 @@ from typing import Any
 import h5py
 import numpy as np
 
+from slabmpi.arrays import Array
 from slabmpi.errors import InputError
-from slabmpi.problem.readers.common import MAX_WHOLE_BYTES, Box, Gap
+from slabmpi.problem.readers.common import Box, Part
 
 MAX_NESTING = 8  # of virtual datasets, which may be their own sources
+MAX_ABSENT = 2**27  # in one read; a header can promise more samples than any memory holds
 
 
 def open_file(path: str | os.PathLike[str]) -> Any:
     return h5py.File(path, "r", locking=False)
 
 
-class Unwritten:
-    """The chunks of a dataset that were never written."""
+def written_chunks(dataset: Any) -> Array | None:
+    """The first index of each, (count, axes); None if no chunk is absent."""
+    if not _absent_chunks(dataset):
+        return None
+    found: list[Any] = []
+    if hasattr(dataset.id, "chunk_iter"):  # much quicker, but old libraries lack it
+        dataset.id.chunk_iter(found.append)
+    else:
+        found += map(dataset.id.get_chunk_info, range(dataset.id.get_num_chunks()))
+    return np.array([chunk.chunk_offset for chunk in found], np.int64)
 
-    def __init__(self, dataset: Any) -> None:
-        self._chunk = dataset.chunks
-        self._written: set[tuple[int, ...]] = set()
-        if not _absent_chunks(dataset):
-            return
-        if hasattr(dataset.id, "chunk_iter"):  # much quicker, but old libraries lack it
-            dataset.id.chunk_iter(lambda chunk: self._written.add(chunk.chunk_offset))
-        else:
-            numbers = range(dataset.id.get_num_chunks())
-            self._written = {dataset.id.get_chunk_info(n).chunk_offset for n in numbers}
 
-    def within(self, box: Box) -> tuple[Gap, ...]:
-        if not self._written:
-            return ()
-        spans = list(zip(box, self._chunk))
-        starts = [range(part.start - part.start % size, part.stop, size) for part, size in spans]
-        absent = np.array([corner not in self._written for corner in itertools.product(*starts)])
-        chunk_of = (np.arange(at.start, at.stop) // size - at.start // size for at, size in spans)
-        where = absent.reshape([len(along) for along in starts])[np.ix_(*chunk_of)]
-        return (("lies in a chunk that was never written", where),)
+def read_written(dataset: Any, box: Box, corners: Array) -> Part:
+    """A box of a dataset that has only the chunks at these corners; the rest is a gap."""
+    low, high = np.array([(part.start, part.stop) for part in box]).T
+    starts, stops = np.maximum(corners, low), np.minimum(corners + dataset.chunks, high)
+    inside = (starts < stops).all(axis=1)
+    starts, stops, shape = starts[inside], stops[inside], (high - low).tolist()
+    absent = math.prod(shape) - int((stops - starts).prod(axis=1).sum())
+    if absent > MAX_ABSENT:
+        raise InputError(
+            f"{absent:,} samples that are needed at once lie in chunks that were never written; "
+            "write all of the dataset"
+        )
+    if not absent:
+        return Part(dataset[box])
+    values, gap = np.zeros(shape, dataset.dtype), np.ones(shape, bool)
+    for start, stop in zip(starts, stops):
+        place = tuple(map(slice, start - low, stop - low))
+        values[place], gap[place] = dataset[tuple(map(slice, start, stop))], False
+    return Part(values, (("lies in a chunk that was never written", gap),))
 
 
 def _absent_chunks(dataset: Any) -> int:
@@ -64,8 +73,7 @@ def check_storage(dataset: Any, depth: int = 0) -> None:
                 )
     if not dataset.id.get_storage_size():
         raise InputError(f"{name} was never written; write it again")
-    absent = _absent_chunks(dataset)
-    if absent and (depth or absent * math.prod(dataset.chunks) > MAX_WHOLE_BYTES // 8):
+    if depth and (absent := _absent_chunks(dataset)):
         raise InputError(f"{absent:,} chunks of {name} were never written; write all of it")
     properties = dataset.id.get_create_plist()
     for number in range(properties.get_nfilters()):
