@@ -163,6 +163,12 @@ class Face:
         fixed[self._on_face], flux[self._on_face] = self._fixed, found
         return FaceFlux(fixed, flux)
 
+    def density(self, values: Array) -> Array:
+        """The data on all nodes of the face: u where it is fixed, or else the flux density."""
+        found = np.zeros((*self._face_shape, values.shape[-1]), values.dtype)
+        found[self._on_face] = values / np.where(self._fixed, 1, self._weights)[..., None]
+        return found
+
     def total_flux(self, values: Array) -> Array:
         """The integral of the flux's modulus, (columns,)."""
         return np.abs(values[~self._fixed]).sum(axis=0)

@@ -210,5 +210,10 @@ class CellCoefficients:
         return self.project(self.medium.integrand(lambda frame: [frame.volume], ()))
 
     @cached_property
+    def capacity(self) -> tuple[list[Array], Moments]:
+        """With |J|."""
+        return self.project(self.medium.capacity_integrand())
+
+    @cached_property
     def drift(self) -> tuple[list[Array], Moments]:
         return self.project(self.medium.drift_integrand())

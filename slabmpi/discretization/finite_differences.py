@@ -36,8 +36,12 @@ class FiniteDifferences(VertexScheme):
         super().__init__(medium, grid)
         axes = range(grid.dimension)
         self._conductivity = conductivity = self._find_conductivity()
-        reaction = medium.reaction_integrand()
+        # Averaged with the reaction, a short step's mass would not cancel that of its history.
+        apart = medium.capacity_varies or medium.steps_vary
+        reaction = (medium.without_mass() if apart else medium).reaction_integrand()
         (self._reaction,) = self._means.at_vertices(reaction, self._jumps(reaction))
+        if apart:
+            self._reaction = self._reaction + medium.mass * self.capacity[..., 0]
         self._drifts = self._find_drifts() if medium.has_convection else []
         self.samples = Samples(
             [conductivity[i, i] for i in axes],

@@ -20,12 +20,17 @@ from slabmpi.problem import Field, Points, Problem
 
 
 class Medium:
-    """A problem's coefficients. `shift` is `added` to c, and so is the mass of a time step."""
+    """A problem's coefficients. `shift` is added to c, and so is the `mass` of a time step times
+    the capacity."""
 
     def __init__(self, problem: Problem, geometry: Geometry, shift: float = 0.0) -> None:
         self.equation = equation = problem.equation
         self.geometry, self.variant = geometry, problem.discretization.variant
-        self.added = shift + (problem.time.mass if problem.time else 0)
+        self.shift, self.mass = shift, problem.time.mass if problem.time else 0.0
+        # A steady problem never looks at its capacity.
+        self.capacity_fields = (equation.capacity,) if problem.time else ()
+        self.capacity_varies = any(field.constant is None for field in self.capacity_fields)
+        self.steps_vary = bool(problem.time and problem.time.automatic)
         self.doubts: Doubts = {}
         axes = range(problem.dimension)
         diffusion = equation.diffusion
@@ -41,7 +46,7 @@ class Medium:
         # Time stepping treats convection explicitly.
         self.convects = self.has_convection and problem.time is None
         fields = [*self._diffusion.values(), equation.reaction, equation.wavenumber]
-        self.may_jump = self.jumps([*fields, *(equation.convection or ())])
+        self.may_jump = self.jumps([*fields, *self.capacity_fields, *(equation.convection or ())])
 
     def jumps(self, fields: Sequence[Field]) -> bool:
         """Whether these fields, once transformed, can differ between the two sides of an edge."""
@@ -69,6 +74,22 @@ class Medium:
         fields = self.equation.reaction, self.equation.wavenumber
         return self.integrand(lambda frame: [self.reaction(frame)], fields)
 
+    def capacity_integrand(self) -> Integrand:
+        """|J| times the capacity."""
+        return self.integrand(
+            lambda frame: [self.capacity(frame) * frame.volume],
+            self.capacity_fields,
+            definite=int(self.capacity_varies),
+        )
+
+    def heat(self, field: Field) -> Integrand:
+        """|J| times the capacity times a field."""
+        return self.integrand(
+            lambda frame: [field(frame.points) * self.capacity(frame) * frame.volume],
+            [field, *self.capacity_fields],
+            judged_globally=True,
+        )
+
     def drift_integrand(self, time: float = 0.0) -> Integrand:
         return self.integrand(self.drift, self.equation.convection or (), time)
 
@@ -81,6 +102,11 @@ class Medium:
     def without_layers(self) -> "Medium":
         other = copy(self)
         other.geometry = Geometry(self.geometry.domain)
+        return other
+
+    def without_mass(self) -> "Medium":
+        other = copy(self)
+        other.mass = 0.0
         return other
 
     def unstretched(self, reference: Sequence[Array]) -> list[Array]:
@@ -113,11 +139,27 @@ class Medium:
         drift = _product(frame.gradients, velocity)
         return [drift[i, 0] for i in range(len(fields))]
 
+    def capacity(self, frame: Frame) -> Array:
+        """What multiplies du/dt. Refuses one that is not real and positive."""
+        if not self.capacity_fields:
+            return np.ones(())
+        values = np.asarray(self.equation.capacity(frame.points))
+        if (bad := (values.real <= 0) | (values.imag != 0)).any():
+            raise InputError(
+                f"equation.capacity is {values[bad].flat[0]:.6g} at {frame.points.describe(bad)}: "
+                "it must be real and positive everywhere"
+            )
+        return values
+
+    def added(self, frame: Frame) -> Array:
+        """What the shift and a time step add to c."""
+        return np.asarray(self.shift + (self.mass * self.capacity(frame) if self.mass else 0))
+
     def reaction(self, frame: Frame, added: bool = True) -> Array:
         """ρ, with or without what is `added`."""
         equation, points = self.equation, frame.points
         with np.errstate(over="ignore", invalid="ignore"):
-            total = equation.reaction(points) + added * self.added
+            total = equation.reaction(points) + (self.added(frame) if added else 0.0)
             total = total - equation.wavenumber(points) ** 2
         if not np.isfinite(total).all():
             place = points.describe(~np.isfinite(total))

@@ -17,6 +17,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.condensation import CellMatrices
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.mixed_capacity import RoughCapacity
 from slabmpi.discretization.mixed_cell import MixedCell, mixed_cell_of
 from slabmpi.discretization.mixed_terms import Terms
 from slabmpi.discretization.scheme import CondensedLoad, FaceFlux, FaceKey, Neighbours, delta
@@ -42,6 +43,8 @@ class Mixed(SpectralScheme):
         ]
         self._terms = Terms(self.coefficients, cell)
         self.samples, self.symmetric = self._terms.samples, self._terms.symmetric
+        rough = self._terms.rough_capacity
+        self._rough_capacity = RoughCapacity(rough, cell, grid) if len(rough.cells) else None
         numbers = np.arange(prod(grid.cells)).reshape(grid.cells)
         self._outer_cells = {(i, s): numbers.take(-s, i).ravel() for i, s in grid.outer_faces()}
         self._outflow_rows: dict[FaceKey, Array] = {}  # (outer cells, active nodes)
@@ -107,6 +110,19 @@ class Mixed(SpectralScheme):
 
     def reaction(self) -> Array:
         return self._on_inner_nodes(self._terms.row_sums)
+
+    def stored(self, values: Array, factor: float) -> Array:
+        heat = super().stored(values, factor)
+        if self._rough_capacity:
+            self._rough_capacity.multiply(factor * values, heat)
+        return heat
+
+    def holding(self, heat: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a rough projection may vanish
+            values = super().holding(heat)
+        if self._rough_capacity:
+            self._rough_capacity.divide(np.broadcast_to(heat, values.shape), values)
+        return values
 
     def point_source(self, reference: Array) -> Array | None:
         n = self.cell.n

@@ -32,10 +32,17 @@ class Terms:
         self._rough = self._rough.with_wider_films()
 
         (reaction,), moments = coefficients.reaction
-        (volume,), sizes = coefficients.volume
         self._rough_reaction = moments.select(moments.rough > 0)
+        self.rough_capacity = moments.select(np.empty(0, int))
         # What a time step or a shift adds is lumped, as the source that makes up for it is.
-        added = medium.added * sizes.overlay(self.lowered(volume), 0, shape) if medium.added else 0
+        volume = self._projected(coefficients.volume) if medium.shift else np.zeros(())
+        added = lumped = medium.shift * volume
+        if medium.mass:
+            if medium.capacity_varies:
+                integrated_cells = coefficients.capacity[1]
+                self.rough_capacity = integrated_cells.select(integrated_cells.rough > 0)
+            stored = medium.mass * self._projected(coefficients.capacity)
+            added, lumped = added + stored, lumped + _without(stored, self.rough_capacity, shape)
         reaction = moments.overlay(self.lowered(reaction), 0, shape)
         if moments.divergent:  # a projection of such samples would oscillate
             own = medium.reaction(coefficients.frame(shape[grid.dimension :]), False)
@@ -43,7 +50,7 @@ class Terms:
             divergent = divergent.reshape(*grid.cells, *[1] * grid.dimension)
             reaction = np.where(divergent, own, reaction)
         self.row_sums = reaction + added
-        self._lumped = _without(self.row_sums - added, self._rough_reaction, shape) + added
+        self._lumped = _without(self.row_sums - added, self._rough_reaction, shape) + lumped
 
         self._drift: list[Array] = []
         self._face_drift: list[Array] = []
@@ -52,13 +59,17 @@ class Terms:
             self._sample_drift()
         self.symmetric = not medium.convects and is_symmetric(self._conductivity)
         self.symmetric = self.symmetric and self._has_symmetric_moments()
-        rough = [self._rough.moments, self._rough_reaction, self._rough_drift]
+        rough = [self._rough.moments, self._rough_reaction, self._rough_drift, self.rough_capacity]
         arrays = [*self._conductivity.values(), self._lumped, *self._drift, *self._face_drift]
         integrals = [one.coefficients for one in rough if len(one.cells)]
         self.uniform = not integrals and all(
             prod(np.shape(a)[: grid.dimension]) == 1 for a in arrays
         )
         self.samples = self._survey([*arrays, *integrals])
+
+    def _projected(self, coefficient: tuple[list[Array], Moments]) -> Array:
+        (samples,), moments = coefficient
+        return moments.overlay(self.lowered(samples), 0, self._shape)
 
     def lowered(self, samples: Array) -> Array:
         """From `order` Gauss nodes to the projection at the cells' own."""
@@ -118,7 +129,7 @@ class Terms:
         return Samples(
             (conductivity * dimension)[:dimension],
             medium.drift(frame) if medium.has_convection else [],
-            [reaction + medium.added * frame.volume] * dimension,
+            [reaction + medium.added(frame) * frame.volume] * dimension,
             arrays,
         )
 
@@ -175,10 +186,11 @@ class Terms:
     def _integrated_inside(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes."""
         cell, volume, axes = self._cell, prod(self._widths), range(self._grid.dimension)
-        rows, places = _find(self._rough_reaction, cells)
-        if len(rows):
-            moments = self._rough_reaction.coefficients[0, places]
-            yield rows, legendre.gram([cell.mass_table] * len(axes), volume * moments)
+        for rough, factor in ((self._rough_reaction, 1), (self.rough_capacity, self._medium.mass)):
+            rows, places = _find(rough, cells)
+            if len(rows):
+                moments = factor * rough.coefficients[0, places]
+                yield rows, legendre.gram([cell.mass_table] * len(axes), volume * moments)
         rows, places = _find(self._rough_drift, cells)
         for axis in axes if len(rows) else ():
             tables = [cell.slope_table if other == axis else cell.mass_table for other in axes]

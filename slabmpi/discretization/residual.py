@@ -58,8 +58,8 @@ class WeakForm:
 
     def transient(self, change: Array, convected: Array, time: float) -> Array:
         """What a time step adds to it, if the solution exceeds its history by `change`."""
-        medium, (volume, moments) = self._medium, self._coefficients.volume
-        total = -medium.added * self._term(self._by_cell(change), volume[0], moments, 0)
+        medium, (capacity, moments) = self._medium, self._coefficients.capacity
+        total = -medium.mass * self._term(self._by_cell(change), capacity[0], moments, 0)
         if fields := medium.equation.convection:
             drift = self._coefficients.drift
             if any(field.uses_time for field in fields):
@@ -68,10 +68,10 @@ class WeakForm:
         return self._add_up(total)
 
     def misfit(self, field: Field, values: Array) -> Array:
-        """The integrals of a field less its stand-in."""
-        volume, moments = self._coefficients.volume
-        own = self._term(self._by_cell(values), volume[0], moments, 0)
-        given = self._data([self._coefficients.project(self._medium.density(field))])
+        """The integrals of a field less its stand-in, weighted by the capacity."""
+        capacity, moments = self._coefficients.capacity
+        own = self._term(self._by_cell(values), capacity[0], moments, 0)
+        given = self._data([self._coefficients.project(self._medium.heat(field))])
         return self._add_up(given - own)
 
     def _by_cell(self, values: Array) -> Array:

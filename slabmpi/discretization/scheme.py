@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from importlib import import_module
 from typing import ClassVar, NamedTuple
 
@@ -175,6 +175,19 @@ class Scheme(ABC):
     def reaction(self) -> Array:
         """Give the source whose solution is one, if the faces are insulated."""
         return self.project(self.medium.reaction_integrand())[0]
+
+    @cached_property
+    def capacity(self) -> Array:
+        """|J| times the capacity, as `project` gives it, with an axis for columns."""
+        return self.project(self.medium.capacity_integrand())[0][..., None]
+
+    def stored(self, values: Array, factor: float) -> Array:
+        """Give a multiple of the heat that these values hold, as a source."""
+        return factor * self.capacity * values
+
+    def holding(self, heat: Array) -> Array:
+        """Undo `stored`, on the nodes that have a weight."""
+        return heat / np.where(outer(self.weights)[..., None] > 0, self.capacity, 1)
 
     def point_source(self, reference: Array) -> Array | None:
         """Give a unit delta function at a point (d,), of grid.shape; None outside the slab."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.boundary import Face
+from slabmpi.discretization.geometry import Frame
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CondensedLoad, Keep, scheme_of
@@ -173,13 +174,25 @@ class SingleSlab:
         return np.broadcast_to(field(points), self.grid.shape)[..., None]
 
     def initial(self, field: Field) -> Array:
-        """A field as a solution, (*grid.shape, 1), with the integral that it has in each cell."""
+        """A field as a solution, (*grid.shape, 1), with the heat that it has in each cell."""
         values = self.nodal(field)
         if not self.scheme.integrates or field.constant is not None:
             return values
         weighted = outer(self.scheme.weights)[..., None] > 0
-        means = self.density(field)[..., None] / np.where(weighted, self.volume, 1)
-        return np.where(weighted, means, values)
+        (heat,) = self.scheme.project(self.medium.heat(field))
+        return np.where(weighted, self.scheme.holding(heat[..., None]), values)
+
+    @cached_property
+    def least_capacity(self) -> Array:
+        """|J| times the capacity, broadcasting to (*grid.shape, 1): positive, and no larger than
+        on the nodes that have a weight."""
+        capacity = np.abs(self.scheme.capacity)
+        if self.medium.capacity_varies:  # a projection may pass through zero beside a jump
+            frame = self.medium.geometry.frame(
+                np.ix_(*(a.beside(a.nodes, 1) for a in self.grid.axes))
+            )
+            capacity = np.maximum(capacity, self.medium.capacity(frame).min() * np.abs(self.volume))
+        return np.where(capacity > 0, capacity, capacity.max())
 
     def drift(self, time: float) -> list[Array]:
         """β on the nodes, each broadcasting to (*grid.shape, 1)."""
@@ -234,20 +247,25 @@ class SingleSlab:
 
     def growth_rate(self) -> float:
         """How fast k² - c, and Robin faces that feed u, may let the solution grow in time."""
-        fields = self.medium.equation.wavenumber, self.medium.equation.reaction
-        both = self.medium.integrand(lambda frame: [f(frame.points) for f in fields], fields)
-        wavenumber, reaction = self.scheme.project(both)
+        medium = self.medium
+        fields = medium.equation.wavenumber, medium.equation.reaction, *medium.capacity_fields
+
+        def both(frame: Frame) -> list[Array]:
+            capacity = medium.capacity(frame)
+            return [fields[0](frame.points) / capacity**0.5, fields[1](frame.points) / capacity]
+
+        wavenumber, reaction = self.scheme.project(medium.integrand(both, fields))
         rate = max(float(np.max((wavenumber**2 - reaction).real)), 0)
         for (axis, _), face in self.faces.items():
             # Twice the rates for a thick and for a thin body, in reference coordinates.
-            volume, along = np.abs(self.volume[self.volume != 0]).min(), self.grid.axes[axis]
+            volume, along = self.least_capacity.min(), self.grid.axes[axis]
             gain, length = face.gain(), along.high - along.low
             rate += 2 * gain * (gain * self.survey.softest_inverse + 1 / length) / volume
         return float(rate)
 
     def extremes(self, data: Data) -> tuple[float, float]:
         """The largest fixed value, and a bound on the rate at which the other data change u."""
-        volume = np.abs(self.volume[self.volume != 0]).min()
+        volume = self.least_capacity.min()
         box = volume * prod(np.diff(axis.nodes).min() / 2 for axis in self.grid.axes)
         pairs = [face.extremes(given) for face, given in zip(self.faces.values(), data.faces)]
         fixed, flux = np.max([(0, 0), *pairs], axis=0)

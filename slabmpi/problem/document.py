@@ -23,10 +23,18 @@ from slabmpi.problem.settings import SolverSettings
 
 KEYS = {
     "domain": ("bounds", "periodic", "map"),
-    "equation": ("diffusion", "convection", "reaction", "wavenumber", "source", "exact"),
+    "equation": (
+        "diffusion",
+        "convection",
+        "reaction",
+        "wavenumber",
+        "source",
+        "exact",
+        "capacity",
+    ),
     "discretization": ("method", "cells", "order", "slabs"),
     "solver": tuple(SolverSettings().resolved()),
-    "time": ("initial", "end", "step", "scheme", "write_every"),
+    "time": ("initial", "end", "step", "scheme", "write_every", "write_at"),
     "output": ("probes",),
 }
 SECTIONS = ("parameters", "boundary", *KEYS)

@@ -1,4 +1,4 @@
-"""The [equation] section: -div(a grad u) + b . grad u + (c - k^2) u = f."""
+"""The [equation] section: C du/dt - div(a grad u) + b . grad u + (c - k^2) u = f."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,8 @@ Tensor = tuple[tuple[Field, ...], ...]
 
 @dataclass(frozen=True)
 class Equation:
-    """`source` and `exact` have one field for each right-hand side."""
+    """`source` and `exact` have one field for each right-hand side. The `capacity` acts only in
+    time."""
 
     diffusion: Field | Tensor
     convection: tuple[Field, ...] | None
@@ -21,6 +22,7 @@ class Equation:
     wavenumber: Field
     source: tuple[Field, ...]
     exact: tuple[Field, ...] | None
+    capacity: Field
 
     def resolved(self, dimension: int) -> dict[str, Any]:
         return {
@@ -30,6 +32,8 @@ class Equation:
             "wavenumber": self.wavenumber.definition,
             "source": source_definition(self.source),
             **({"exact": data_definition(self.exact)} if self.exact else {}),
+            # Left out by default, as in the hashes that name a checkpoint's steps.
+            **({} if self.capacity.constant == 1 else {"capacity": self.capacity.definition}),
         }
 
 
@@ -49,7 +53,15 @@ def read_equation(
         wavenumber=reader.field("equation.wavenumber", section.get("wavenumber", 0)),
         source=each(source, count),
         exact=exact,
+        capacity=_capacity(section.get("capacity", 1), reader),
     )
+
+
+def _capacity(value: Any, reader: FieldReader) -> Field:
+    field = reader.field("equation.capacity", value)
+    if field.constant is not None and (isinstance(field.constant, complex) or field.constant <= 0):
+        raise mistake(field.key, value, "expected a real number greater than 0, or such a field")
+    return field
 
 
 def _diffusion(value: Any, reader: FieldReader) -> Field | Tensor:

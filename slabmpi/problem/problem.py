@@ -89,12 +89,14 @@ class Problem:
         reader = FieldReader(parameters, bounds, grid.cells, "time" in sections, folder)
         domain = read_domain(sections["domain"], reader)
         probes = sections.get("output", {}).get("probes", [])
+        time = read_time(sections["time"], reader, grid.accuracy) if "time" in sections else None
+        solver = (time.solver_defaults if time else {}) | sections.get("solver", {})
         vars(self).update(
             name=name,
             domain=domain,
             discretization=grid,
-            solver=read_solver(sections.get("solver", {}), parameters),
-            time=read_time(sections["time"], reader) if "time" in sections else None,
+            solver=read_solver(solver, parameters),
+            time=time,
             probes=read_points("output.probes", probes, domain, reader)[0],
         )
         self._read_data(sections, reader)
@@ -153,7 +155,7 @@ class Problem:
         found += [field for source in equation.source for field in parts_of(source)[0]]
         for condition in self.boundary.values():
             found += [condition.alpha, condition.beta, *condition.value]
-        return found + ([self.time.initial] if self.time else [])
+        return found + ([self.time.initial, equation.capacity] if self.time else [])
 
     @property
     def varies_in_time(self) -> bool:
