@@ -16,8 +16,8 @@ from slabmpi.problem import Problem
 from slabmpi.solution.solution import Digest, Solution
 from slabmpi.solving.blocks import solution_of, steady_blocks
 from slabmpi.solving.inverse import Inverse
+from slabmpi.solving.march import march, stepper_for
 from slabmpi.solving.report import report, reporting_failure
-from slabmpi.solving.timestep import Stepper, march
 
 
 class Solver:
@@ -107,10 +107,10 @@ class Solver:
         return solution_of(slabs, problem, blocks) if self._keeps_volume else digest
 
     def _march(self, problem: Problem) -> Iterator[Solution]:
-        stepper = Stepper(problem, self._inverse, self._estimator.time_errors(problem))
+        stepper = stepper_for(problem, self._inverse, self._estimator.time_errors(problem))
         for state in march(stepper):
             self._estimator.watch_step(state, stepper.growth)
-            yield solution_of(self._inverse.slabs, problem, [state.block], stepper.time(state.step))
+            yield solution_of(self._inverse.slabs, problem, [state.block], state.time)
 
     def close(self) -> None:
         """Free the factors and the blocks. Solutions stay usable."""

@@ -36,7 +36,8 @@ def warnings(problem: Problem, estimate: Estimate, survey: Survey) -> Iterator[s
             "cannot damp a wave that grazes them, barely propagates, or runs against its crests. "
             "Make them thicker, or move them further out"
         )
-    if problem.time and (estimate.time or 0) > LARGE:
+    # Automatic steps say themselves if they fall short.
+    if problem.time and not problem.time.automatic and (estimate.time or 0) > LARGE:
         yield _of_steps(problem, estimate)
     elif estimate.snapshot[0] > LARGE:
         yield (

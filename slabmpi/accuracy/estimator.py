@@ -162,6 +162,9 @@ class Estimator:
 
     def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
         (state, growth), source = vars(self).pop("_last"), vars(self).pop("_errors")
+        if problem.time and problem.time.automatic:  # so that a second solve takes like steps
+            halvings = self._inverse.log.stepping.halvings
+            problem = problem.with_time(replace(problem.time, halvings=halvings))
         with self._run.timer("estimate"):
             norms, errors = Norms(self._inverse.slabs, state.current, 1), [np.nan] * 2
             (local,) = norms.local()

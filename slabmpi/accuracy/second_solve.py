@@ -10,7 +10,7 @@ from slabmpi.problem.settings import Variant
 from slabmpi.solution import Solution
 from slabmpi.solving.blocks import solution_of, steady_blocks
 from slabmpi.solving.inverse import Inverse
-from slabmpi.solving.timestep import Stepper, march
+from slabmpi.solving.march import march, stepper_for
 
 TOLERANCES = 1e-11, 1e-8  # of the second solve: below the errors it is to show, yet easy to reach
 
@@ -24,7 +24,9 @@ def cheaper(problem: Problem) -> tuple[Problem, float]:
 
 def finer(problem: Problem) -> Problem:
     """The problem on a discretization that is more accurate in space and in time."""
-    if time := problem.time:
+    if (time := problem.time) and time.automatic:
+        problem = problem.with_time(replace(time, halvings=(time.halvings or 0) + 1))
+    elif time:
         problem = problem.with_time(replace(time, step=time.end / (2 * time.steps)))
     return _on(problem, scheme_of(problem).finer(_other(problem)))
 
@@ -54,7 +56,10 @@ class SecondSolver:
         def work() -> Solution:
             if not own.time:
                 return solution_of(inverse.slabs, problem, list(steady_blocks(inverse, problem)))
-            (last,) = deque(march(Stepper(problem.with_time(own.time), inverse)), maxlen=1)
+            # The automatic steps of a cheaper problem are as fine as the first solve's became.
+            timed = problem if own.time.automatic and not own.time.halvings else own
+            stepper = stepper_for(problem.with_time(timed.time or own.time), inverse)
+            (last,) = deque(march(stepper), maxlen=1)
             return solution_of(inverse.slabs, problem, [last.block])
 
         return inverse.restarting(work)

@@ -3,9 +3,8 @@
 The first column is the error of the steps. Its source is the scheme's truncation error, from
 differences of the solution, and whatever the data do between two steps. The second, if there is
 one, is the error of the grid, and its source is the residual. Both run one step behind.
+Automatic steps find the first themselves, and take only the residual from here.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,8 +16,7 @@ from slabmpi.discretization.single_slab import Data
 from slabmpi.integration import legendre
 from slabmpi.integration.times import breaks_in_time
 from slabmpi.interface.slabs import Slabs, Volume
-from slabmpi.problem import Field, Problem, parts_of
-from slabmpi.problem.points import Bounds
+from slabmpi.problem import Problem
 from slabmpi.solving.timestep import Forcing, Taken
 
 RESIDUALS, LONGEST_HOLD = 8, 8  # it is taken at least so often in a run, and every so many steps
@@ -37,12 +35,10 @@ class TimeErrors:
         self._bend: Volume | None = None  # the second difference in time
         self._residual: Volume | None = None
         self.snapshots: list[list[float]] = []  # error, size and time
-        with slabs.chain.team.together(local=True):
-            found = [
-                breaks_in_time(field, problem.domain, region, problem.time.end, self._length)
-                for field, region in _varying(problem)
-            ]
-        self._breaks = np.unique(np.concatenate([[], *found]))
+        self._breaks = np.empty(0)
+        if not problem.time.automatic:
+            with slabs.chain.team.together(local=True):
+                self._breaks = breaks_in_time(problem, self._length).all
         # The time of the most sudden change in the data, if the steps cannot follow it.
         inner = self._breaks[(self._breaks > 0) & (self._breaks < problem.time.end)]
         gaps = np.diff(inner, append=np.inf)
@@ -116,37 +112,33 @@ class TimeErrors:
         return found
 
     def _grid_residual(self, taken: Taken) -> Volume:
-        slabs, problem = self._slabs, self._problem
         if self._residual is None or taken.step <= 2 or taken.step % self._hold == 0:
             volumes = taken.solved, taken.history, taken.convected
-            solved, history, convected = map(slabs.blended, volumes)
-
-            def of(index: int, form: WeakForm) -> Array:
-                u = solved[index][..., 0]
-                steady = form.residual(problem, 0, u, taken.time)
-                change = u - history[index][..., 0]
-                transient = form.transient(change, convected[index][..., 0], taken.time)
-                return (steady + transient)[..., None]
-
-            self._residual = residuals(slabs, of)
+            self._residual = self.residual(self._slabs, *volumes, taken.time)
         if taken.step > 1:
             return self._residual
-        initial, start = self._settings.initial, slabs.blended(taken.current)
-        misfit = residuals(slabs, lambda i, form: form.misfit(initial, start[i][..., 0])[..., None])
-        return {i: self._residual[i] + self._settings.mass * misfit[i] for i in misfit}
+        misfit = self.misfit(self._slabs, taken.current)
+        return {i: self._residual[i] + misfit[i] for i in misfit}
+
+    def residual(
+        self, slabs: Slabs, solved: Volume, history: Volume, convected: Volume, time: float
+    ) -> Volume:
+        solved, history, convected = map(slabs.blended, (solved, history, convected))
+
+        def of(index: int, form: WeakForm) -> Array:
+            u = solved[index][..., 0]
+            steady = form.residual(self._problem, 0, u, time)
+            transient = form.transient(u - history[index][..., 0], convected[index][..., 0], time)
+            return (steady + transient)[..., None]
+
+        return residuals(slabs, of)
+
+    def misfit(self, slabs: Slabs, start: Volume) -> Volume:
+        initial, start = self._settings.initial, slabs.blended(start)
+        found = residuals(slabs, lambda i, form: form.misfit(initial, start[i][..., 0])[..., None])
+        return {i: slabs.medium.mass * values for i, values in found.items()}
 
 
 def _padded(array: Array) -> Array:
     """With a column of zeros after its own."""
     return np.concatenate([array, np.zeros_like(array)], axis=-1)
-
-
-def _varying(problem: Problem) -> Iterator[tuple[Field, Bounds]]:
-    """The fields that use the time, each with the region that it acts on."""
-    bounds, (fields, points) = problem.domain.bounds, parts_of(problem.equation.source[0])
-    found = [(field, bounds) for field in (*fields, *(problem.equation.convection or ()))]
-    found += [(point.strength, tuple((x, x) for x in point.reference)) for point in points]
-    for (axis, side), condition in problem.boundary.items():
-        face = tuple((ends[side],) * 2 if k == axis else ends for k, ends in enumerate(bounds))
-        found.append((condition.value[0], face))
-    return ((field, region) for field, region in found if field.uses_time)

@@ -1,12 +1,13 @@
 """The times at which data switch, or change too fast for the steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.integration.features import GOLDEN, MOST_PLANES, Switches, find_jumps, locate
-from slabmpi.problem import Domain, Field
+from slabmpi.problem import Domain, Field, Problem, parts_of
 from slabmpi.problem.enclosure import TIME, Boxes, Enclosure
 from slabmpi.problem.intervals import Span
 from slabmpi.problem.points import Bounds
@@ -16,23 +17,57 @@ LATTICE = 7  # points along each axis
 SCAN_TIMES = 1024  # at which a function is searched for jumps
 
 
-def breaks_in_time(field: Field, domain: Domain, region: Bounds, end: float, step: float) -> Array:
-    """Times between which a field on a region is smooth; none where the steps resolve it.
+class Breaks(NamedTuple):
+    """Times between which data are smooth; none where the steps resolve them."""
+
+    switches: Array  # at which they jump or kink everywhere at once
+    fronts: Array  # the ends of intervals that resolve what is steep everywhere at once
+    local: Array  # both, at some points in space
+
+    @property
+    def all(self) -> Array:
+        return np.unique(np.concatenate(self))
+
+
+def breaks_in_time(problem: Problem, step: float, precision: float = 2.0**-36) -> Breaks:
+    """Those of a problem's data, with the switches to a share of the end time.
 
     The parts that depend on the time alone are searched in full, the others at a lattice of points.
     """
+    assert problem.time is not None
+    found = [
+        _breaks(field, problem.domain, region, problem.time.end, step, precision)
+        for field, region in varying_fields(problem)
+    ]
+    return Breaks(*(np.unique(np.concatenate(kind)) for kind in zip([np.empty(0)] * 3, *found)))
+
+
+def varying_fields(problem: Problem) -> Iterator[tuple[Field, Bounds]]:
+    """The fields that use the time, each with the region that it acts on."""
+    bounds, (fields, points) = problem.domain.bounds, parts_of(problem.equation.source[0])
+    found = [(field, bounds) for field in (*fields, *(problem.equation.convection or ()))]
+    found += [(point.strength, tuple((x, x) for x in point.reference)) for point in points]
+    for (axis, side), condition in problem.boundary.items():
+        face = tuple((ends[side],) * 2 if k == axis else ends for k, ends in enumerate(bounds))
+        found.append((condition.value[0], face))
+    return ((field, region) for field, region in found if field.uses_time)
+
+
+def _breaks(
+    field: Field, domain: Domain, region: Bounds, end: float, step: float, precision: float
+) -> Breaks:
     whole = [Span(*np.array(ends, float)[:, None]) for ends in region]
-    switches, fronts = _search(field, domain, whole, lambda axes: axes == TIME, end, step)
-    found = [switches.position, fronts]
+    sudden, steep = _search(field, domain, whole, lambda axes: axes == TIME, end, step, precision)
     points = [line.ravel() for line in np.broadcast_arrays(*_lattice(region))]
     at_points = [Span(line, line) for line in points]
-    switches, fronts = _search(field, domain, at_points, lambda axes: axes > TIME, end, step)
+    switches, fronts = _search(
+        field, domain, at_points, lambda axes: axes > TIME, end, step, precision
+    )
     # A front that moves passes every point; only what is gone again within a step can hide.
     brief = np.flatnonzero((np.diff(switches.line) == 0) & (np.diff(switches.position) < step))
-    found += [fronts, switches.position[brief], switches.position[brief + 1]]
-    if field.opaque:
-        found.append(_scan(field, domain, region, end))
-    return np.unique(np.concatenate(found))
+    local = np.r_[fronts, switches.position[brief], switches.position[brief + 1]]
+    scanned = _scan(field, domain, region, end) if field.opaque else np.empty(0)
+    return Breaks(np.r_[sudden.position, scanned], steep, local)
 
 
 def _search(
@@ -42,6 +77,7 @@ def _search(
     heeded: Callable[[int], bool],
     end: float,
     step: float,
+    precision: float,
 ) -> tuple[Switches, Array]:
     """On some boxes in space: the switches, and the ends of the intervals that resolve what is
     too steep for a step."""
@@ -55,7 +91,7 @@ def _search(
     switches = locate(
         lambda *at: enclose(*at).switching > 0,
         Span(low, high),
-        2.0**-36,
+        precision,
         16,
         MOST_PLANES // len(box) + 16,
     )

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,27 +14,33 @@ from slabmpi.io.checkpoint import Checkpoint, fingerprint, put, same_fingerprint
 from slabmpi.problem import Problem
 
 Saved = tuple[dict[str, Volume], dict[str, Array]]  # by name: arrays on the slabs, and small ones
-SMALL = ("figures", "fluxes", "snapshots")
+SMALL = ("figures", "fluxes", "snapshots", "course")
 REQUIRED = ("fingerprint", "current", "previous", "figures")
 
 
 class SavedSteps:
-    """The steps of one problem's data; those of other data lie in other folders. Collective."""
+    """The steps of one problem's data; those of other data lie in other folders. Collective.
 
-    def __init__(self, checkpoint: Checkpoint, problem: Problem, slabs: Slabs) -> None:
+    Automatic steps depend on the data at all times, for which those at some `times` stand.
+    """
+
+    def __init__(
+        self, checkpoint: Checkpoint, problem: Problem, slabs: Slabs, times: Sequence[float] = ()
+    ) -> None:
         assert problem.time is not None
         self._checkpoint, self._slabs, self._team = checkpoint, slabs, slabs.chain.team
-        self._problem, self._settings = problem, problem.time
+        self._problem, self._settings, self._times = problem, problem.time, times
         resolved, solver = problem.resolved(), problem.solver
         stated = [resolved.get(name) for name in ("parameters", "equation", "boundary", "time")]
         stated += [solver.tolerance, solver.refine or solver.rank]
+        stated += [problem.time.accuracy, problem.time.halvings] * problem.time.automatic
         digest = hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
         self._folder = f"steps-{digest[:12]}"
         self._known: dict[int, dict[int, Array]] = {}
 
     def _prints(self, step: int) -> dict[int, Array]:
         """Of all data up to a step, by slab: the text does not show a changed file or function."""
-        last = step if self._problem.varies_in_time else 1
+        last = len(self._times) or (step if self._problem.varies_in_time else 1)
         if last not in self._known:
             first = max((known for known in self._known if known < last), default=0)
             prints = dict(self._known.get(first, {}))
@@ -41,6 +48,7 @@ class SavedSteps:
                 initial = single.initial(self._settings.initial)
                 for done in range(first + 1, last + 1):
                     time = self._settings.end * done / self._settings.steps
+                    time = self._times[done - 1] if self._times else time
                     data = single.data(self._problem, time)
                     found = fingerprint([initial, *data.arrays, *single.drift(time)])
                     prints[index] = prints.get(index, 0) + (2 + np.sin(done)) * found

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from slabmpi.arrays import Array
@@ -21,13 +22,19 @@ from slabmpi.solving.log import Log
 Value = TypeVar("Value")
 
 
-class SlabsReplaced(Exception):
-    """Arrays on the old slabs are of no use on the new ones. Raised on all ranks."""
+MOST_SHELVED = 8  # factorizations for other time steps; a run seldom comes back to more
+
+
+class StartAgain(Exception):
+    """What was found is of no use: it lies on slabs that were replaced, or its time steps were too
+    long. Raised on all ranks."""
 
 
 class Inverse:
     """Plans the run and samples the coefficients; `set_up` does the heavy work. `memory` and
     `volume` are as for `plan`. All methods are collective."""
+
+    slabs: Slabs
 
     def __init__(
         self,
@@ -42,20 +49,46 @@ class Inverse:
         chosen = plan(problem, run.team.size, memory or run.resources.memory, volume, begun)
         self.plan = chosen.agreed(run.team)
         self.factorization: Factorization | None = None
+        self._shelf: dict[float, Factorization] = {}  # by time step, the longest unused first
+        self._steps_vary = bool(problem.time and problem.time.automatic)
         self._refuse_if_hopeless()
         self._discretize()
 
     def set_up(self) -> None:
-        self.restarting(lambda: self._repairing(lambda factorization: None))
+        """With automatic time steps the work waits for the first, whose length is not yet known."""
+        if not self._steps_vary:
+            self.restarting(lambda: self._repairing(lambda factorization: None))
         checks.warn_of_idle_ranks(self.slabs)
-        if self.slabs.shift:
+        if self.slabs.shift and not self._steps_vary:
             self.restarting(lambda: shift.check_contraction(self.slabs, self._solve))
+
+    def retime(self, step: float) -> None:
+        """Become the inverse for time steps of this length. `slabs` changes, but arrays on the old
+        ones stay good. The old factors are kept for later, in up to half of the spare memory."""
+        old, plan = self.slabs, self.plan
+        assert old.problem.time is not None
+        if step == old.problem.time.step:
+            return
+        if self.factorization:
+            self._shelf[old.problem.time.step] = self.factorization
+        self.factorization = self._shelf.pop(step, None)
+        self._clear_shelf(min(int(max(plan.memory / plan.bytes - 1, 0) / 2), MOST_SHELVED))
+        if self.factorization:
+            self.slabs = self.factorization.slabs
+        else:
+            problem = self.problem.with_time(replace(old.problem.time, step=step))
+            self.slabs = Slabs(problem, plan.strategy, self.run)
+            self.slabs.medium.doubts = old.medium.doubts
+
+    def _clear_shelf(self, kept: int = 0) -> None:
+        while len(self._shelf) > kept:
+            self._shelf.pop(next(iter(self._shelf))).factors.release()
 
     def restarting(self, work: Callable[[], Value]) -> Value:
         """Do work such as all sources or all time steps, from its beginning again whenever a repair
-        replaces `slabs`."""
+        replaces `slabs`, or the work itself asks for that."""
         while True:
-            with suppress(SlabsReplaced):
+            with suppress(StartAgain):
                 return work()
 
     def _repairing(self, task: Callable[[Factorization], Value | Defect]) -> Value:
@@ -75,13 +108,14 @@ class Inverse:
                 if self.factorization:
                     self.factorization.factors.release()
                 self.factorization = None
+                self._clear_shelf()
                 self._refuse_if_hopeless()
             self.log.add_repair(outcome, old, self.plan.strategy)
             self.run.warn(rules.repair_warning(outcome, revised))
             if not revised.shares_slabs(old):
                 self.run.progress.say("starting again, on other slabs")
                 self._discretize()
-                raise SlabsReplaced
+                raise StartAgain
 
     def _refuse_if_hopeless(self) -> None:
         with self.run.team.together(local=True):
@@ -105,10 +139,11 @@ class Inverse:
         if defect := rules.judge_coefficients(slabs.survey, strategy, self.problem.time is None):
             return defect
         if found is None:
-            if isinstance(
-                built := build(slabs, strategy, self.checkpoint, self._first_solves), Defect
-            ):
+            # A checkpoint holds the blocks of one operator alone.
+            checkpoint = None if self._steps_vary else self.checkpoint
+            if isinstance(built := build(slabs, strategy, checkpoint, self._first_solves), Defect):
                 return built
+            self.log.stepping.factorizations += 1
             self.factorization = found = built
             self.run.warn(*(self.checkpoint.warnings() if self.checkpoint else ()))
         elif found.strategy != strategy:

@@ -1,5 +1,6 @@
 """The figures of a solver's iterations and repairs, for its report."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,16 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.policy.findings import Convergence, Defect
 from slabmpi.policy.strategy import Strategy
+
+
+@dataclass
+class Stepping:
+    """Of automatic time steps."""
+
+    errors: list[float] = field(default_factory=list)  # of the passes that were not good enough
+    halvings: int = 0  # of the steps in the present pass
+    factorizations: int = 0
+    entries: dict[str, Any] = field(default_factory=dict)  # of the report, once a pass has ended
 
 
 class Log:
@@ -20,6 +31,7 @@ class Log:
         self.iterations, self.history = 0, [1.0]
         self.residual: float | None = None
         self.true_residual: float | None = None
+        self.stepping = Stepping()
         self.end_block()
 
     def end_block(self) -> None:

@@ -52,7 +52,9 @@ def report(inverse: Inverse, problem: Problem, solution: Solution | None, more: 
         "bytes": _bytes(run, found),
         **more,
     }
-    if problem.time:
+    if problem.time and problem.time.automatic:
+        entries |= log.stepping.entries | {"factorizations": log.stepping.factorizations}
+    elif problem.time:
         entries["steps"] = problem.time.steps
     if solution:
         faces = (face for pair in FACES[: problem.dimension] for face in pair)
