@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import slabmpi
-from slabmpi.arrays import outer
 from slabmpi.interface.slabs import Load
 from slabmpi.linalg.slab_solver import SlabSolver
 from slabmpi.parallel.run import Run
@@ -42,7 +41,7 @@ def check_adjoint(factorization, accuracy=1e-9):
     def product(left, right):
         total = np.zeros(2, complex)
         for index in slabs.kept:
-            weights = outer(slabs.singles[index].scheme.weights)
+            weights = slabs.singles[index].scheme.volumes()
             total += np.tensordot(weights, left[index] * right[index].conj(), weights.ndim)
         return slabs.run.team.sum(total)
 

@@ -10,6 +10,7 @@ from slabmpi.discretization import chebyshev
 from slabmpi.discretization.residual import WeakForm
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.interface.slabs import Slabs, Volume
+from slabmpi.problem import FACES
 
 
 def residuals(slabs: Slabs, of: Callable[[int, WeakForm], Array]) -> Volume:
@@ -17,12 +18,14 @@ def residuals(slabs: Slabs, of: Callable[[int, WeakForm], Array]) -> Volume:
     summed across the interfaces, shared out again, and zero where u is given. Collective."""
     with slabs.run.team.together(local=True):
         found = {index: of(index, WeakForm(single)) for index, single in slabs.singles.items()}
+    live = {i: one.grid.at_nodes(one.grid.live)[..., None] for i, one in slabs.singles.items()}
+    beside = slabs.across({i: 1.0 * own[[0, -1]] for i, own in live.items()})
     for index, neighbours in slabs.across(found).items():
         values = found[index]
-        for end, other in zip((0, -1), neighbours):
-            if other is not None:
+        for end, other, shared in zip((0, -1), neighbours, beside[index]):
+            if other is not None and shared is not None:
                 values = values.astype(np.result_type(values, other), copy=False)
-                values[end] = (values[end] + other) / 2
+                values[end] = (values[end] + other) * live[index][end] / (1 + shared)
         for face in slabs.singles[index].faces.values():
             face.fix_nodes(values, np.zeros(()))
         found[index] = values
@@ -41,14 +44,14 @@ def wall_values(single: SingleSlab, values: Array) -> list[Array]:
             cell = lines[-order:] if side else lines[:order]
             slope = np.tensordot(chebyshev.differentiation(order)[-side], cell, 1)
             stretch = 1 + layer.slope([np.array(layer.end)] * (axis + 1))
-            change = -layer.shift * slope / (stretch * single.grid.axes[axis].width)
+            change = -layer.shift * slope / (stretch * single.grid.axes[axis].widths[-side])
             faces[list(single.faces).index((axis, side))] = np.expand_dims(change, axis)
     return faces
 
 
 def mean_on_walls(slabs: Slabs, walls: dict[int, list[Array]], columns: int) -> Array:
     """The mean modulus of `wall_values` on the wall where it is largest, (columns,). Collective."""
-    sums = np.zeros((slabs.problem.dimension, 2, 1 + columns))
+    sums = np.zeros((len(FACES), 2, 1 + columns))
     for index in slabs.kept:
         for key, values in zip(slabs.singles[index].faces, walls[index]):
             sizes = np.abs(values).reshape(-1, columns)

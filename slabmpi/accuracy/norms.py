@@ -61,19 +61,21 @@ class Norms:
     def _sum(self, sizes: Array, *parts: Volume) -> Array:
         total = np.zeros(self._count)
         for index in self._slabs.kept:
-            scheme = self._slabs.singles[index].scheme
-            lines = [
-                weights * (low <= nodes) * (nodes <= high)
-                for weights, nodes, (low, high) in zip(scheme.weights, scheme.nodes, self._bounds)
-            ]
-            values = sum(part[index] for part in parts) / sizes
-            total += np.tensordot(outer(lines), np.abs(values) ** 2, len(lines))
+            values, weights = sum(part[index] for part in parts) / sizes, self._weights(index)
+            total += np.tensordot(weights, np.abs(values) ** 2, weights.ndim)
         return np.asarray(self._team.sum(total))
+
+    def _weights(self, index: int) -> Array:
+        scheme, domain = self._slabs.singles[index].scheme, self._slabs.problem.domain
+        ends = zip(scheme.nodes, self._bounds)
+        within = outer(1.0 * (low <= nodes) * (nodes <= high) for nodes, (low, high) in ends)
+        return scheme.volumes() * within * domain.measure(np.ix_(*scheme.nodes))
 
     def mean_sizes(self) -> Array:
         """The root mean square of each solution."""
         sizes = self._largest(self._volume)
-        return sizes * np.sqrt(self._sum(sizes, self._volume) / np.ptp(self._bounds, axis=1).prod())
+        whole = self._team.sum(sum((float(self._weights(i).sum()) for i in self._slabs.kept), 0.0))
+        return sizes * np.sqrt(self._sum(sizes, self._volume) / (whole or 1))
 
     def of_correction(self, correction: Volume) -> list[float]:
         sizes = self._largest(self._volume, correction)
@@ -87,7 +89,9 @@ class Norms:
         for index in self._slabs.kept:
             single = self._slabs.singles[index]
             edges = single.grid.edges()
+            centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
             volumes = outer(map(_shares, edges, self._bounds))
+            volumes = volumes * self._slabs.problem.domain.measure(centres)
             squares = (single.scheme.local_error(self._volume[index]) / sizes) ** 2
             squares = (squares * volumes[..., None]).reshape(-1, self._count)
             total += squares.sum(axis=0)
@@ -121,12 +125,15 @@ def difference(first: Solution, second: Solution, on_nodes: bool = False) -> lis
             kept &= np.arange(len(points)) * GOLDEN % 1 < 1 / thinning
         lines.append(points[kept] if kept.any() else np.array([(low + high) / 2]))
         weights.append(lengths[kept] if kept.any() else np.ones(1))
-    measure = outer(weights)
+    measure = outer(weights) * problem.domain.measure(np.ix_(*lines))
+    if holes := second.problem.domain.holes:
+        measure = measure * holes.touch(np.ix_(*lines), False)
     if problem.domain.mapped:
         measure = measure * np.abs(np.linalg.det(problem.domain.jacobian(np.ix_(*lines))))
     found = []
     nodals = (one.nodal for one in (first, second))
     for own, other in zip(*(team.sum(nodal.on(lines, nodal.owned)) for nodal in nodals)):
+        own, other = own * (measure > 0), other * (measure > 0)
         size = max(np.abs(own).max(), np.abs(other).max()) or 1
         squares = [np.abs(values / size) ** 2 for values in (own - other, own, other)]
         at = np.unravel_index(squares[0].argmax(), own.shape)

@@ -1,6 +1,7 @@
 """The command `probe`: values, gradients and fluxes of a saved solution."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def probe(options: Namespace) -> None:
             _print(fluxes)
     elif options.line:
         points = np.concatenate([_line(text.strip(), domain) for text in options.line])
-        inside = _contains(solution, points)
+        inside = solution.contains(points)
         found = _rows(solution, points[inside], options.gradient)
         rows = np.full((len(points), found.shape[1]), np.nan, object)
         rows[inside] = found
@@ -49,13 +50,8 @@ def _line(text: str, domain: Domain) -> Array:
             f"from 2 to {MAX_LINE_POINTS}"
         )
     start, stop = (point(end, domain.dimension) for end in ends)
-    domain.locate([start, stop])
+    replace(domain, holes=None).locate([start, stop])
     return np.linspace(start, stop, int(count))
-
-
-def _contains(solution: Solution, points: Array) -> Array:
-    """Which of the points (count, dimension) have a value: a line may cross a hole."""
-    return np.asarray(~np.isnan(solution.problem.domain.find(points)[:, 0]))
 
 
 def _rows(solution: Solution, points: Array, gradient: bool) -> Array:

@@ -1,7 +1,5 @@
 """Boundary conditions α u + β n·(a∇u) = value, on one face of one slab, for any scheme."""
 
-from math import prod
-
 import numpy as np
 
 from slabmpi.arrays import Array
@@ -27,20 +25,10 @@ class Face:
     ) -> None:
         self.condition, self.key = condition, key
         self._medium, self._grid, self._scheme = medium, grid, scheme
-        axis, side = key
-        self._known = is_dirichlet(condition)
-        lines = [np.flatnonzero(self._known | (weights > 0)) for weights in scheme.weights]
-        lines[axis] = np.array([side * (grid.shape[axis] - 1)])
-        self._nodes = np.ix_(*lines)
-        self._on_face = tuple(0 * line if i == axis else line for i, line in enumerate(self._nodes))
-        self._face_shape = tuple(1 if i == axis else size for i, size in enumerate(grid.shape))
+        self._locate()
         self._reference = [nodes[line] for nodes, line in zip(scheme.nodes, self._nodes)]
         self._unknowns = scheme.unknown_at[self._nodes]
         self._shape = self._unknowns.shape
-        lines = [weights[line] for weights, line in zip(scheme.weights, self._nodes)]
-        self._weights = prod(lines[:axis] + lines[axis + 1 :])
-        # Finite differences have nodes on the cells' edges, where a flux may jump.
-        self._two_sided = not grid.spectral and bool(condition.beta.constant)
 
         self.alpha, self.beta = self._sample(condition.alpha), self._sample(condition.beta)
         self._fixed = self.beta == 0
@@ -48,12 +36,12 @@ class Face:
         if empty.any():
             place = medium.geometry.domain.points(self._reference).describe(empty)
             raise InputError(
-                f"boundary.{FACES[axis][side]}.robin: alpha and beta are both zero at {place}, "
+                f"boundary.{FACES[key[0]][key[1]]}.robin: alpha and beta are both zero at {place}, "
                 "which states no condition; make one of them nonzero"
             )
         self._per_value = np.zeros(self._shape)
         if not self._known:
-            area = medium.geometry.frame(self._reference).area(axis) * self._weights
+            area = self._area()
             self._per_value = np.where(self._fixed, 0, area / np.where(self._fixed, 1, self.beta))
         self.has_contact = not self._known and bool(self._fixed.any())  # a part with u given
         self._integrated = self._find_integrated()
@@ -65,6 +53,23 @@ class Face:
             self.exchange = self._with_integrals(sampled, condition.alpha)
             if self._integrated.all():
                 self._exchange_blocks = scheme.face_mass(self.integrand(condition.alpha), key)
+
+    def _locate(self) -> None:
+        """Find the nodes, their place in an array on the face, and their reference areas."""
+        grid, scheme, (axis, side) = self._grid, self._scheme, self.key
+        self._known = is_dirichlet(self.condition)
+        lines = [np.flatnonzero(self._known | (weights > 0)) for weights in scheme.weights]
+        lines[axis] = np.array([side * (grid.shape[axis] - 1)])
+        self._nodes = np.ix_(*lines)
+        self._on_face = tuple(0 * line if i == axis else line for i, line in enumerate(self._nodes))
+        self._face_shape = tuple(1 if i == axis else size for i, size in enumerate(grid.shape))
+        self._weights = scheme.areas(axis, side, grid.live)[self._nodes]
+        # Finite differences have nodes on the cells' edges, where a flux may jump.
+        self._two_sided = not grid.spectral and bool(self.condition.beta.constant)
+
+    def _area(self) -> Array:
+        """The nodes' shares of the face's area in space."""
+        return self._medium.geometry.frame(self._reference).area(self.key[0]) * self._weights
 
     def _find_integrated(self) -> Array:
         """The nodes whose data are integrated. A cell that is fixed in part has its samples."""
@@ -90,9 +95,9 @@ class Face:
         return self._medium.integrand(function, [field, divisor], time, judged_globally=True)
 
     @property
-    def anchors(self) -> bool:
-        """Whether the condition involves u itself, and so rules out adding a constant."""
-        return bool(self.alpha.any() or self.exchange.any())
+    def anchors(self) -> Array:
+        """The nodes where the condition involves u itself, and so rules out adding a constant."""
+        return ((self.alpha != 0) | (self.exchange != 0)) & (self._weights > 0)
 
     @property
     def holds(self) -> bool:
@@ -105,11 +110,7 @@ class Face:
 
     def gain(self) -> float:
         """The largest inflow for each unit of u, on a unit of reference area."""
-        ratios = self.alpha / np.where(self._fixed, np.inf, self.beta)
-        if ratios.real.min() >= 0:
-            return 0.0
-        area = self._medium.geometry.frame(self._reference).area(self.key[0])
-        return float(np.max(-(ratios * area).real))
+        return float(np.max(self.feeding / np.where(self._weights, self._weights, 1), initial=0))
 
     def values(self, fields: tuple[Field, ...], time: float) -> Array:
         """The data (*face, fields): u at fixed nodes, and the term of the load at the others."""
@@ -118,7 +119,8 @@ class Face:
             field: self._with_integrals(factor * self._sample(field, time), field, time)
             for field in dict.fromkeys(fields)
         }
-        return np.stack([found[field] for field in fields], axis=-1)
+        stacked, holes = np.stack([found[field] for field in fields], axis=-1), self._grid.holes
+        return stacked * holes.touch(self._reference, False)[..., None] if holes else stacked
 
     def _with_integrals(self, sampled: Array, field: Field, time: float = 0.0) -> Array:
         integrand = self.integrand(field, time)
@@ -148,7 +150,7 @@ class Face:
 
     def fixed_rows(self) -> Array:
         """The unknowns whose equation is just u = value."""
-        return self._unknowns[self._fixed & (not self._known)]
+        return self._unknowns[self._fixed & (self._unknowns >= 0) & (not self._known)]
 
     def add_flux(self, load: Array, values: Array) -> None:
         """To a load (unknowns, columns)."""
@@ -169,9 +171,8 @@ class Face:
         found[self._on_face] = values / np.where(self._fixed, 1, self._weights)[..., None]
         return found
 
-    def total_flux(self, values: Array) -> Array:
-        """The integral of the flux's modulus, (columns,)."""
-        return np.abs(values[~self._fixed]).sum(axis=0)
+    def add_to_nodes(self, on_nodes: Array, values: Array) -> None:
+        on_nodes[self._nodes] += values
 
     def extremes(self, values: Array) -> tuple[float, float]:
         """The largest value of u that the data impose or draw it to, and the largest other load."""
@@ -190,12 +191,12 @@ class Face:
     def _sample(self, field: Field, time: float = 0.0) -> Array:
         domain = self._medium.geometry.domain
         if not (self._two_sided and field.may_jump):
-            return np.broadcast_to(field(domain.points(self._reference, time)), self._shape)
+            return np.broadcast_to(field(domain.live_points(self._reference, time)), self._shape)
         sides = []
         for direction in (1, -1):
             moved = [
                 line if index == self.key[0] else axis.beside(line, direction)
                 for index, (axis, line) in enumerate(zip(self._grid.axes, self._reference))
             ]
-            sides.append(field(domain.points(moved, time)))
+            sides.append(field(domain.live_points(moved, time)))
         return np.broadcast_to((sides[0] + sides[1]) / 2, self._shape)

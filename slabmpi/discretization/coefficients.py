@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from slabmpi.arrays import Array, outer
-from slabmpi.discretization.geometry import Frame, Tensor, inverse
+from slabmpi.discretization.geometry import Frame, Geometry, Tensor, inverse
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.integration import (
@@ -105,6 +105,7 @@ class Conductivity:
 
 def integrate_conductivity(
     medium: Medium,
+    grid: Grid,
     method: Callable[[Integrand], Moments],
     planes: tuple[tuple[int, float], ...] = (),
 ) -> Conductivity:
@@ -114,15 +115,32 @@ def integrate_conductivity(
 
     def components(frame: Frame) -> list[Array]:
         tensor = medium.conductivity(frame)
+        if medium.geometry.revolution:  # the reciprocal of the radius has no integral
+            tensor = {pair: entry / frame.circumference for pair, entry in tensor.items()}
         both = tensor, inverse(tensor, dimension)
         return [one.get(pair, np.zeros(())) for pair in pairs for one in both]
 
     definite = 2 * min(len(pairs), dimension)
     fields = medium.diffusion_fields
     moments = method(medium.integrand(components, fields, definite=definite, planes=planes))
+    if medium.geometry.revolution and len(moments.cells):
+        moments = _revolved(moments, medium.geometry, grid)
     numbers = {pair: 2 * index for index, pair in enumerate(pairs)}
     numbers |= {(i, i): 0 for i in range(dimension) if medium.isotropic}
     return Conductivity(moments, numbers, {pair: index + 1 for pair, index in numbers.items()})
+
+
+def _revolved(moments: Moments, geometry: Geometry, grid: Grid) -> Moments:
+    """Weigh those of G and of G⁻¹, which alternate, with the circumference at Gauss nodes."""
+    modes, cells = moments.coefficients.shape[-1], np.unravel_index(moments.cells, grid.cells)
+    first, second = (
+        ends[own, None] + np.diff(ends)[own, None] * legendre.gauss(modes)[0]
+        for ends, own in zip(grid.edges(), cells)
+    )
+    around = geometry.circumference([first[:, :, None], second[:, None]])
+    values = legendre.transform([legendre.to_nodes(modes, modes)] * 2, moments.coefficients)
+    values = values * np.array([around, 1 / around] * (len(values) // 2))
+    return moments._replace(coefficients=legendre.transform([legendre.to_modes(modes)] * 2, values))
 
 
 def unstretched_conductivity(medium: Medium) -> Integrand:
@@ -150,9 +168,9 @@ class CellCoefficients:
         self.medium, self.grid = medium, grid
         self.modes = 2 * grid.order - 1  # all that a product of two of a cell's polynomials sees
         self.planes = tuple(
-            (layer.axis, layer.start)
-            for layer in medium.geometry.layers
-            if abs(layer.end - layer.start) < THIN_LAYER * grid.axes[layer.axis].width
+            (one.axis, one.start)
+            for one in medium.geometry.layers
+            if abs(one.end - one.start) < THIN_LAYER * grid.axes[one.axis].width_at(one.start)
         )
 
     def project(
@@ -195,7 +213,10 @@ class CellCoefficients:
         edges, order = self.grid.edges(), self.grid.order
         suspects = unresolved(unstretched_conductivity(self.medium), edges, self.plain_conductivity)
         return integrate_conductivity(
-            self.medium, lambda one: integrate(one, edges, order, self.modes, suspects), self.planes
+            self.medium,
+            self.grid,
+            lambda one: integrate(one, edges, order, self.modes, suspects),
+            self.planes,
         )
 
     @cached_property

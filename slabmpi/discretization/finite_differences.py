@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from slabmpi.arrays import Array, outer
+from slabmpi.arrays import Array
 from slabmpi.discretization.coefficients import (
     HETEROGENEOUS,
     integrate_conductivity,
@@ -23,6 +23,7 @@ from slabmpi.discretization.medium import Medium, is_symmetric
 from slabmpi.discretization.scheme import FaceFlux, FaceKey, Keep, Samples
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.discretization.vertex_means import Corner, hat_means
+from slabmpi.problem import EXCLUDED
 
 # The axis of a flux's balance (None for convection), two corners of every edge or face, and the
 # entries that couple them.
@@ -53,7 +54,9 @@ class FiniteDifferences(VertexScheme):
     def _find_conductivity(self) -> Tensor:
         medium, axes = self.medium, range(self.grid.dimension)
         plain = unstretched_conductivity(medium)
-        rough = integrate_conductivity(medium, lambda one: self._means.integrate(one, judge=plain))
+        rough = integrate_conductivity(
+            medium, self.grid, lambda one: self._means.integrate(one, judge=plain)
+        )
         cells, coefficients = rough.moments.cells, rough.moments.coefficients
         in_parallel = rough.in_parallel(medium)
         self._heterogeneous = rough.is_heterogeneous(HETEROGENEOUS)
@@ -111,20 +114,20 @@ class FiniteDifferences(VertexScheme):
         for (i, j), conductivity in self._conductivity.items():
             between = sorted({i, j})
             corners = [dict(zip(between, ends)) for ends in product((0, 1), repeat=len(between))]
-            spacings = grid.axes[i].width * grid.axes[j].width * 4 ** (len(between) - 1)
-            entries = conductivity * (self._volumes(between) / spacings)
+            spacings = grid.widths[i] * grid.widths[j] * 4 ** (len(between) - 1)
+            entries = conductivity * (self.volumes(between) / spacings)
             for row, column in product(corners, corners):
                 yield i, row, column, entries if row[i] == column[j] else -entries
         for i, ends in enumerate(self._drifts if self.medium.convects else ()):
             for end, drift in enumerate(ends):
-                entries = drift * self._volumes([i]) / (2 * grid.axes[i].width)
+                entries = drift * self.volumes([i]) / (2 * grid.widths[i])
                 yield None, {i: end}, {i: 1}, entries
                 yield None, {i: end}, {i: 0}, -entries
 
     def matrix(self, dtype: np.dtype, keep: Keep) -> Array:
         grid, stencil = self.grid, self.lattice.stencil
         values = np.zeros((stencil.slots, *grid.shape), dtype)
-        values[0] = self._reaction * grid.weights
+        values[0] = self._reaction * self.volumes()
         for _, row, column, entries in self._terms():
             step = [column.get(axis, 0) - row.get(axis, 0) for axis in range(grid.dimension)]
             values[(stencil.slot(np.array(step)), *self._means.corners(row))] += entries
@@ -140,8 +143,10 @@ class FiniteDifferences(VertexScheme):
         terms along its own normal, and an equal part of the rest."""
         grid, outer = self.grid, self.grid.outer_faces()
         held, rest = np.zeros((grid.dimension, *grid.shape, 1), bool), self._reaction[..., None]
-        rest = (rest * values - source) * grid.weights[..., None]
-        for (axis, side), (fixed, flux) in faces.items():
+        rest = (rest * values - source) * self.volumes()[..., None]
+        bared = faces.get(EXCLUDED)
+        rest = rest - bared.flux if bared else rest
+        for (axis, side), (fixed, flux) in ((key, faces[key]) for key in outer if key in faces):
             np.moveaxis(held[axis], axis, 0)[-side] |= fixed.take(0, axis)[..., None]
             np.moveaxis(rest, axis, 0)[-side] -= flux.take(0, axis)
         found = {}
@@ -155,6 +160,13 @@ class FiniteDifferences(VertexScheme):
             else:  # a periodic one
                 each = np.where(holding.any(axis=0), parts[axis], free)
             found[face] = each.reshape(-1, values.shape[-1]).sum(axis=0)
+        if bared:
+            rest = rest.astype(np.result_type(rest, *self._conductivity.values()))
+            for _, row, column, entries in self._terms():
+                others = values[self._means.corners(column)]
+                rest[self._means.corners(row)] += entries[..., None] * others
+            each = bared.flux + rest * (bared.fixed[..., None] & ~held.any(axis=0))
+            found[EXCLUDED] = each.reshape(-1, values.shape[-1]).sum(axis=0)
         return found
 
     def _balances(self, values: Array, faces: list[FaceKey], dtype: np.dtype) -> list[Array]:
@@ -175,10 +187,6 @@ class FiniteDifferences(VertexScheme):
 
     def is_heterogeneous(self) -> bool:
         return self._heterogeneous
-
-    def _volumes(self, between: Sequence[int]) -> Array:
-        """Of the boxes around the midpoints."""
-        return outer([a.width] if i in between else a.weights for i, a in enumerate(self.grid.axes))
 
     def _at_end(self, on_vertices: Array, axis: int, end: int) -> Array:
         """Values at one end of each edge along an axis."""

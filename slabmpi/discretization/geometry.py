@@ -1,8 +1,9 @@
 """From reference coordinates to space: the user's map, and the stretching of absorbing layers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,8 @@ class Frame:
 
     points: Points
     gradients: Tensor  # (i, k): ∂s_i/∂x_k
-    volume: Array  # dx/ds
+    volume: Array  # dx/ds, times the circumference
+    circumference: Array | float = 1.0  # that a point of a revolved domain sweeps
 
     def area(self, axis: int) -> Array:
         """Of a face across `axis`, for each unit of reference area."""
@@ -55,10 +57,21 @@ class Layer:
         return moved
 
 
+class Revolution(NamedTuple):
+    """On the axis the radius is zero, which no equation can be weighted with. So a point within
+    `margin` of such a face (axis, position) takes the radius at a position beside it."""
+
+    faces: tuple[tuple[int, float, float], ...]  # the axis, and those two positions
+    margin: float
+
+
 @dataclass(frozen=True)
 class Geometry:
+    """With a `revolution`, integrals are those over the solid."""
+
     domain: Domain
     layers: tuple[Layer, ...] = ()
+    revolution: Revolution | None = None
 
     @property
     def skew(self) -> bool:
@@ -66,7 +79,35 @@ class Geometry:
         return self.domain.mapped or any(layer.shear for layer in self.layers)
 
     def frame(self, reference: Sequence[Array], time: float = 0.0) -> Frame:
-        points = self.domain.points(reference, time)
+        frame = self._planar_frame(reference, time)
+        if not self.revolution:
+            return frame
+        around = self.circumference(reference)
+        return replace(frame, volume=frame.volume * around, circumference=around)
+
+    def on_axis(self, reference: Sequence[Array]) -> Array:
+        faces, margin = self.revolution or ((), 0.0)
+        return np.asarray(sum(abs(reference[i] - at) <= margin for i, at, _ in faces)) > 0
+
+    def circumference(self, reference: Sequence[Array]) -> Array:
+        """In an absorbing layer, the radius is complex too."""
+        assert self.revolution
+        beside = list(reference)
+        for axis, position, other in self.revolution.faces:
+            near = abs(beside[axis] - position) <= self.revolution.margin
+            beside[axis] = np.where(near, other, beside[axis])
+        radius = self.domain.points(beside).physical[0]
+        for layer in self.layers:
+            direction = np.array(layer.shear or np.eye(2)[layer.axis])
+            outward = direction[0]
+            if self.domain.mapped:
+                outward = self.domain.jacobian(beside)[..., 0, :] @ direction
+            if np.any(outward):
+                radius = radius + outward * layer.shift * layer.depth(beside) ** (PROFILE_POWER + 1)
+        return 2 * np.pi * radius
+
+    def _planar_frame(self, reference: Sequence[Array], time: float) -> Frame:
+        points = self.domain.live_points(reference, time)
         if not self.skew:
             stretches = [np.ones(())] * len(reference)
             for layer in self.layers:
@@ -78,8 +119,9 @@ class Geometry:
         cofactors, determinant = _cofactors(jacobian)
         folded = ~(self.domain.orientation * determinant > 0)
         if folded.any():
+            place = self.domain.points(reference).describe(folded)
             raise InputError(
-                f"domain.map is folded or degenerate at {points.describe(folded)}: "
+                f"domain.map is folded or degenerate at {place}: "
                 "its Jacobian determinant must keep one sign and never be zero"
             )
         if self.layers:

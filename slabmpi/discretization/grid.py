@@ -1,6 +1,7 @@
 """The tensor grid of nodes that all schemes give their solution on."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -8,11 +9,15 @@ import numpy as np
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization import chebyshev
 from slabmpi.problem import Problem
+from slabmpi.problem.cells import edges_of
+from slabmpi.problem.holes import Holes
+
+NEGLIGIBLE = 1e-30  # the weight of a removed cell in a mean: it counts only where no other does
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A run of equal cells, each with `order` Chebyshev nodes; neighbours share an end node.
+    """A run of cells, each with `order` Chebyshev nodes; neighbours share an end node.
 
     Order 2 gives the vertices of finite differences. A periodic axis has both its end nodes.
     """
@@ -23,15 +28,27 @@ class Axis:
     order: int
     periodic: bool
     span: range  # the cells in view: all of them, or a slab's
+    stated: tuple[float, ...] = ()  # the edges of all cells, unless they are equal
 
     @property
     def cells(self) -> int:
         return len(self.span)
 
     @property
-    def width(self) -> float:
-        """The length of one cell."""
+    def widths(self) -> Array:
+        """The lengths (cells,) of the cells in view, or (1,) if all cells are equal."""
+        return np.diff(self.edges) if self.stated else np.array([self.mean_width])
+
+    @property
+    def mean_width(self) -> float:
+        """Of all cells."""
         return (self.high - self.low) / self.total
+
+    def width_at(self, position: float) -> float:
+        """The length of the cell in which a position lies, be it in view or not."""
+        if not self.stated:
+            return self.mean_width
+        return float(np.diff(self.all_edges)[self.all_edges[1:-1].searchsorted(position)])
 
     @property
     def size(self) -> int:
@@ -46,14 +63,20 @@ class Axis:
     @property
     def cell_nodes(self) -> Array:
         """For each cell, the coordinates (cells, order) of its nodes."""
+        if self.stated:
+            edges, within = self.edges[:, None], chebyshev.nodes(self.order)
+            return edges[:-1] * (1 - within) + edges[1:] * within
         fraction = (np.array(self.span)[:, None] + chebyshev.nodes(self.order)) / self.total
         return self.low * (1 - fraction) + self.high * fraction
 
     @property
     def edges(self) -> Array:
         """Of the cells in view, (cells + 1,)."""
-        fraction = np.arange(self.span.start, self.span.stop + 1) / self.total
-        return self.low * (1 - fraction) + self.high * fraction
+        return self.all_edges[self.span.start : self.span.stop + 1].copy()
+
+    @cached_property
+    def all_edges(self) -> Array:
+        return edges_of(self.low, self.high, self.total, self.stated)
 
     @property
     def nodes(self) -> Array:
@@ -64,8 +87,16 @@ class Axis:
     @property
     def weights(self) -> Array:
         """Quadrature weights (size,) over the cells in view."""
-        by_cell = np.tile(chebyshev.quadrature(self.order) * self.width, self.cells)
-        return np.bincount(self.cell_indices.ravel(), by_cell)
+        return self.spread(self.widths, chebyshev.quadrature(self.order))
+
+    def spread(self, values: Array, shares: Array, axis: int = 0) -> Array:
+        """From the cells along an axis of `values` to the nodes, each of which takes these
+        `shares` (order,) of the cells that it lies in."""
+        values, step = np.moveaxis(values, axis, 0), self.order - 1
+        total = np.zeros((self.size, *values.shape[1:]), np.result_type(values, shares))
+        for node, share in enumerate(shares):
+            total[node::step][: self.cells] += share * values
+        return np.moveaxis(total, 0, axis)
 
     @property
     def nudge(self) -> float:
@@ -87,18 +118,38 @@ class Grid:
 
     axes: tuple[Axis, ...]
     patch: int = 1
+    holes: Holes | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Grid":
         domain, settings = problem.domain, problem.discretization
-        sides = zip(domain.bounds, settings.cells, domain.periodic, strict=True)
-        return cls(
-            tuple(Axis(*ends, n, settings.order, wraps, range(n)) for ends, n, wraps in sides)
-        )
+        sides = zip(domain.bounds, settings.cells, domain.periodic, settings.edges, strict=True)
+        axes = (Axis(*ends, n, settings.order, wraps, range(n), at) for ends, n, wraps, at in sides)
+        return cls(tuple(axes), holes=domain.holes)
 
     def part(self, cells: range, patch: int = 1) -> "Grid":
         """The nodes of these cells of the first axis, both bounding planes included."""
-        return Grid((replace(self.axes[0], span=cells), *self.axes[1:]), patch)
+        return Grid((replace(self.axes[0], span=cells), *self.axes[1:]), patch, self.holes)
+
+    @cached_property
+    def live(self) -> Array:
+        """True for the cells that are not removed; broadcasts to `cells`."""
+        if not self.holes:
+            return np.ones([1] * self.dimension, bool)
+        return ~self.holes.removed[self.axes[0].span]
+
+    def bared(self, axis: int, side: int) -> Array:
+        """True for the live cells, (*cells), whose neighbour on that side is removed."""
+        assert self.holes
+        return self.live & self.holes.beside(self.axes[0].span, axis, side)
+
+    def at_nodes(self, values: Array) -> Array:
+        """From the cells to the nodes, each of which takes the largest value around it."""
+        values = np.broadcast_to(values, self.cells)
+        for index, axis in enumerate(self.axes):
+            around = (np.arange(axis.size) - [[1], [0]]) // (self.order - 1)
+            values = np.maximum(*(values.take(cells, index, mode="clip") for cells in around))
+        return values
 
     @property
     def dimension(self) -> int:
@@ -116,6 +167,20 @@ class Grid:
     @property
     def cells(self) -> tuple[int, ...]:
         return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def equal(self) -> bool:
+        """Whether all cells have one shape."""
+        return not any(axis.stated for axis in self.axes)
+
+    @property
+    def widths(self) -> tuple[Array, ...]:
+        """For each axis, the cells' lengths along it, which broadcast to `cells`."""
+        return np.ix_(*(axis.widths for axis in self.axes))
+
+    def widths_of(self, cells: Array) -> Array:
+        """The same (d, cells) for the cells with these flat indices."""
+        return np.array([np.broadcast_to(along, self.cells).flat[cells] for along in self.widths])
 
     @property
     def patches(self) -> tuple[int, ...]:

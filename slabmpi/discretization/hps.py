@@ -11,7 +11,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.condensation import CellMatrices
-from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.hps_cell import CollocationCell, cell_of
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Neighbours, Samples
@@ -25,7 +25,7 @@ class HPS(SpectralScheme):
     keeps_symmetry, symmetric, integrates, layer_nodes = False, False, False, 26
     remedy_for_jumps = 'use discretization.method = "mixed"'
     cell: CollocationCell
-    _inner_scale = 1.0
+    _weighs_loads = False
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
         if medium.mixed and grid.order < 4:
@@ -41,6 +41,7 @@ class HPS(SpectralScheme):
             line[:, [0, -1]] += [axis.nudge, -axis.nudge]
         frame = medium.geometry.frame(by_cell(lines))
         self._conductivity = medium.conductivity(frame)
+        self._off_axis = ~medium.geometry.on_axis(by_cell(lines))  # where G has its true radius
         self._drift = medium.drift(frame)
         inner = medium.geometry.frame(by_cell([line[:, 1:-1] for line in lines]))
         self._reaction = medium.reaction(inner)
@@ -59,9 +60,8 @@ class HPS(SpectralScheme):
         cell, coefficients = self.cell, self._coefficients(dtype)
 
         def assemble(cells: Array) -> CellMatrices:
-            return CellMatrices(
-                *(one.blocks(one.entries(coefficients[cells])) for one in cell.patterns)
-            )
+            own = coefficients[cells] if len(coefficients) > 1 else coefficients
+            return CellMatrices(*(one.blocks(one.entries(own)) for one in cell.patterns))
 
         return assemble, len(coefficients) == 1
 
@@ -81,20 +81,21 @@ class HPS(SpectralScheme):
         for index, axis in enumerate(self.grid.axes):
             lines = values.reshape(prod(values.shape[:index]), axis.size, -1)
             derivative = np.zeros_like(lines)
-            inner = self.cell.derivative[1:-1] / axis.width
+            inner = self.cell.derivative[1:-1] / axis.widths[:, None, None]
             derivative[:, axis.cell_indices[:, 1:-1]] = inner @ lines[:, axis.cell_indices]
             total = total + drift[index] * derivative.reshape(values.shape)
         return total
 
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
-        values = np.empty((self.grid.size, unknowns.shape[-1]), unknowns.dtype)
+        values = np.zeros((self.grid.size, unknowns.shape[-1]), unknowns.dtype)
         for cells, active in self._active_values(unknowns, load):
             values[self._active[cells]] = active
             values[self._inactive[cells]] = self.cell.to_inactive @ active
         return values.reshape(*self.grid.shape, -1)
 
     def seam_weights(self) -> Array:
-        return np.array([1.0, 0.0]).reshape(2, *[1] * (self.grid.dimension - 1))
+        live = self.grid.at_nodes(self.grid.live)[[0, -1]] + NEGLIGIBLE**2
+        return (live.T * [1, NEGLIGIBLE]).T
 
     def _inside(self, values: Array) -> Array:
         """At the inner nodes only, from an array that broadcasts to (*cells, *nodes)."""
@@ -107,14 +108,14 @@ class HPS(SpectralScheme):
         grid, cell, dimension = self.grid, self.cell, self.grid.dimension
         drifts = self._drift if self.medium.convects else []
         arrays = [*self._conductivity.values(), *drifts, self._reaction]
-        uniform = all(prod(np.shape(array)[:dimension]) == 1 for array in arrays)
+        uniform = grid.equal and all(prod(np.shape(array)[:dimension]) == 1 for array in arrays)
         cells = (1,) * dimension if uniform else grid.cells
         coefficients = np.zeros((prod(cells), len(cell.terms), len(cell.active)), dtype)
-        widths = [axis.width for axis in grid.axes]
+        widths = grid.widths_of(np.arange(prod(cells)))[..., None]
 
-        def add_inside(term: tuple[int, ...], values: Array) -> None:
+        def add_inside(term: tuple[int, ...], values: Array, *derived: int) -> None:
             spread = np.broadcast_to(values, cells + (grid.order - 2,) * dimension)
-            scale = prod(widths[axis] for axis in term)
+            scale = prod(widths[axis] for axis in (*term, *derived))
             spread = spread.reshape(prod(cells), -1)
             coefficients[:, cell.terms.index(term), cell.inner] += spread / scale
 
@@ -124,8 +125,8 @@ class HPS(SpectralScheme):
         for (i, j), values in self._conductivity.items():
             add_inside((min(i, j), max(i, j)), -self._inside(values))
             if np.ndim(values) and values.shape[dimension + i] > 1:
-                slope = legendre.along(cell.derivative, values, dimension + i)
-                add_inside((j,), -self._inside(slope) / widths[i])
+                slope = legendre.along(cell.derivative, values * self._off_axis, dimension + i)
+                add_inside((j,), -self._inside(slope), i)
             spread = np.broadcast_to(values, cells + (grid.order,) * dimension)
             spread = spread.reshape(prod(cells), -1)
             scale = widths[i] * widths[j] * cell.block

@@ -28,7 +28,7 @@ def impedance_terms(
     exp(i `outgoing` κ x).
     """
     first = grid.axes[0]
-    inside = first.edges[-side] + (0.5 - side) * first.width / (grid.order - 1)
+    inside = first.edges[-side] + (0.5 - side) * first.widths[-side] / (grid.order - 1)
     frame = medium.geometry.frame(np.ix_([inside], *across))
     conductivity, turn = medium.conductivity(frame), 1j * outgoing
     # A little damping keeps the condition absorbing where there are no waves.

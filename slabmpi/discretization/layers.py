@@ -9,7 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.discretization.geometry import Geometry, Layer, inverse
+from slabmpi.discretization.geometry import Geometry, Layer, Revolution, inverse
+from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import scheme_of
 from slabmpi.errors import InputError
@@ -54,7 +55,7 @@ def _choose(problem: Problem) -> Layers:
     sections = [_Section(problem, *face) for face in faces]
     if problem.discretization.variant is Variant.SAMPLED:
         layers = [one.layer(1j * DECAY / one.rate) for one in sections]
-        return Layers(Geometry(problem.domain, tuple(layers)), [])
+        return Layers(_geometry(problem, layers), [])
     warnings, layers, echo = [], [], 0.0
     # A wave is outgoing if the medium's own losses damp it, whichever sign the user gives them.
     signs = {sign for one in sections for sign in one.loss_signs}
@@ -75,7 +76,17 @@ def _choose(problem: Problem) -> Layers:
                 )
         layer = section.layer(shift.conjugate() if signs == {-1} else shift)
         layers.append(replace(layer, shear=section.shear()))
-    return Layers(Geometry(problem.domain, tuple(layers)), warnings, echo)
+    return Layers(_geometry(problem, layers), warnings, echo)
+
+
+def _geometry(problem: Problem, layers: list[Layer]) -> Geometry:
+    domain, axes, faces = problem.domain, Grid.of(problem).axes, []
+    for index, side in domain.axial_faces:
+        # The centroid of the box of a vertex on the axis.
+        end, next_node = axes[index].nodes[[-side, 1 - 3 * side]]
+        faces.append((index, end, end + (next_node - end) / 4))
+    revolution = Revolution(tuple(faces), 4 * max(axis.nudge for axis in axes))
+    return Geometry(domain, tuple(layers), revolution if domain.revolved else None)
 
 
 class _Section:
@@ -90,7 +101,7 @@ class _Section:
         self._layer = layer = Layer(axis, end - self._outward * self._thickness, end, 0.0)
         self._across = [other for other in range(domain.dimension) if other != axis]
         self._mesh = self._plane([32] * domain.dimension)
-        points, diffusion = domain.points(self._mesh), equation.diffusion
+        points, diffusion = domain.live_points(self._mesh), equation.diffusion
         if isinstance(diffusion, tuple):
             diffusion = diffusion[axis][axis]
         squared = equation.wavenumber(points) ** 2 - equation.reaction(points)
@@ -118,8 +129,10 @@ class _Section:
     @property
     def _cells(self) -> float:
         """Its thickness in cells."""
-        length = np.ptp(self._problem.domain.bounds[self._axis])
-        return float(self._thickness / length * self._problem.discretization.cells[self._axis])
+        axis, layer = Grid.of(self._problem).axes[self._axis], self._layer
+        if not axis.stated:
+            return float(self._thickness / (axis.high - axis.low) * axis.total)
+        return float(np.ptp(np.interp([layer.start, layer.end], axis.edges, range(axis.total + 1))))
 
     def nodes(self) -> float | None:
         """About how many lie in the layer, if it is thin."""

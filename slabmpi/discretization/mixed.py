@@ -10,10 +10,11 @@ A value on a cell's side or corner is a moment along that side, as one inside is
 
 from collections.abc import Mapping
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.condensation import CellMatrices
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.medium import Medium
@@ -23,50 +24,66 @@ from slabmpi.discretization.mixed_terms import Terms
 from slabmpi.discretization.scheme import CondensedLoad, FaceFlux, FaceKey, Neighbours, delta
 from slabmpi.discretization.spectral import Assembler, SpectralScheme, interleaved
 from slabmpi.integration import Integrand, Moments, legendre
+from slabmpi.problem import EXCLUDED
 
 # An outflow layer is left out of the solution from this cell Péclet number on, in units of n²,
 # and wholly from twice that. It is then thinner than the gap to the first node.
 LOST_LAYER = 2.0
 
 
+class Boundary(NamedTuple):
+    """Some cells, by their flat indices, of which one face is a part of the domain's."""
+
+    key: FaceKey
+    face: int  # among a cell's
+    cells: Array
+
+
 class Mixed(SpectralScheme):
     conserves, integrates, layer_nodes = True, True, 10
     cell: MixedCell
+    _weighs_loads = True
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
         cell = mixed_cell_of(grid.dimension, grid.order)
         super().__init__(medium, grid, cell, cell.weights)
-        self._inner_scale = self._measure
         self.nodes = [
-            np.append(axis.edges[:-1, None] + axis.width * cell.nodes[:-1], axis.edges[-1])
+            np.append(
+                axis.edges[:-1, None] + axis.widths[:, None] * cell.nodes[:-1], axis.edges[-1]
+            )
             for axis in grid.axes
         ]
         self._terms = Terms(self.coefficients, cell)
         self.samples, self.symmetric = self._terms.samples, self._terms.symmetric
         rough = self._terms.rough_capacity
         self._rough_capacity = RoughCapacity(rough, cell, grid) if len(rough.cells) else None
-        numbers = np.arange(prod(grid.cells)).reshape(grid.cells)
-        self._outer_cells = {(i, s): numbers.take(-s, i).ravel() for i, s in grid.outer_faces()}
-        self._outflow_rows: dict[FaceKey, Array] = {}  # (outer cells, active nodes)
+        self._boundaries = [
+            Boundary((i, side), 2 * i + side, np.flatnonzero(grid.live & _at_end(grid, i, side)))
+            for i, side in grid.outer_faces()
+        ]
+        self._boundaries += [
+            Boundary(EXCLUDED, 2 * i + side, np.flatnonzero(grid.bared(i, side)))
+            for i, side in (np.ndindex(grid.dimension, 2) if grid.holes else ())
+        ]
+        self._outflow_rows: list[Array] = []  # for each, (cells, active nodes)
 
     def _assembler(self, dtype: np.dtype) -> tuple[Assembler, bool]:
         cell, uniform = self.cell, self._terms.uniform
-        homes = {}
-        for face, cells in self._outer_cells.items():
+        homes, self._outflow_rows = np.full((len(self._boundaries), prod(self.grid.cells)), -1), []
+        for home, (_, _, cells) in zip(homes, self._boundaries):
             count = 1 if uniform else len(cells)
-            self._outflow_rows[face] = np.empty((count, len(cell.active)), dtype)
-            homes[face] = np.full(prod(self.grid.cells), 0 if uniform else -1)
-            homes[face][cells] = 0 if uniform else np.arange(len(cells))
-        inland = np.max(list(homes.values()), axis=0) < 0
+            self._outflow_rows.append(np.zeros((count, len(cell.active)), dtype))
+            home[slice(None) if uniform else cells] = np.arange(count)
+        inland = homes.max(axis=0) < 0
 
         def assemble(cells: Array) -> CellMatrices:
             matrices = self._terms.matrices(cells, dtype)
-            for (axis, side), home in () if inland[cells].all() else homes.items():
-                outer, first = np.flatnonzero(home[cells] >= 0), (2 * axis + side) * cell.block
-                if len(outer):
-                    rows = slice(first, first + cell.block)
+            each = zip(self._boundaries, homes, self._outflow_rows)
+            for (_, face, _), home, kept in () if inland[cells].all() else each:
+                if len(outer := np.flatnonzero(home[cells] >= 0)):
+                    rows = slice(face * cell.block, (face + 1) * cell.block)
                     sums = [part[outer, rows].sum(axis=1) for part in matrices[2:]]
-                    self._outflow_rows[axis, side][home[cells[outer]]] = np.hstack(sums)
+                    kept[home[cells[outer]]] = np.hstack(sums)
             return matrices
 
         return assemble, uniform
@@ -100,13 +117,14 @@ class Mixed(SpectralScheme):
             return None
         axis, side = face
         across = [along for index, along in enumerate(self.grid.axes) if index != axis]
+        areas = outer(np.diff(along.edges) for along in across).flat[moments.cells]
         coefficients = moments.coefficients[0].squeeze(1 + axis)
         blocks = legendre.gram([cell.mass_table] * len(across), coefficients)
         diagonal = np.einsum("cii->ci", blocks)
         diagonal -= blocks.sum(axis=2)
         unknowns = self.by_cell(self.unknown_at).take(-side, axis).reshape(-1, cell.numbers.size)
         nodes = cell.active[cell.face_pair(axis)].reshape(2, -1)[side]
-        return unknowns[moments.cells][:, nodes], blocks * prod(along.width for along in across)
+        return unknowns[moments.cells][:, nodes], blocks * areas[:, None, None]
 
     def reaction(self) -> Array:
         return self._on_inner_nodes(self._terms.row_sums)
@@ -161,14 +179,20 @@ class Mixed(SpectralScheme):
                 outside = [own[-1, 1], own[0, 0]]
             elif index == 0:
                 outside = [old if new is None else new for old, new in zip(outside, neighbours)]
-            jumps = own.copy()
-            jumps[:, 0] -= np.concatenate([outside[0][None], own[:-1, 1]])
-            jumps[:, 1] -= np.concatenate([own[1:, 0], outside[1][None]])
+            below = np.concatenate([outside[0][None], own[:, 1]])
+            above = np.concatenate([own[:, 0], outside[1][None]])
+            if self.grid.holes:  # on a bared face, the trace comes in
+                bared = self.grid.holes.touch(np.ix_(*self.nodes), True)[..., None]
+                bared, traces = (
+                    np.moveaxis(one, index, 0)[:: cell.n + 1] for one in (bared, values)
+                )
+                below, above = np.where(bared, traces, below), np.where(bared, traces, above)
+            jumps = own - np.stack([below[:-1], above[1:]], axis=1)
             inflow = speeds * np.array([1, -1]).reshape(2, *[1] * (speeds.ndim - 2))
             jumps = jumps * np.where(inflow.real > 0, inflow, 0)
             found = velocity * legendre.along(cell.raw_slope, u, 1)
             found += legendre.along(ends.T / cell.weights[:, None], jumps, 1)
-            inner(total)[:] += found / axis.width
+            inner(total)[:] += (found.T / axis.widths).T
         return total
 
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
@@ -187,8 +211,7 @@ class Mixed(SpectralScheme):
         is_corner = np.asarray(sum(ends) > 1)
         for axis in np.flatnonzero(self.lattice.periodic):
             along, seam = np.moveaxis(values, axis, 0), is_corner.take(0, axis)
-            along[0][seam] += along[-1][seam]
-            along[-1] = along[0]
+            along[0][seam] = along[-1][seam] = along[0][seam] + along[-1][seam]
         return values
 
     def seam_weights(self) -> Array:
@@ -217,7 +240,7 @@ class Mixed(SpectralScheme):
             ]
             frame = medium.geometry.frame(np.ix_(*lines))
             outward = (2 * side - 1) * np.real(medium.drift(frame)[index])
-            peclet = outward * axis.width / np.abs(medium.conductivity(frame)[index, index])
+            peclet = outward * axis.widths[-side] / np.abs(medium.conductivity(frame)[index, index])
             lost = np.clip(peclet / (LOST_LAYER * self.cell.n**2) - 1, 0, 1)
             if lost.any():
                 along = np.moveaxis(values, index, 0)
@@ -230,10 +253,19 @@ class Mixed(SpectralScheme):
     def outflow(
         self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
     ) -> dict[FaceKey, Array]:
-        values, listed, found = values.reshape(-1, values.shape[-1]), np.argsort(self._cells), {}
-        for face, cells in self._outer_cells.items():
-            active = values[self._active[listed[cells]]]
-            # The rows sum to zero, and differences keep the digits of a good conductor.
-            fluxes = self._outflow_rows[face][:, None] @ (active - active[:, :1])
-            found[face] = fluxes.sum(axis=(0, 1))
+        values, found = values.reshape(-1, values.shape[-1]), dict[FaceKey, Array]()
+        listed = np.zeros(prod(self.grid.cells), int)
+        listed[self._cells] = np.arange(len(self._cells))
+        for (key, _, cells), rows in zip(self._boundaries, self._outflow_rows):
+            if key != EXCLUDED or key in faces:
+                active = values[self._active[listed[cells]]]
+                # The rows sum to zero, and differences keep the digits of a good conductor.
+                fluxes = rows[:, None] @ (active - active[:, :1])
+                found[key] = found.get(key, 0) + fluxes.sum(axis=(0, 1))
         return found
+
+
+def _at_end(grid: Grid, axis: int, side: int) -> Array:
+    found = np.zeros(grid.cells, bool)
+    np.moveaxis(found, axis, 0)[-side] = True
+    return found

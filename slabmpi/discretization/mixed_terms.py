@@ -22,9 +22,7 @@ class Terms:
     def __init__(self, coefficients: CellCoefficients, cell: MixedCell) -> None:
         self._coefficients, self._cell = coefficients, cell
         self._medium, self._grid = medium, grid = coefficients.medium, coefficients.grid
-        self._widths = [axis.width for axis in grid.axes]
         self._shape = shape = (*grid.cells, *[cell.n] * grid.dimension)
-        self._weights = outer(cell.weights * width for width in self._widths)
         self._conductivity = self._sample_conductivity()
         integrated = coefficients.conductivity
         self._rough = integrated.select(integrated.moments.rough > 0)
@@ -62,8 +60,10 @@ class Terms:
         rough = [self._rough.moments, self._rough_reaction, self._rough_drift, self.rough_capacity]
         arrays = [*self._conductivity.values(), self._lumped, *self._drift, *self._face_drift]
         integrals = [one.coefficients for one in rough if len(one.cells)]
-        self.uniform = not integrals and all(
-            prod(np.shape(a)[: grid.dimension]) == 1 for a in arrays
+        self.uniform = (
+            grid.equal
+            and not integrals
+            and all(prod(np.shape(a)[: grid.dimension]) == 1 for a in arrays)
         )
         self.samples = self._survey([*arrays, *integrals])
 
@@ -99,7 +99,7 @@ class Terms:
             values = moments.overlay(self.lowered(samples[index]), index, self._shape)
             self._drift.append(_without(values, self._rough_drift, self._shape))
             fractions = [points] * len(edges)
-            fractions[index] = np.array([0, 1]) + np.array([1, -1]) * axis.nudge / axis.width
+            fractions[index] = np.array([0, 1]) + np.outer(axis.nudge / axis.widths, [1, -1])
             frame = self._medium.geometry.frame(open_grid(edges, fractions))
             self._face_drift.append(self._medium.drift(frame)[index])
 
@@ -125,13 +125,15 @@ class Terms:
             means = moments.overlay(np.zeros(()), 0, (*self._grid.cells, *[1] * dimension))
             missed = ~reaction.any(axis=tuple(range(-dimension, 0)), keepdims=True)
             reaction = np.where(missed, means / np.abs(stretch), reaction)
-        conductivity = coefficients.plain_conductivity
-        return Samples(
-            (conductivity * dimension)[:dimension],
+        found = [
+            (coefficients.plain_conductivity * dimension)[:dimension],
             medium.drift(frame) if medium.has_convection else [],
             [reaction + medium.added(frame) * frame.volume] * dimension,
-            arrays,
-        )
+        ]
+        if self._medium.geometry.revolution:  # by its mean, for a small radius is no contrast
+            around = np.abs(coefficients.frame([1] * dimension).circumference).mean()
+            found = [[around * one for one in group] for group in found]
+        return Samples(found[0], found[1], found[2], arrays)
 
     def matrices(self, cells: Array, dtype: np.dtype) -> CellMatrices:
         """Of the cells with these flat indices."""
@@ -152,7 +154,9 @@ class Terms:
         smooth = np.ones((len(cells), 1, 1))
         smooth[_find(self._rough.moments, cells)[0]] = 0
         table = cell.collocated if self._collocated else cell.diffusion
-        for axis, width in enumerate(self._widths):
+        widths = self._grid.widths_of(cells)[..., None, None]
+        volumes = widths.prod(axis=0)
+        for axis, width in enumerate(widths):
             values = [lines(self._conductivity[axis, axis], axis, len(table)) * (smooth / width)]
             tables = [table]
             if self._drift:
@@ -162,18 +166,18 @@ class Terms:
                 values += [drift, -outward * ~leaves, outward * leaves]
                 values = [np.broadcast_to(one, (len(cells), *one.shape[1:])) for one in values]
                 tables += [cell.convection, cell.upwinding]
-            area = cell.face_weights[:, None] * (prod(self._widths) / width)
+            area = cell.face_weights[:, None] * (volumes / width)
             weighted = (np.concatenate(values, axis=-1) * area).reshape(len(cells) * cell.block, -1)
             found = weighted @ np.concatenate(tables).reshape(weighted.shape[1], -1)
             cell.add_lines(matrices, axis, found.reshape(len(cells), -1))
-        inner = [cell.n] * dimension
+        inner, unit = [cell.n] * dimension, outer([cell.weights] * dimension)
         for (i, j), entry in self._conductivity.items():
             if i != j:
-                weights = self._weights * smooth.reshape(-1, *[1] * dimension)
-                weights = weights / (self._widths[i] * self._widths[j])
+                scale = smooth * volumes / (widths[i] * widths[j])
+                weights = unit * scale.reshape(-1, *[1] * dimension)
                 cell.add_cross_term(matrices, i, j, take(entry, inner) * weights)
         diagonal = np.einsum("cii->ci", matrices.inner_from_inner)
-        diagonal += (take(self._lumped, inner) * self._weights).reshape(-1, diagonal.shape[1])
+        diagonal += (take(self._lumped, inner) * unit).reshape(-1, unit.size) * volumes[:, 0]
 
         for rows, inner_matrices in self._integrated_inside(cells):
             matrices.inner_from_inner[rows] += inner_matrices
@@ -185,31 +189,37 @@ class Terms:
 
     def _integrated_inside(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes."""
-        cell, volume, axes = self._cell, prod(self._widths), range(self._grid.dimension)
+        cell, axes = self._cell, range(self._grid.dimension)
         for rough, factor in ((self._rough_reaction, 1), (self.rough_capacity, self._medium.mass)):
             rows, places = _find(rough, cells)
             if len(rows):
-                moments = factor * rough.coefficients[0, places]
-                yield rows, legendre.gram([cell.mass_table] * len(axes), volume * moments)
+                moments = factor * self._widths(cells[rows]).prod(0) * rough.coefficients[0, places]
+                yield rows, legendre.gram([cell.mass_table] * len(axes), moments)
         rows, places = _find(self._rough_drift, cells)
         for axis in axes if len(rows) else ():
             tables = [cell.slope_table if other == axis else cell.mass_table for other in axes]
             moments = self._rough_drift.coefficients[axis, places]
-            yield rows, legendre.gram(tables, volume / self._widths[axis] * moments)
+            widths = self._widths(cells[rows])
+            yield rows, legendre.gram(tables, widths.prod(axis=0) / widths[axis] * moments)
+
+    def _widths(self, cells: Array) -> Array:
+        """Along each axis, (d, cells), with an axis more for each of a cell's own."""
+        return self._grid.widths_of(cells)[..., *[None] * self._grid.dimension]
 
     def _integrated_stiffness(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """The term of a rough G: some of the cells, and their matrices on all active nodes."""
         rows, places = _find(self._rough.moments, cells)
         if not len(rows):
             return
-        rough, widths, axes = self._rough.select(places), self._widths, range(self._grid.dimension)
+        rough, axes = self._rough.select(places), range(self._grid.dimension)
         in_parallel = self._parallel[places]
         for coupled in [list(axes)] if self._medium.mixed else [[axis] for axis in axes]:
             for parallel, entries in ((True, rough.direct), (False, rough.inverse)):
                 chosen = in_parallel[:, coupled[0]] == parallel
+                widths = self._widths(cells[rows[chosen]])
                 moments = {
                     (i, j): rough.moments.coefficients[entries[i, j], chosen]
-                    * (prod(widths) / (widths[i] * widths[j])) ** (1 if parallel else -1)
+                    * (widths.prod(axis=0) / (widths[i] * widths[j])) ** (1 if parallel else -1)
                     for i in coupled
                     for j in coupled
                 }

@@ -48,9 +48,17 @@ class Nodal:
         first = planes.start - self.held.start
         return np.asarray(self.values[:, first : first + len(planes)])
 
+    def _filled(self, planes: range) -> Array:
+        """The same with zero in the holes, for nodes there may enter with a weight of zero."""
+        values = self.planes(planes)
+        return np.where(np.isnan(values), 0, values) if self.grid.holes else values
+
     def at(self, points: Array, derivative: int | None = None) -> Array:
         """This rank's terms (functions, points) of the values at `points` (points, dimension)."""
-        return self._weighted_sums(self._stencils(points.T, derivative))
+        stencils = self._stencils(points.T, derivative)
+        if self.grid.holes and derivative is not None and not self.grid.spectral:
+            stencils[derivative] = _slope_beside_holes(self.grid, points, derivative)
+        return self._weighted_sums(stencils)
 
     def uncertainty(self, points: Array) -> Array:
         """How far `at` may be from a smooth function: the highest Chebyshev coefficients."""
@@ -72,7 +80,7 @@ class Nodal:
             wanted = np.argwhere((planes >= block.start) & (planes < block.stop))
             if not len(wanted):
                 continue
-            values = self.planes(block)
+            values = self._filled(block)
             for start in range(0, len(wanted), batch):
                 point, term = wanted[start : start + batch].T
                 index = [planes[point, term] - block.start]
@@ -94,7 +102,7 @@ class Nodal:
             return np.zeros((self.values.shape[0], *map(len, lines)), self.values.dtype)
         needed = range(nodes[inside].min(), nodes[inside].max() + 1)
         stencils[0] = np.where(inside, nodes - needed.start, 0), weights * inside
-        values = self.planes(needed)
+        values = self._filled(needed)
         # The axis that shrinks most goes first.
         for axis in np.argsort([len(line) for line in lines] / np.array(values.shape[1:])):
             values = _contract(values, axis + 1, *stencils[axis])
@@ -129,16 +137,40 @@ def _stencil(axis: Axis, line: Array, differentiate: bool) -> Stencil:
     nodes, order = axis.nodes, axis.order
     if differentiate and order == 2:
         # A straight line's slope is only first order: take the parabola about the nearest node.
-        order = 3
-        first = np.clip(np.rint((line - axis.low) / axis.width).astype(int) - 1, 0, axis.size - 3)
-    else:
-        inner_edges = nodes[:: order - 1][1:-1]
-        first = np.searchsorted(inner_edges, line, side="right") * (order - 1)
+        return _parabola(nodes, _nearest_three(nodes, line), line)
+    first = np.searchsorted(nodes[:: order - 1][1:-1], line, side="right") * (order - 1)
     length = nodes[first + order - 1] - nodes[first]
     weights = chebyshev.interpolation(chebyshev.nodes(order), (line - nodes[first]) / length)
     if differentiate:
         weights = weights @ chebyshev.differentiation(order) / length[:, None]
     return first[:, None] + np.arange(order), weights
+
+
+def _nearest_three(nodes: Array, line: Array) -> Array:
+    return np.asarray(np.searchsorted((nodes[1:-2] + nodes[2:-1]) / 2, line))
+
+
+def _parabola(nodes: Array, first: Array, line: Array) -> Stencil:
+    """The slope of that through three nodes from the `first` on."""
+    three = nodes[indices := first[:, None] + np.arange(3)]
+    after, before = np.roll(three, -1, axis=1), np.roll(three, 1, axis=1)
+    slopes = (line[:, None] - after) + (line[:, None] - before)
+    return indices, slopes / ((three - after) * (three - before))
+
+
+def _slope_beside_holes(grid: Grid, points: Array, axis: int) -> Stencil:
+    """Between vertices. The parabola takes in a neighbouring cell that is live, if there is one."""
+    assert grid.holes
+    nodes, line, lines = grid.axes[axis].nodes, points[:, axis], list(points.T[:, :, None])
+    cell, first = np.searchsorted(nodes[1:-1], line, "right"), _nearest_three(nodes, line)
+    for _ in range(2):
+        lines[axis] = (nodes[1:] + nodes[:-1])[first[:, None] + [0, 1]] / 2
+        live = grid.holes.touch(lines, False)
+        tried, other = first, (2 * cell - 1 - first).clip(0, len(nodes) - 3)
+        first = np.where(live.all(axis=1), first, other)
+    indices, weights = _parabola(nodes, tried, line)
+    own = live / np.diff(nodes[indices]) @ [[-1, 1, 0], [0, -1, 1]]
+    return indices, np.where(live.all(axis=1, keepdims=True), weights, own)
 
 
 def _contract(values: Array, axis: int, nodes: Array, weights: Array) -> Array:

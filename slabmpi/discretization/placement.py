@@ -1,10 +1,12 @@
 """Point sources and probes in places where they cannot mean what the user wants."""
 
+from itertools import product
+
 import numpy as np
 
 from slabmpi.discretization.boundary import is_dirichlet
 from slabmpi.errors import InputError
-from slabmpi.problem import FACES, Problem, parts_of
+from slabmpi.problem import EXCLUDED, FACES, Field, PointSource, Problem, parts_of
 from slabmpi.problem.maps import SLACK
 
 
@@ -20,11 +22,7 @@ def check_points(problem: Problem) -> list[str]:
         slack = SLACK * (ends[1] - ends[0])
         on_face = np.abs(sources[:, axis] - ends[side]) <= slack
         if is_dirichlet(condition) and on_face.any():
-            place = domain.points(list(sources.T)).describe(on_face)
-            raise InputError(
-                f"{owners[on_face.argmax()][0].key}: the point {place} lies on {name}, where u is "
-                "given, so it would have no effect; move it into the domain"
-            )
+            raise _on_given_face(problem, owners[on_face.argmax()], name)
         for what, points in (("point source", sources), ("probe", probes)):
             inside = np.abs(points[:, axis] - ends[side]) < condition.thickness - slack
             if inside.any():
@@ -33,4 +31,17 @@ def check_points(problem: Problem) -> list[str]:
                     f"the {what} at {place} lies inside the absorbing layer of {name}, where the "
                     "solution is not physical: widen domain.bounds, or make the layer thinner"
                 )
+    if domain.holes and is_dirichlet(problem.conditions[EXCLUDED]):
+        slack = SLACK * np.ptp(domain.bounds, axis=1)
+        corners = sources[:, None] + slack * list(product((-1, 1), repeat=domain.dimension))
+        if (on_face := domain.holes.touch(list(corners.T), True).any(axis=0)).any():
+            raise _on_given_face(problem, owners[on_face.argmax()], "the face of a hole")
     return found
+
+
+def _on_given_face(problem: Problem, source: tuple[Field, PointSource], name: str) -> InputError:
+    place = problem.domain.points(list(source[1].reference)).describe(0)
+    return InputError(
+        f"{source[0].key}: the point {place} lies on {name}, where u is given, so it would have "
+        "no effect; move it into the domain"
+    )

@@ -16,7 +16,7 @@ from slabmpi.discretization.scheme import FaceKey, delta
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.spectral import SpectralScheme
 from slabmpi.integration import Moments, legendre
-from slabmpi.problem import Field, Problem, parts_of
+from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
 
 
 class WeakForm:
@@ -27,7 +27,8 @@ class WeakForm:
         self._single, self._scheme, self._grid = single, single.scheme, single.grid
         self._medium, self._coefficients = single.medium, single.scheme.coefficients
         self._axes = range(single.grid.dimension)
-        self._widths = [axis.width for axis in single.grid.axes]
+        self._widths = [along[..., *[None] * along.ndim] for along in single.grid.widths]
+        self._live = single.grid.live[..., *[None] * (single.grid.dimension + 1)]
 
     def residual(self, problem: Problem, column: int, values: Array, time: float = 0.0) -> Array:
         """Of the steady equation, for one of the problem's right-hand sides."""
@@ -49,7 +50,8 @@ class WeakForm:
         total = np.broadcast_to(total, u.shape)
         for key, face in self._single.faces.items():
             if not face.holds:
-                total = self._add_flux(total, u, key, problem.boundary[key].value[column], time)
+                add = self._add_bared if key == EXCLUDED else self._add_flux
+                total = add(total, u, key, problem.conditions[key].value[column], time)
         total = self._add_up(total)
         for point in points:
             strength = point.strength(problem.domain.points(list(point.reference), time))
@@ -78,7 +80,7 @@ class WeakForm:
         return self._scheme.by_cell(values)
 
     def _add_up(self, by_cell: Array) -> Array:
-        return self._scheme.add_up(by_cell[..., None])[..., 0]
+        return self._scheme.add_up(by_cell[..., None] * self._live)[..., 0]
 
     def _convection(self, u: Array, samples: list[Array], moments: Moments) -> Array:
         return np.asarray(sum(self._term(u, samples[j], moments, j, trial=j) for j in self._axes))
@@ -104,19 +106,19 @@ class WeakForm:
         fine[(slice(None), *[slice(order - 2)] * len(self._axes))] = 0
 
         values, bubbles = _bubbles(modes)
-        stiffness = 0
+        stiffness, widths = 0, self._grid.widths_of(moments.cells)
         for entry, width, along in zip(
-            self._scheme.samples.conductivity, self._widths, np.ix_(*[values] * len(self._axes))
+            self._scheme.samples.conductivity, widths, np.ix_(*[values] * len(self._axes))
         ):
             means = np.abs(entry).mean(axis=tuple(range(len(self._axes), np.ndim(entry))))
             means = np.broadcast_to(means, self._grid.cells).flat[moments.cells]
-            stiffness = stiffness + means.reshape(-1, *[1] * len(self._axes)) * along / width**2
+            stiffness = stiffness + (means / width**2).reshape(-1, *[1] * len(self._axes)) * along
         w = on_all_axes(bubbles.T, fine) / stiffness
         w = on_all_axes(legendre.to_nodes(modes, modes) @ bubbles, w)
         found: Array = np.zeros(u.shape, np.result_type(rho, w))
         tests = self._tests(modes, None, None)
         found.reshape(-1, *nodes)[moments.cells] = legendre.transform(tests, rho * w)
-        return found
+        return found * self._measure(None)
 
     def _add_flux(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
         face, (axis, side) = self._single.faces[key], key
@@ -133,22 +135,51 @@ class WeakForm:
         total[on_face] += flux
         return total
 
+    def _add_bared(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
+        condition, grid = self._single.faces[key].condition, self._grid
+        if value.constant == condition.alpha.constant == 0:
+            return total
+        for face in np.ndindex(grid.dimension, 2):
+            (axis, side), cells = face, np.nonzero(grid.bared(*face))
+            fractions = [legendre.sample_nodes(grid.order)] * grid.dimension
+            fractions[axis] = np.array([side])
+            lines = [
+                ends[own, *[None] * len(cells)] * (1 - at)
+                + ends[own + 1, *[None] * len(cells)] * at
+                for ends, own, at in zip(grid.edges(), cells, np.ix_(*fractions))
+            ]
+            frame = self._medium.geometry.frame(lines, time)
+            end = slice(-1, None) if side else slice(1)
+            on_face = (*cells, *(end if k == axis else slice(None) for k in self._axes))
+            values = legendre.transform(self._matrices(grid.order, None, (axis, side)), u[on_face])
+            flux: Array = value(frame.points) - condition.alpha(frame.points) * values
+            flux = flux * frame.area(axis) / condition.beta(frame.points)
+            flux = legendre.transform(self._tests(grid.order, None, (axis, side)), flux)
+            areas = np.broadcast_to(self._measure((axis, side)), grid.cell_shape(1))[cells]
+            total = total.astype(np.result_type(total, flux))
+            total[on_face] += flux * areas
+        return total
+
     def _matrices(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
-        """For each axis, from a cell's values to its values or slopes at so many Gauss nodes."""
+        """For each axis, from a unit cell's values to values or slopes at so many Gauss nodes."""
         order, basis = self._grid.order, self._scheme.cell.basis
         matrices: list[Array] = [legendre.to_nodes(count, order) @ basis] * len(self._axes)
         if derivative is not None:
             slopes = legendre.to_nodes(count, order - 1) @ legendre.derivative(order) @ basis
-            matrices[derivative] = slopes / self._widths[derivative]
+            matrices[derivative] = slopes
         if face:
             matrices[face[0]] = np.ones((1, 1))
         return matrices
 
     def _tests(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
         """Their transposes, with the quadrature's weights."""
-        pairs = zip(self._matrices(count, derivative, face), self._widths)
-        weights = legendre.gauss(count)[1]
-        return [one.T * (weights * width if len(one) > 1 else 1) for one, width in pairs]
+        weights, matrices = legendre.gauss(count)[1], self._matrices(count, derivative, face)
+        return [one.T * (weights if len(one) > 1 else 1) for one in matrices]
+
+    def _measure(self, face: FaceKey | None, *derivatives: int | None) -> Array:
+        """From integrals over unit cells, or their faces, to those over the cells themselves."""
+        sizes = prod(one for axis, one in enumerate(self._widths) if not face or axis != face[0])
+        return np.asarray(sizes / prod(self._widths[k] for k in derivatives if k is not None))
 
     def _data(
         self, projections: Sequence[tuple[list[Array], Moments]], face: FaceKey | None = None
@@ -159,7 +190,7 @@ class WeakForm:
             shape = self._grid.cell_shape(order, face)
             values = moments.overlay(samples, 0, shape)
             total = total + legendre.transform(self._tests(order, None, face), values)
-        return total
+        return total * self._measure(face)
 
     def _term(
         self,
@@ -187,20 +218,20 @@ class WeakForm:
             exact = integral(self._coefficients.modes, exact, u.reshape(-1, *nodes)[moments.cells])
             found = found.astype(np.result_type(found, exact), order="C")
             found.reshape(-1, *nodes)[moments.cells] = exact
-        return found
+        return found * self._measure(face, test, trial)
 
     def _at_point(self, reference: Array) -> Array:
         def functions(fraction: float) -> Array:
             modes = legendre.values(np.array([fraction]), self._grid.order)[0]
             return modes @ self._scheme.cell.basis
 
-        found = delta(self._grid, reference, functions)
+        found = delta(self._grid, reference, functions, per_volume=False)
         if found is None:
             return np.zeros(())
         for axis in np.flatnonzero(self._scheme.lattice.periodic):
             along = np.moveaxis(found, axis, 0)
             along[0] = along[-1] = along[0] + along[-1]
-        return found * prod(self._widths)
+        return found
 
 
 @cache

@@ -1,18 +1,21 @@
 """What a discretization provides: a range of cells in, a local system out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from enum import IntEnum
 from functools import cached_property, lru_cache
 from importlib import import_module
+from itertools import product
+from math import prod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array, outer
-from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.impedance import impedance_terms
 from slabmpi.discretization.medium import Medium
+from slabmpi.errors import InputError
 from slabmpi.integration import Integrand
 from slabmpi.linalg.stencil import Lattice, Stencil
 from slabmpi.problem import DiscretizationSettings, Problem
@@ -51,7 +54,8 @@ class CellCost(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The coefficients where the scheme took them. For each axis, the three broadcast together."""
+    """The coefficients where the scheme took them. For each axis, the three broadcast together,
+    and go cell by cell along it."""
 
     conductivity: list[Array]  # Gᵢᵢ
     drift: list[Array]  # βᵢ; empty without convection
@@ -78,7 +82,8 @@ class Scheme(ABC):
     condition is imposed in the same way for all schemes.
 
     Arrays on nodes have the shape (*grid.shape, columns). The nodes are the scheme's own, and so
-    is the meaning of a value there, but all ones stand for the constant one.
+    is the meaning of a value there, but all ones stand for the constant one. Removed cells add
+    nothing to the rows; the coefficients there are those of some live cell.
     """
 
     keeps_symmetry: ClassVar[bool] = True  # a self-adjoint equation gives a symmetric matrix
@@ -94,7 +99,7 @@ class Scheme(ABC):
     symmetric: bool  # this slab's matrix
     integrates: bool  # its data; otherwise `project` only samples them
     nodes: list[Array]  # along each axis, their reference coordinates
-    weights: list[Array]  # for each axis and node; zero where no equation is enforced
+    shares: Array  # (order,), of a cell's side; zero at a node where no equation is enforced
     unknown_at: Array  # for each node, its index among the sites' unknowns, or -1
     growth = Growth()  # set by `matrix`
 
@@ -103,6 +108,26 @@ class Scheme(ABC):
         self.medium, self.grid = medium, grid
         periodic = (False, *(axis.periodic for axis in grid.axes[1:]))  # slabs are cut open
         self.lattice = _lattice(self.stencil(grid, medium.mixed), grid.patches, periodic)
+
+    @cached_property
+    def weights(self) -> list[Array]:
+        """For each axis, the nodes' shares of its length."""
+        return [axis.spread(axis.widths, self.shares) for axis in self.grid.axes]
+
+    def volumes(self, between: Collection[int] = ()) -> Array:
+        """Give the nodes' shares of the live cells. Along the axes `between`, go cell by cell."""
+        found = self.grid.live * prod(self.grid.widths)
+        for index, axis in enumerate(self.grid.axes):
+            found = found if index in between else axis.spread(found, self.shares, index)
+        return found
+
+    def areas(self, normal: int, side: int, cells: Array) -> Array:
+        """Give the nodes' shares, of grid.shape, of the faces on that side of the true `cells`."""
+        found = cells * prod(one for k, one in enumerate(self.grid.widths) if k != normal)
+        for index, axis in enumerate(self.grid.axes):
+            shares = np.eye(axis.order)[-side] if index == normal else self.shares
+            found = axis.spread(found, shares, index)
+        return found
 
     # What is asked before there is a slab.
 
@@ -187,7 +212,7 @@ class Scheme(ABC):
 
     def holding(self, heat: Array) -> Array:
         """Undo `stored`, on the nodes that have a weight."""
-        return heat / np.where(outer(self.weights)[..., None] > 0, self.capacity, 1)
+        return heat / np.where(self.volumes()[..., None] > 0, self.capacity, 1)
 
     def point_source(self, reference: Array) -> Array | None:
         """Give a unit delta function at a point (d,), of grid.shape; None outside the slab."""
@@ -222,8 +247,8 @@ class Scheme(ABC):
     def outflow(
         self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
     ) -> dict[FaceKey, Array]:
-        """Give this slab's share (columns,) of the flux through each outer face, from the discrete
-        equations. Needs `matrix` first."""
+        """Give this slab's share (columns,) of the flux through each outer face, and through the
+        bared ones if `faces` has them, from the discrete equations. Needs `matrix` first."""
         raise NotImplementedError("a scheme that conserves must have it")
 
     # How wrong it is.
@@ -258,25 +283,37 @@ def scheme_of(problem: Problem) -> type[Scheme]:
     return getattr(import_module(f"{__package__}.{module}"), name)
 
 
-def delta(grid: Grid, reference: Array, density: Callable[[float], Array]) -> Array | None:
+def delta(
+    grid: Grid, reference: Array, density: Callable[[float], Array], per_volume: bool = True
+) -> Array | None:
     """A delta function on the nodes. On an edge, the cells that meet there share it equally.
 
-    `density` gives it on the nodes (order,) of a unit cell, from its place in that cell.
+    `density` gives it on the nodes (order,) of a unit cell, from its place in that cell. Unless
+    it is `per_volume`, the cells' sizes do not enter.
     """
-    lines = []
-    for axis, position in zip(grid.axes, reference):
-        place, inside = (position - axis.low) / axis.width, range(axis.total)
-        if abs(position - (axis.low + round(place) * axis.width)) > 8 * axis.nudge:
-            homes = [(int(place), place % 1)]
-        else:
-            homes = [(round(place) - 1, 1.0), (round(place), 0.0)]
-            homes = [(c % axis.total, at) for c, at in homes if axis.periodic or c in inside]
-        line = np.zeros(axis.size)
-        for cell, fraction in homes:
-            if cell in axis.span:
-                nodes = axis.cell_indices[cell - axis.span.start]
-                line[nodes] += density(fraction) / (len(homes) * axis.width)
-        if not line.any():
-            return None
-        lines.append(line)
-    return outer(lines)
+    homes = list(product(*map(_homes, grid.axes, reference)))
+    if grid.holes:
+        homes = [one for one in homes if not grid.holes.removed[*(cell for cell, _ in one)]]
+    if not homes:  # on another grid than the problem's own
+        raise InputError("a point source lies in a cell that domain.exclude removes")
+    if not (own := [one for one in homes if one[0][0] in grid.axes[0].span]):
+        return None
+    total = np.zeros(grid.shape)
+    for home in own:
+        nodes, lines = [], []
+        for axis, (cell, fraction) in zip(grid.axes, home):
+            nodes.append(axis.cell_indices[cell - axis.span.start])
+            lines.append(density(fraction) / np.ptp(axis.all_edges[cell : cell + 2]) ** per_volume)
+        total[np.ix_(*nodes)] += outer(lines) / len(homes)
+    return total
+
+
+def _homes(axis: Axis, position: float) -> list[tuple[int, float]]:
+    """List the cells that a position lies in or on, with its place in each."""
+    edges = axis.all_edges
+    nearest = int(np.abs(edges - position).argmin())
+    if abs(position - edges[nearest]) > 8 * axis.nudge:
+        cell = nearest - int(position < edges[nearest])
+        return [(cell, (position - edges[cell]) / (edges[cell + 1] - edges[cell]))]
+    both = (nearest - 1, 1.0), (nearest, 0.0)
+    return [(c % axis.total, at) for c, at in both if axis.periodic or 0 <= c < axis.total]

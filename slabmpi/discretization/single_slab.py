@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, outer
+from slabmpi.arrays import Array
+from slabmpi.discretization import chebyshev
+from slabmpi.discretization.bared import BaredFaces
 from slabmpi.discretization.boundary import Face
 from slabmpi.discretization.geometry import Frame
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CondensedLoad, Keep, scheme_of
+from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Keep, scheme_of
 from slabmpi.discretization.survey import Survey
-from slabmpi.problem import Field, Problem, parts_of
+from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
 
 
 class Data(NamedTuple):
@@ -63,8 +65,12 @@ class SingleSlab:
 
     def __init__(self, problem: Problem, medium: Medium, grid: Grid, outgoing: int = 0) -> None:
         self.medium, self.grid, self.scheme = medium, grid, scheme_of(problem)(medium, grid)
-        keys = filter(problem.boundary.__contains__, grid.outer_faces())
-        self.faces = {k: Face(problem.boundary[k], k, medium, grid, self.scheme) for k in keys}
+        conditions, self.faces = problem.conditions, dict[FaceKey, Face]()
+        # The bared faces come first: where two fix a node, the outer one has the last word.
+        for key in [EXCLUDED] * bool(grid.holes) + grid.outer_faces():
+            if key in conditions:
+                kind = BaredFaces if key == EXCLUDED else Face
+                self.faces[key] = kind(conditions[key], key, medium, grid, self.scheme)
         faces = list(self.faces.values())
         self._fixed_rows = np.unique(np.array([r for f in faces for r in f.fixed_rows()], int))
         self._fixed_scales = np.empty(0)
@@ -73,7 +79,7 @@ class SingleSlab:
         plain = medium.unstretched(centres)
         self.survey = Survey.of(grid, self.scheme.samples, faces, self.volume, plain)
         self._outgoing, self.ends = outgoing, dict[int, End]()
-        self.pinned: tuple[int, ...] | None = None
+        self._pinned = np.empty(0, int)  # unknowns
 
     @cached_property
     def volume(self) -> Array:
@@ -86,24 +92,43 @@ class SingleSlab:
         boundary = [array for face in self.faces.values() for array in face.coefficients()]
         conductivity, drift, reaction, others = self.scheme.samples
         drift = drift if self.medium.convects else []
-        return [*conductivity, *drift, *reaction, *others, *boundary]
+        holes = [1.0 * self.grid.live] if self.grid.holes else []
+        return [*conductivity, *drift, *reaction, *others, *boundary, *holes]
 
-    def pin(self) -> None:
-        """Tie one node of the first plane to zero by a spring, which removes the null space."""
-        plane = self.scheme.unknown_at[0]
-        candidates = np.argwhere(plane >= 0)
-        nearest = np.abs(candidates - (np.array(plane.shape) - 1) / 2).sum(axis=1).argmin()
-        self.pinned = (0, *candidates[nearest].tolist())
+    def anchors(self) -> Array:
+        """True at the nodes, of grid.shape, whose equations a constant does not solve."""
+        found = (self.scheme.reaction() != 0) & (self.scheme.volumes() > 0)
+        for face in self.faces.values():
+            face.add_to_nodes(found, face.anchors)
+        return found
+
+    def pin(self, nodes: tuple[Array, ...]) -> None:
+        """Tie these nodes to zero by springs, which removes the null space."""
+        self._pinned = self.scheme.unknown_at[nodes]
+
+    @cached_property
+    def _removed(self) -> Array:
+        """The unknowns that no live cell touches. Their equation is u = 0."""
+        numbers = self.scheme.unknown_at
+        if not self.grid.holes:
+            return np.empty(0, int)
+        return numbers[(numbers >= 0) & ~self.grid.holes.touch(np.ix_(*self.scheme.nodes), False)]
+
+    @property
+    def _usual_entry(self) -> float:
+        first, *others = (axis.mean_width for axis in self.grid.axes)
+        return self.survey.stiffest * prod(others) / first
 
     def matrix(self, dtype: np.dtype, keep: Keep = Keep.ON_NODES) -> Array:
         """Values for a StencilMatrix, conditions included."""
         values = self.scheme.matrix(dtype, keep)
+        sites, within = np.divmod(self._removed, values.shape[1])
+        values[sites, within, 0, within] = self._usual_entry
         rows = values.reshape(values.shape[0] * values.shape[1], -1)
         self._fixed_scales = np.abs(rows[self._fixed_rows]).max(axis=1)
-        if self.pinned is not None:
-            site, within = divmod(self.scheme.unknown_at[self.pinned], values.shape[1])
-            self._spring = values[site, within, 0, within]
-            values[site, within, 0, within] += self._spring
+        sites, within = np.divmod(self._pinned, values.shape[1])
+        self._springs = values[sites, within, 0, within]
+        values[sites, within, 0, within] += self._springs
         for face in self.faces.values():
             face.add_exchange(values)
         rows[self._fixed_rows] = 0
@@ -128,8 +153,8 @@ class SingleSlab:
         """Those of `matrix`, free of cancellation: the load for which the solution is one."""
         data = Data(self.scheme.reaction(), [face.values_of_one() for face in self.faces.values()])
         sums = self.load(data.map(lambda array: array[..., None].astype(dtype)))[0].rows
-        if self.pinned is not None:
-            sums.flat[self.scheme.unknown_at[self.pinned]] += self._spring
+        sums.flat[self._pinned] += self._springs
+        sums.flat[self._removed] = self._usual_entry
         return sums
 
     def masses(self) -> Array:
@@ -137,7 +162,7 @@ class SingleSlab:
         lattice = self.scheme.lattice
         shape = (lattice.size, lattice.stencil.block, 1)
         negative = np.maximum(-self.scheme.samples.reaction[0].real, 0).mean()
-        total = negative * prod(axis.width * axis.cells for axis in self.grid.axes)
+        total = negative * prod(np.ptp(axis.edges) for axis in self.grid.axes)
         total += sum(face.feeding.sum() for face in self.faces.values())
         return np.full(shape, total / prod(shape))
 
@@ -145,7 +170,9 @@ class SingleSlab:
         """Some of the problem's sources and boundary values."""
         fields = problem.equation.source[columns]
         sources = [self.density(field, time) for field in fields]
-        faces = [f.values(problem.boundary[k].value[columns], time) for k, f in self.faces.items()]
+        faces = [
+            f.values(problem.conditions[k].value[columns], time) for k, f in self.faces.items()
+        ]
         return Data(np.stack(np.broadcast_arrays(*sources), axis=-1), faces)
 
     def zero_data(self, columns: int, dtype: np.dtype) -> Data:
@@ -170,7 +197,7 @@ class SingleSlab:
 
     def nodal(self, field: Field, time: float = 0.0) -> Array:
         """A field's samples at all nodes, (*grid.shape, 1)."""
-        points = self.medium.geometry.domain.points(np.ix_(*self.scheme.nodes), time)
+        points = self.medium.geometry.domain.live_points(np.ix_(*self.scheme.nodes), time)
         return np.broadcast_to(field(points), self.grid.shape)[..., None]
 
     def initial(self, field: Field) -> Array:
@@ -178,7 +205,7 @@ class SingleSlab:
         values = self.nodal(field)
         if not self.scheme.integrates or field.constant is not None:
             return values
-        weighted = outer(self.scheme.weights)[..., None] > 0
+        weighted = self.scheme.volumes()[..., None] > 0
         (heat,) = self.scheme.project(self.medium.heat(field))
         return np.where(weighted, self.scheme.holding(heat[..., None]), values)
 
@@ -224,15 +251,20 @@ class SingleSlab:
         for axis, periodic in enumerate(self.scheme.lattice.periodic):
             if periodic:
                 along = np.moveaxis(values, axis, 0)
+                if self.grid.holes:  # a seam may have a live cell on one side alone
+                    missed = ~self.grid.at_nodes(self.grid.live).take(0, axis)
+                    along[0][missed] = along[-1][missed]
                 along[-1] = along[0]
         return values
 
     def outflow(self, values: Array, data: Data) -> Array:
-        """This slab's share (d, 2, columns) of the fluxes through the domain's faces. `values` is
-        the solution for the data."""
+        """This slab's share (d, 2, columns) of the fluxes through the domain's faces, with a row
+        more for those of any holes. `values` is the solution for the data."""
         known = {f.key: f.flux(given, values) for f, given in zip(self.faces.values(), data.faces)}
         found = self.scheme.outflow(values, data.source, known)
-        total = np.zeros((self.grid.dimension, 2, values.shape[-1]), complex)
+        total = np.zeros(
+            (self.grid.dimension + bool(self.grid.holes), 2, values.shape[-1]), complex
+        )
         for key, flux in found.items():
             if key in known and not known[key].fixed.any():
                 flux = known[key].flux.reshape(-1, len(flux)).sum(axis=0)
@@ -240,10 +272,11 @@ class SingleSlab:
         return total
 
     def supply(self, data: Data) -> Array:
-        """The integrals of |f| and of |flux| on the boundary, added up; (columns,)."""
-        weights = outer(self.scheme.weights)[..., None]
-        inside = (np.abs(data.source) * weights).sum(axis=tuple(range(self.grid.dimension)))
-        return inside + sum(map(Face.total_flux, self.faces.values(), data.faces))
+        """The nodes' shares (*grid.shape, columns) of the integrals of |f| and of |flux|."""
+        found = np.abs(data.source) * self.scheme.volumes()[..., None]
+        for face, given in zip(self.faces.values(), data.faces):
+            face.add_to_nodes(found, np.abs(given))
+        return found
 
     def growth_rate(self) -> float:
         """How fast k² - c, and Robin faces that feed u, may let the solution grow in time."""
@@ -274,10 +307,13 @@ class SingleSlab:
     def measure(self) -> Array:
         """Quadrature weights in space, on all nodes."""
         if self.scheme.integrates:
-            return np.abs(self.volume[..., 0]) * outer(self.scheme.weights)
-        frame = self.medium.geometry.frame
+            return np.abs(self.volume[..., 0]) * self.scheme.volumes()
+        frame, grid = self.medium.geometry.frame, self.grid
         sides = [
-            frame(np.ix_(*(axis.beside(axis.nodes, direction) for axis in self.grid.axes))).volume
+            frame(np.ix_(*(axis.beside(axis.nodes, direction) for axis in grid.axes))).volume
             for direction in (1, -1)
         ]
-        return np.abs(sides[0] + sides[1]) / 2 * self.grid.weights
+        weights = grid.live * prod(grid.widths)
+        for index, axis in enumerate(grid.axes):
+            weights = axis.spread(weights, chebyshev.quadrature(grid.order), index)
+        return np.abs(sides[0] + sides[1]) / 2 * weights * ~self.medium.geometry.on_axis(grid.mesh)

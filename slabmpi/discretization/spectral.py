@@ -17,7 +17,7 @@ from slabmpi.arrays import Array, outer
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, CellCoefficients
 from slabmpi.discretization.condensation import Assembler, Condensation
-from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CellCost, CondensedLoad, Growth, Keep, Scheme
 from slabmpi.discretization.vertex import VertexScheme
@@ -43,16 +43,15 @@ class SpectralScheme(Scheme):
 
     has_weak_form, thinnest_slab = True, 1
     remedy = remedy_for_jumps = "raise discretization.order or discretization.cells"
-    _inner_scale: Array | float  # from a source at the inner nodes to their rows' loads
+    _weighs_loads: bool  # a row inside a cell is an integral, and not a value at its node
 
     def __init__(self, medium: Medium, grid: Grid, cell: Cell, along: Array) -> None:
         super().__init__(medium, grid)
         self.cell = cell
         self.coefficients = CellCoefficients(medium, grid)
-        self.weights = [np.r_[np.tile(np.r_[0, along * a.width], a.cells), 0] for a in grid.axes]
+        self.shares = np.pad(along, 1)
         on_face = outer([along / cell.quadrature] * (grid.dimension - 1)).ravel()
         self._face_scale = np.tile(on_face, 2 * grid.dimension)
-        self._measure = outer(cell.quadrature * axis.width for axis in grid.axes).reshape(-1, 1)
         self.release()
 
         unit = np.eye(grid.dimension, dtype=int)
@@ -69,6 +68,10 @@ class SpectralScheme(Scheme):
         patches = Patches(grid.dimension, cell.block, grid.patch)
         on_faces = patches.outer(self._active[:, cell.faces, None])
         self.unknown_at.flat[on_faces] = self._sites[..., None] * block + np.arange(block)
+        if grid.holes:  # then each cell is a patch
+            lists = self._cells, self._sites, self._active, self._inactive
+            live = grid.live.ravel()
+            self._cells, self._sites, self._active, self._inactive = (one[live] for one in lists)
 
     @staticmethod
     def stencil(grid: Grid, mixed: bool) -> Stencil:
@@ -77,8 +80,10 @@ class SpectralScheme(Scheme):
 
     @staticmethod
     def widest_patch(grid: Grid) -> int:
-        """In 3D a cell's faces are large enough for BLAS already."""
-        most = max(WIDEST_PATCH // (grid.order - 2), 1) if grid.dimension == 2 else 1
+        """In 3D a cell's faces are large enough for BLAS already. A hole's faces must stay."""
+        if grid.dimension > 2 or grid.holes:
+            return 1
+        most = max(WIDEST_PATCH // (grid.order - 2), 1)
         return gcd(2 ** (most.bit_length() - 1), *grid.cells)
 
     @staticmethod
@@ -144,8 +149,8 @@ class SpectralScheme(Scheme):
 
     def _in_groups(self, uniform: bool) -> Iterator[tuple[slice, slice]]:
         """Runs of patches, with their cells."""
-        each, size = len(self._cells) // len(self._sites), len(self._to_faces) * self.cell.block
-        step = len(self._sites) if uniform else max(1, GROUP_ENTRIES // (each * size**2))
+        each, size = self.grid.patch**self.grid.dimension, len(self._to_faces) * self.cell.block
+        step = max(1, len(self._sites) if uniform else GROUP_ENTRIES // (each * size**2))
         for start in range(0, len(self._sites), step):
             yield slice(start, start + step), slice(start * each, (start + step) * each)
 
@@ -160,18 +165,27 @@ class SpectralScheme(Scheme):
             self.matrix(source.dtype, Keep.LOAD)  # for the factors that it leaves
         source, particular = source.reshape(-1, columns), []
         for patches, cells, condensation in self._groups:
-            loads = source[self._active[cells, cell.inner]] * self._inner_scale
+            measure = self._measure(cells)
+            loads = source[self._active[cells, cell.inner]] * measure**self._weighs_loads
             if residual is None:
                 inside, fluxes = condensation.solve_inside(loads, transposed)
             else:
                 shares = self._residual_by_cell(residual.reshape(-1, columns), cells)
-                inside, fluxes = self._solve_for_residual(condensation, loads, shares, transposed)
+                inside, fluxes = self._solve_for_residual(
+                    condensation, loads, shares, measure, transposed
+                )
             scale = self._face_scale[: cell.block]
             fluxes, on_faces = condensation.pass_up(fluxes, scale, transposed)
             particular.append([inside, *on_faces])
             for face, flux in enumerate(np.split(fluxes, len(self._to_faces), axis=1)):
                 rows[self._sites[patches, face]] -= flux
         return CondensedLoad(rows, particular, transposed)
+
+    def _measure(self, cells: slice) -> Array:
+        """The weights (cells, inner nodes, 1) of a quadrature."""
+        chosen = self._cells[:1] if self.grid.equal else self._cells[cells]
+        unit = outer([self.cell.quadrature] * self.grid.dimension).reshape(-1, 1)
+        return self.grid.widths_of(chosen).prod(axis=0)[:, None, None] * unit
 
     def _residual_by_cell(self, residual: Array, cells: slice) -> Array:
         """Each cell's share of it on its active nodes, (cells, active nodes, columns)."""
@@ -182,11 +196,16 @@ class SpectralScheme(Scheme):
         return active + self.cell.to_inactive.T @ inactive
 
     def _solve_for_residual(
-        self, condensation: Condensation, loads: Array, residual: Array, transposed: bool
+        self,
+        condensation: Condensation,
+        loads: Array,
+        residual: Array,
+        measure: Array,
+        transposed: bool,
     ) -> tuple[Array, Array]:
         """Without factors, the solution inside the cells is left out: it reaches no further."""
         inner, on_faces = residual[:, self.cell.inner], residual[:, self.cell.faces]
-        as_loads = inner * (self._inner_scale / self._measure)
+        as_loads = inner if self._weighs_loads else inner / measure
         scale = self._face_scale[:, None]
         if self._takes_loads and (self.symmetric or self.medium.convects or transposed):
             inside, fluxes = condensation.solve_inside(loads + as_loads, transposed)
@@ -201,7 +220,7 @@ class SpectralScheme(Scheme):
 
     def _active_values(self, unknowns: Array, load: CondensedLoad) -> Iterator[tuple[slice, Array]]:
         """Runs of cells, with the solution (cells, active nodes, columns) in them."""
-        assert self._groups, "`matrix` kept nothing"
+        assert self._groups or not len(self._cells), "`matrix` kept nothing"
         for index, (patches, cells, condensation) in enumerate(self._groups):
             faces = unknowns[self._sites[patches]]
             faces = faces.reshape(len(faces), -1, unknowns.shape[-1])
@@ -214,7 +233,7 @@ class SpectralScheme(Scheme):
             drift, axes = plain.drift[1], range(self.grid.dimension)
             if any(_varies_along(drift, axis, self.grid.order - 2) for axis in axes):
                 return True
-        if self.medium.geometry.layers:
+        if self.medium.geometry.layers or self.medium.geometry.revolution:
             plain = CellCoefficients(self.medium.without_layers(), self.grid)
         least = HETEROGENEOUS if self.integrates else NOT_UNIFORM
         return plain.conductivity.is_heterogeneous(least)
@@ -226,17 +245,21 @@ class SpectralScheme(Scheme):
         means = sum(np.abs(entry).mean(axis=tuple(nodes)) for entry in diagonal)
         return np.broadcast_to(means, self.grid.cells).copy()
 
+    @property
+    def _stiffness(self) -> Array:
+        return self.cell_conductivity * (self.grid.live + NEGLIGIBLE)
+
     @cached_property
     def _node_stiffness(self) -> Array:
-        """The sum of `cell_conductivity` over the cells at each node, of grid.shape."""
+        """The sum of `_stiffness` over the cells at each node, of grid.shape."""
         shape = (*self.grid.cells, *self.cell.numbers.shape, 1)
-        each = self.cell_conductivity.reshape(self.grid.cells + (1,) * (self.grid.dimension + 1))
+        each = self._stiffness.reshape(self.grid.cells + (1,) * (self.grid.dimension + 1))
         return self.add_up(np.broadcast_to(each, shape))[..., 0]
 
     @cached_property
     def _shares(self) -> list[Array]:
         """Each cell's part of that at its active and at its inactive nodes, (cells, nodes, 1)."""
-        own, total = self.cell_conductivity.ravel()[self._cells, None], self._node_stiffness.ravel()
+        own, total = self._stiffness.ravel()[self._cells, None], self._node_stiffness.ravel()
         return [(own / total[nodes])[..., None] for nodes in (self._active, self._inactive)]
 
     def by_cell(self, values: Array) -> Array:

@@ -39,21 +39,23 @@ class Survey(NamedTuple):
         Medium.unstretched gives, stands in for the samples that it has made complex."""
         peclet, phase, sizes = 0.0, 0.0, []
         for index, axis in enumerate(grid.axes):
-            spacing = axis.width / (axis.order - 1)
+            spacings = grid.widths[index] / (axis.order - 1)
             conductivity = samples.conductivity[index]
             size, squared = np.abs(conductivity), -samples.reaction[index] / conductivity
+            squared = squared * _by_cell(spacings, squared) ** 2
             if plain:
                 outside = np.isreal(conductivity)
                 size = np.append(np.abs(plain[index]), np.asarray(size)[outside])
                 squared = np.asarray(squared)[np.broadcast_to(outside, np.shape(squared))]
-                squared = np.append(-plain[-1] / plain[index], squared)
+                rates = -plain[-1] / plain[index]
+                squared = np.append(rates * _by_cell(spacings, rates) ** 2, squared)
             sizes.append(size)
             squared = squared if np.iscomplexobj(squared) else np.max(squared, initial=0)
-            phase = max(phase, np.sqrt(squared).real.max() * spacing)
+            phase = max(phase, np.sqrt(squared).real.max())
             if samples.drift:
-                speed = np.abs(samples.drift[index] / conductivity).max()
-                peclet = max(peclet, speed * spacing / 2)
-        couplings = [np.max(size) / axis.width**2 for size, axis in zip(sizes, grid.axes)]
+                speed = np.abs(samples.drift[index] / conductivity)
+                peclet = max(peclet, np.max(speed * _by_cell(spacings, speed)) / 2)
+        couplings = [np.max(size) / axis.widths**2 for size, axis in zip(sizes, grid.axes)]
         arrays = [*chain(*samples), *(array for f in faces for array in (f.exchange, f.alpha))]
         oscillation = max(-np.min(samples.reaction[0].real), 0) / np.abs(volume).max()
         return cls(
@@ -61,13 +63,16 @@ class Survey(NamedTuple):
             float(phase),
             float(max(map(np.max, sizes))),
             float(1 / min(map(np.min, sizes))),
-            float(max(couplings) / min(couplings)),
+            float(max(map(np.max, couplings)) / min(map(np.min, couplings))),
             float(prod(axis.total for axis in grid.axes)),
             prod((axis.total * (axis.order - 1) + 1) * float(phase) / np.pi for axis in grid.axes),
             float(oscillation),
             float(oscillation > 0 or any(face.feeding.any() for face in faces)),
-            float(any(face.anchors for face in faces) or any(np.any(r) for r in samples.reaction)),
-            float(any(face.holds for face in faces)),
+            float(
+                any(face.anchors.any() for face in faces)
+                or any(np.any(r) for r in samples.reaction)
+            ),
+            float(any(face.holds and face.anchors.any() for face in faces)),
             float(any(map(np.iscomplexobj, arrays))),
             float(any(face.has_contact for face in faces)),
             float(any(face.has_contact and face.holds for face in faces)),
@@ -112,3 +117,8 @@ class Survey(NamedTuple):
                 f"where the solution does not feel it: {remedy}"
             )
         return found
+
+
+def _by_cell(values: Array, samples: Array) -> Array:
+    """Shape an array on the cells to go with samples, which may have axes for their nodes too."""
+    return values[..., *[None] * (np.ndim(samples) - values.ndim)]

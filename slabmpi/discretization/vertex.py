@@ -3,9 +3,8 @@
 A subclass gives `samples`, `symmetric` and `matrix`.
 """
 
-from dataclasses import replace
 from functools import cached_property
-from math import ceil, prod
+from math import ceil
 
 import numpy as np
 
@@ -29,13 +28,13 @@ HALVING_CHANGE, DOUBLING_CHANGE = 2.2, 0.65
 
 class VertexScheme(Scheme):
     thinnest_slab, layer_nodes = 3, 30
+    shares = np.full(2, 0.5)
     remedy = remedy_for_jumps = 'raise discretization.cells, or use discretization.method = "mixed"'
 
     def __init__(self, medium: Medium, grid: Grid) -> None:
         super().__init__(medium, grid)
         self.integrates = medium.variant is not Variant.SAMPLED
         self.nodes = [axis.nodes for axis in grid.axes]
-        self.weights = [axis.weights for axis in grid.axes]
         self.unknown_at = self.lattice.number(np.moveaxis(np.indices(grid.shape), 0, -1))
         self._means = VertexMeans(grid, self.integrates)
 
@@ -50,14 +49,14 @@ class VertexScheme(Scheme):
     @staticmethod
     def cheaper(settings: DiscretizationSettings) -> tuple[DiscretizationSettings, float]:
         if max(settings.cells) < FEWEST_TO_HALVE:
-            return replace(settings, cells=tuple(2 * n for n in settings.cells)), DOUBLING_CHANGE
+            return settings.with_cells([2 * n for n in settings.cells]), DOUBLING_CHANGE
         cells = tuple(max(ceil(count / 2), min(count, 2)) for count in settings.cells)
-        return replace(settings, cells=cells), HALVING_CHANGE
+        return settings.with_cells(cells), HALVING_CHANGE
 
     @staticmethod
     def finer(settings: DiscretizationSettings) -> DiscretizationSettings:
         factor = 2 if len(settings.cells) == 2 else 1.5
-        return replace(settings, cells=tuple(ceil(factor * count) for count in settings.cells))
+        return settings.with_cells([ceil(factor * count) for count in settings.cells])
 
     def _jumps(self, integrand: Integrand) -> bool:
         return integrand.may_jump if self.integrates else self.medium.may_jump
@@ -85,7 +84,7 @@ class VertexScheme(Scheme):
         for axis, step in list(enumerate(np.eye(grid.dimension, dtype=int)))[1:]:
             lines, lengths = list(self.nodes), list(self.weights)
             lines[axis] = (lines[axis][1:] + lines[axis][:-1]) / 2
-            lengths[axis] = np.array([1 / grid.axes[axis].width])
+            lengths[axis] = 1 / grid.axes[axis].widths
             slope = impedance_terms(self.medium, grid, side, lines[1:], outgoing)[axis]
             edges = np.moveaxis(slope * outer(lengths[1:]), axis - 1, 0)
             for own, slot in ((np.s_[:-1], stencil.slot(step)), (np.s_[1:], stencil.slot(-step))):
@@ -98,24 +97,31 @@ class VertexScheme(Scheme):
         def share(fraction: float) -> Array:
             return np.array([1 - fraction, fraction])
 
-        found = delta(self.grid, reference, share)
-        cell = prod(axis.width for axis in self.grid.axes)
-        return None if found is None else found * cell / self.grid.weights
+        found = delta(self.grid, reference, share, per_volume=False)
+        return None if found is None else found / np.where(found, self.volumes(), 1)
 
     def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
         assert residual is None, "the error is estimated by a second solve"
-        return CondensedLoad(self.by_site(source * self.grid.weights[..., None]), [])
+        return CondensedLoad(self.by_site(source * self.volumes()[..., None]), [])
 
     def outer_values(self, values: Array) -> Array:
-        return values[[1, -2]]
+        """The outer edges' shares of the slope at a vertex, and then those of its volume."""
+        halves = self.volumes([0])[[0, -1], ..., None] / 2
+        widths = self.grid.widths[0][[0, -1], ..., None]
+        return np.concatenate([(values[[1, -1]] - values[[0, -2]]) / widths * halves, halves], -1)
 
     def convection(self, drift: list[Array], values: Array, neighbours: Neighbours) -> Array:
-        slopes = [np.gradient(values, axis.width, axis=i) for i, axis in enumerate(self.grid.axes)]
-        for end, inside, beyond in zip((0, -1), (1, -2), neighbours):
-            if beyond is not None:  # central on an interface too
-                step = (4 * end + 2) * self.grid.axes[0].width
-                slopes[0][end] = (values[inside] - beyond) / step
-        return np.asarray(sum(speed * slope for speed, slope in zip(drift, slopes)))
+        total = np.zeros(())
+        for index, axis in enumerate(self.grid.axes):
+            volumes = self.volumes([index])[..., None]
+            slopes = np.diff(values, axis=index) * volumes / self.grid.widths[index][..., None]
+            rises, runs = (axis.spread(one, self.shares, index) for one in (slopes, volumes))
+            for side, beyond in enumerate(() if index else neighbours):
+                if beyond is not None:  # central on an interface too
+                    rises[-side] += beyond[..., :-1]
+                    runs[-side] += beyond[..., -1:].real
+            total = total + drift[index] * rises / np.where(runs > 0, runs, 1)
+        return total
 
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
         return unknowns[:, 0].take(self.unknown_at, axis=0)
@@ -127,7 +133,12 @@ class VertexScheme(Scheme):
         first = self.grid.axes[0]
         for axis in np.flatnonzero(np.array(cells) > 1):
             lows = tuple(slice(None if k == axis else count) for k, count in enumerate(cells))
-            bends = np.moveaxis(np.diff(values[lows], 2, axis=axis), axis, 0)
+            widths = np.diff(self.nodes[axis]).reshape(-1, *[1] * len(cells))
+            slopes = np.diff(np.moveaxis(values[lows], axis, 0), axis=0) / widths
+            bends = 2 * np.diff(slopes, axis=0) / (widths[1:] + widths[:-1])
+            if self.grid.holes:  # a hole's zeros are no part of the solution
+                live = np.moveaxis(self.volumes([axis])[lows] > 0, axis, 0)
+                bends = bends * (live[1:] & live[:-1])[..., None]
             sizes = np.abs(bends)
             inner = np.minimum(sizes[:-1], sizes[1:])
             inner[np.abs(bends[:-1] + bends[1:]) < np.maximum(sizes[:-1], sizes[1:])] *= STEP_ERROR
@@ -140,7 +151,7 @@ class VertexScheme(Scheme):
                     own = sizes[end] * (np.abs(medium[end] - medium[beside]) < 0.1)
                     steep = own > STEP_ERROR * by_cell[end] if len(inner) else False
                     by_cell[end] = np.maximum(by_cell[end], own * np.where(steep, STEP_ERROR, 1))
-            total += np.moveaxis(by_cell, 0, axis)
+            total += np.moveaxis(by_cell * widths**2, 0, axis)
         return total / 120**0.5
 
     @cached_property

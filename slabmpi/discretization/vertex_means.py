@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from slabmpi.arrays import Array, outer
-from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.integration import Integrand, Moments, integrate, typical_size
 
 Corner = dict[int, int]  # of every cell, edge or face: its end, 0 or 1, along some axes
@@ -37,6 +37,7 @@ class VertexMeans:
     def __init__(self, grid: Grid, integrates: bool, face: tuple[int, int] | None = None) -> None:
         self._axes, self._integrates = grid.axes, integrates
         self._edges = grid.edges(face)
+        self._live = grid.live.take([-face[1]], face[0]) if face else grid.live
         self._open = [axis for axis, edges in enumerate(self._edges) if len(edges) > 1]
         self._cells = tuple(max(len(edges) - 1, 1) for edges in self._edges)
 
@@ -103,6 +104,8 @@ class VertexMeans:
         shared = [axis for axis in self._open if axis not in between and axis not in ends]
         shape = [count + (axis in shared) for axis, count in enumerate(self._cells)]
         totals: list[Array] = []
+        sizes = outer(one.widths if k in shared else [1] for k, one in enumerate(self._axes))
+        sizes, weights = sizes / sizes.max() * (self._live + NEGLIGIBLE), np.zeros(shape)
         for corner in (dict(zip(shared, own)) for own in product((0, 1), repeat=len(shared))):
             parts = list(sample(self._mesh(between, corner | ends, inward=True)))
             for index, values in enumerate(
@@ -115,11 +118,9 @@ class VertexMeans:
             for index, part in enumerate(parts):
                 dtype = np.result_type(totals[index], part)
                 totals[index] = totals[index].astype(dtype, copy=False)
-                totals[index][self.corners(corner)] += part
-        counts = [
-            np.r_[1, np.full(n - 2, 2), 1] if k in shared else [1] for k, n in enumerate(shape)
-        ]
-        return [total / outer(counts) for total in totals]
+                totals[index][self.corners(corner)] += part * sizes
+            weights[self.corners(corner)] += sizes
+        return [total / weights for total in totals]
 
     def _mesh(
         self, between: Collection[int], ends: Corner, side: int = 0, inward: bool = False

@@ -47,7 +47,7 @@ def varying_fields(problem: Problem) -> Iterator[tuple[Field, Bounds]]:
     bounds, (fields, points) = problem.domain.bounds, parts_of(problem.equation.source[0])
     found = [(field, bounds) for field in (*fields, *(problem.equation.convection or ()))]
     found += [(point.strength, tuple((x, x) for x in point.reference)) for point in points]
-    for (axis, side), condition in problem.boundary.items():
+    for (axis, side), condition in problem.conditions.items():  # the bared faces may be anywhere
         face = tuple((ends[side],) * 2 if k == axis else ends for k, ends in enumerate(bounds))
         found.append((condition.value[0], face))
     return ((field, region) for field, region in found if field.uses_time)

@@ -13,6 +13,7 @@ from slabmpi.discretization.plane import Plane
 from slabmpi.discretization.scheme import Keep, Neighbours, scheme_of
 from slabmpi.discretization.single_slab import Data, SingleSlab
 from slabmpi.discretization.survey import Survey
+from slabmpi.interface.pieces import FloatingPieces
 from slabmpi.linalg.boxes import Box
 from slabmpi.parallel.chain import Chain
 from slabmpi.parallel.run import Run
@@ -61,14 +62,16 @@ class Slabs:
                 i: SingleSlab(problem, medium, grid, outgoing) for i, grid in grids.items()
             }
         own = Survey.combined(single.survey for single in self.singles.values())
-        self.survey = Survey(*team.max(own).tolist())
+        survey = Survey(*team.max(own).tolist())
+        self.floating = FloatingPieces(Grid.of(problem), self.singles, bool(survey.anchored), team)
+        self.survey = survey._replace(anchored=float(not self.floating.count))
         self.dtype = np.dtype(complex if self.survey.complex else float)
         self.work_type = np.dtype(complex) if partition.open else self.dtype  # of the matrices
         self.symmetric = not team.any(not all(one.symmetric for one in self.singles.values()))
         self.coupled = bool(partition.sides(0))  # or else S = I
         self.size = self.box(0).count(0) if partition.interfaces else 0  # of an interface
-        if self.survey.singular and strategy.spring and 0 in self.singles:
-            self.singles[0].pin()
+        for index, nodes in self.floating.pins.items() if strategy.spring else ():
+            self.singles[index].pin(nodes)
 
     def box(self, double: int) -> Box:
         return self.partition.box(double, self.problem, self.medium.mixed)
@@ -149,7 +152,7 @@ class Slabs:
 
     def join(self, volumes: list[Volume], count: int) -> tuple[range, Array]:
         """From blocks of columns, give this rank's cells and the values (count, *nodes) of the
-        Grid on them. Collective."""
+        Grid on them, which are NaN in the holes. Collective."""
         cuts = self.partition.cuts
         cells = range(cuts[self.kept.start], cuts[self.kept.stop])
         grid = Grid.of(self.problem).part(cells)
@@ -166,10 +169,12 @@ class Slabs:
         following = self.chain.halo([values[:, 0]] * len(self.chain.owned)).get(1)
         if following is not None:
             values[:, -1] = following
+        if grid.holes and cells:
+            values[:, ~grid.holes.touch(grid.mesh, False)] = np.nan
         return cells, values
 
     def fluxes(self, volume: Volume, data: dict[int, Data]) -> Array | None:
-        """Give those through the faces, (d, 2, columns), if the scheme conserves. Collective."""
+        """Add up the slabs' `outflow`, if the scheme conserves. Collective."""
         if not scheme_of(self.problem).conserves:
             return None
         team = self.run.team

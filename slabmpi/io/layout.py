@@ -18,6 +18,7 @@ VERSION = 1
 
 AXES = ("x", "y", "z")
 PHYSICAL = ("physical_x", "physical_y", "physical_z")
+EXCLUDED = "excluded"
 FLUX = "derived/flux"
 VIEW_POINTS = "/view/points"
 
@@ -46,6 +47,9 @@ class Layout:
         self.file.attrs["format_version"] = VERSION
         self.file.attrs["slabmpi_version"] = np.bytes_(metadata.version("slabmpi"))
         self.file.attrs["problem"] = np.bytes_(json.dumps(self.problem.resolved()))
+        if self.grid.holes:
+            removed = self.grid.holes.removed.astype(np.uint8)
+            self.file.create_dataset(EXCLUDED, data=removed, fletcher32=True)
 
     def write_map(self) -> None:
         """The physical coordinates of a mapped domain's nodes."""
@@ -84,7 +88,7 @@ class Layout:
             view[:, :, where] = part(values).T.reshape(*view.shape[:2], -1)
 
     def write_fluxes(self, fluxes: Array) -> None:
-        """Shape (snapshots, dimension, 2, right-hand sides)."""
+        """Those of a Solution, for each snapshot."""
         self.file.create_dataset(FLUX, data=fluxes, fletcher32=True)
 
     def xdmf(self, filename: str) -> bytes:

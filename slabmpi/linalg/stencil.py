@@ -174,10 +174,12 @@ class StencilMatrix:
 
     def row_sizes(self, sites: Array) -> Array:
         """The sums of moduli (sites, block, 1) along these sites' rows."""
-        rows = self.values.reshape(*self.values.shape[:2], -1)
-        ones = np.ones((rows.shape[-1], 1))
-        parts = np.array_split(sites, 1 + len(sites) * rows[0].size // 2**16)
-        return np.concatenate([np.abs(rows[part]) @ ones for part in parts])
+        sizes, ones = np.empty((*self.values.shape[:2], 1)), np.ones((self.values[0, 0].size, 1))
+        step = 1 + 2**16 // self.values[0].size
+        runs = [(start, self.values[start : start + step]) for start in range(0, len(sizes), step)]
+        for start, rows in runs + self.replaced:
+            sizes[start : start + len(rows)] = np.abs(rows).reshape(*rows.shape[:2], -1) @ ones
+        return sizes[sites]
 
     def to_sparse(self) -> sparse.csr_array:
         """The same matrix; it may hold zeros and repeated entries."""

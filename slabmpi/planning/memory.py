@@ -4,6 +4,7 @@ from slabmpi.linalg.compression import samples_for
 from slabmpi.planning.sizes import Sizes
 
 BASE_BYTES = 105 << 20  # Python with NumPy, SciPy, MPI and PETSc
+INTEGRATION_BYTES = 64 << 20  # for the lines through the cells that a surface cuts
 
 
 def bytes_by_cause(sizes: Sizes) -> dict[str, float]:
@@ -63,7 +64,7 @@ def volume_bytes(sizes: Sizes) -> float:
 
 
 def _workspace(sizes: Sizes) -> float:
-    """That of the factorization, the sampling, the search for modes or the error estimate."""
+    """That of the factorization, the sampling, the search for modes, the estimate or integrals."""
     strategy = sizes.strategy
     halved = (not sizes.outline.scheme.has_weak_form) / 2**sizes.problem.dimension
     samples = 20 * strategy.low_rank or 2 * sizes.size
@@ -74,4 +75,5 @@ def _workspace(sizes: Sizes) -> float:
         bool(sizes.block_entries) * samples * sizes.traces * sizes.word,
         sizes.coupled * 10 * strategy.coarse.modes * sizes.size * sizes.word,
         halved * (_factors(sizes) + _vectors(sizes)) - _krylov(sizes),
+        INTEGRATION_BYTES * (sizes.problem.dimension == 3 and not sizes.outline.continuous),
     )

@@ -12,7 +12,7 @@ from slabmpi.discretization.medium import is_symmetric
 from slabmpi.discretization.scheme import Samples, Scheme, scheme_of
 from slabmpi.discretization.survey import Survey
 from slabmpi.planning.leaks import Leaks
-from slabmpi.problem import Problem
+from slabmpi.problem import EXCLUDED, Problem
 
 PLANES, POINTS = 5, 12
 
@@ -53,19 +53,26 @@ class Outline:
         for (axis, side), condition in problem.boundary.items():
             lines = [first[:1], *others]
             lines[axis] = np.array([problem.domain.bounds[axis][side]])
-            points = problem.domain.points(np.ix_(*lines))
+            points = problem.domain.live_points(np.ix_(*lines))
             alpha, beta = condition.alpha(points), condition.beta(points)
             found_complex |= np.iscomplexobj(alpha) or np.iscomplexobj(beta)
             anchored, held = anchored or bool(np.any(alpha)), held or not np.all(beta)
         *diagonal, reaction = np.concatenate(samples, axis=1)
         plain = medium.unstretched(np.ix_(first[2:3], *others))
-        found = Samples(diagonal, [], [reaction] * grid.dimension, [])
+        anywhere = (None,) * grid.dimension  # each sample may stand for any cell
+        *spread, rest = (one[anywhere] for one in (*diagonal, reaction))
+        found = Samples(spread, [], [rest] * grid.dimension, [])
+        plain = [np.asarray(one)[anywhere] for one in plain]
         survey = Survey.of(grid, found, [], np.ones(1), plain)._replace(
             held=held, complex=found_complex
         )
         survey = survey._replace(anchored=survey.anchored or anchored)
         scheme, continuous = scheme_of(problem), not medium.may_jump
         leaks = Leaks.of(problem, [first, *others]) if survey.oscillation else Leaks(1, 0.0)
+        # The rows of a hole's Dirichlet faces say just u = value.
+        symmetric &= not (
+            EXCLUDED in problem.conditions and problem.conditions[EXCLUDED].beta.constant == 0
+        )
         facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
         return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction, leaks)
 
@@ -94,7 +101,7 @@ class Outline:
     def _half_waves(self, cells: float, decay: float) -> Array:
         """Across each of the other axes, (d - 1, samples): how many half waves a mode may have
         if it is to fall by no more than exp(-decay) over this many cells."""
-        rate = decay / (cells * self.grid.axes[0].width)
+        rate = decay / (cells * self.grid.axes[0].mean_width)
         budget = np.maximum(self.conductivity[0] * rate**2 - self.reaction, 0)
         lengths = np.array([axis.high - axis.low for axis in self.grid.axes[1:]])
         return np.sqrt(budget / self.conductivity[1:]) * lengths[:, None] / pi
@@ -113,7 +120,7 @@ class Outline:
     def radians(self, cells: float) -> Array:
         """Of the wave across so many cells of the first axis, at each sample."""
         rates = np.sqrt(np.maximum(-self.reaction / self.conductivity[0], 0))
-        return rates * cells * self.grid.axes[0].width
+        return rates * cells * self.grid.axes[0].mean_width
 
     def sweep_rank(self, cells: float) -> int:
         """The HBS rank at which sweeps on the blocks converge about as fast as exact ones."""

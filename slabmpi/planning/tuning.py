@@ -101,7 +101,9 @@ def _with_coarse_space(problem: Problem, outline: Outline, given: Strategy) -> l
         rank *= 2 if settings.coarse == "none" else 1  # then they carry the iteration alone
         rank, error = hbs.rank_that_fills_leaves(max(size, 1), rank), inf
     # The number of modes goes with the inverse square of the width, so thin slabs dominate.
-    thin = float(np.mean(np.diff(partition.cuts) ** -2.0) ** -0.5)
+    first = outline.grid.axes[0]
+    widths = np.diff(first.all_edges[list(partition.cuts)]) / first.mean_width
+    thin = float(np.mean(widths**-2.0) ** -0.5)
     coarse = _selection(problem, outline, thin, size)
     usual = replace(given, single_precision=single_precision, operator=operator, coarse=coarse)
     usual = replace(usual, rank=rank, block_error=error)

@@ -1,6 +1,6 @@
 """What to solve: problem files, expressions, fields and maps. Nothing here knows MPI."""
 
-from slabmpi.problem.boundary import FACES, Condition
+from slabmpi.problem.boundary import EXCLUDED, FACES, Condition, face_names
 from slabmpi.problem.domain import Domain
 from slabmpi.problem.equation import Equation
 from slabmpi.problem.fields import Field
@@ -12,6 +12,7 @@ from slabmpi.problem.sources import PointSource, Source, parts_of
 from slabmpi.problem.time_settings import TimeSettings
 
 __all__ = [
+    "EXCLUDED",
     "FACES",
     "Condition",
     "DiscretizationSettings",
@@ -27,6 +28,7 @@ __all__ = [
     "example_names",
     "example_summary",
     "example_text",
+    "face_names",
     "load",
     "parts_of",
     "restore",

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from slabmpi.errors import InputError
 from slabmpi.problem.domain import Domain
 from slabmpi.problem.entries import mistake, required, table
@@ -11,9 +13,10 @@ from slabmpi.problem.fields import Field
 from slabmpi.problem.points import PHYSICAL
 from slabmpi.problem.reader import FieldReader, data_definition, each, is_field_table, refuse_source
 
-FACES = (("xmin", "xmax"), ("ymin", "ymax"), ("zmin", "zmax"))
+FACES = (("xmin", "xmax"), ("ymin", "ymax"), ("zmin", "zmax"), ("excluded",))
+EXCLUDED = (-1, 0)  # the faces that domain.exclude lays bare, which count as one
 KINDS = ("dirichlet", "neumann", "robin", "absorbing")
-DEFAULT = {"dirichlet": 0}
+DEFAULT, INSULATED = {"dirichlet": 0}, {"neumann": 0}
 
 Face = tuple[int, int]  # the axis, and the side: 0 for min, 1 for max
 
@@ -40,9 +43,15 @@ class Condition:
 
 def read_boundary(section: Any, domain: Domain, reader: FieldReader) -> dict[Face, Condition]:
     """The conditions, each with as many values as were given for it."""
-    entries = {"default": DEFAULT} | _by_face(section, domain)
+    entries = {"default": DEFAULT} | ({"excluded": INSULATED} if domain.exclude else {})
+    entries |= _by_face(section, domain)
     given = {name: _condition(f"boundary.{name}", item, reader) for name, item in entries.items()}
     boundary = {face: given.get(name, given["default"]) for name, face in _faces(domain).items()}
+    if "absorbing" in entries.get("excluded", ()):
+        complaint = "a layer lies along a face of the bounds; use an impedance (robin) condition"
+        raise mistake("boundary.excluded", entries["excluded"], complaint)
+    for face in domain.axial_faces:
+        boundary[face] = _condition("the axis", INSULATED, reader)
     for axis, (low, high) in enumerate(domain.bounds):
         layers = [boundary[axis, side].thickness for side in (0, 1) if (axis, side) in boundary]
         if sum(layers) >= high - low:
@@ -53,13 +62,24 @@ def read_boundary(section: Any, domain: Domain, reader: FieldReader) -> dict[Fac
     return boundary
 
 
+def face_names(domain: Domain) -> dict[str, Face]:
+    """Name all faces that have a flux, be they periodic or not."""
+    faces = [*np.ndindex(domain.dimension, 2), *[EXCLUDED] * bool(domain.exclude)]
+    return {FACES[axis][side]: (axis, side) for axis, side in faces}
+
+
 def broadcast(condition: Condition, count: int) -> Condition:
     return replace(condition, value=each(condition.value, count))
 
 
 def _faces(domain: Domain) -> dict[str, Face]:
     axes = [axis for axis in range(domain.dimension) if not domain.periodic[axis]]
-    return {FACES[axis][side]: (axis, side) for axis in axes for side in (0, 1)}
+    faces = [(axis, side) for axis in axes for side in (0, 1)] + [EXCLUDED] * bool(domain.exclude)
+    return {
+        FACES[axis][side]: (axis, side)
+        for axis, side in faces
+        if (axis, side) not in domain.axial_faces
+    }
 
 
 def _by_face(section: Any, domain: Domain) -> dict[str, Any]:
@@ -68,7 +88,11 @@ def _by_face(section: Any, domain: Domain) -> dict[str, Any]:
         for name in names:
             if isinstance(section, dict) and name in section and name not in faces:
                 cause = "there is no z in 2D"
-                if axis < domain.dimension:
+                if name == "excluded":
+                    cause = "there is no domain.exclude to lay faces bare"
+                elif (axis, names.index(name)) in domain.axial_faces:
+                    cause = "this face is the axis of revolution, which takes no condition"
+                elif axis < domain.dimension:
                     cause = f"{PHYSICAL[axis]} is in domain.periodic, so this face has no condition"
                 raise mistake(f"boundary.{name}", section[name], f"{cause}; remove it")
     return table("boundary", section, (*faces, "default"), noun="face")
@@ -101,7 +125,7 @@ def _condition(face_key: str, entry: Any, reader: FieldReader) -> Condition:
 def with_values(section: Mapping[str, Any], values: Any, domain: Domain) -> dict[str, Any]:
     """The section with new values, but the same kinds and coefficients.
 
-    A bare field, or "default", is for every face that takes a value and is not named in `values`.
+    A bare field, or "default", is for every outer face that takes a value and is not named.
     """
     refuse_source("boundary", values)
     if not isinstance(values, dict) or is_field_table(values):
@@ -109,8 +133,9 @@ def with_values(section: Mapping[str, Any], values: Any, domain: Domain) -> dict
     values = _by_face(values, domain)
     updated, changed = dict(section), False
     for name in _faces(domain):
-        entry = section.get(name, section.get("default", DEFAULT))
-        if name in values or ("default" in values and "absorbing" not in entry):
+        outer = name != "excluded"
+        entry = section.get(name, section.get("default", DEFAULT) if outer else INSULATED)
+        if name in values or ("default" in values and outer and "absorbing" not in entry):
             updated[name] = _with_value(name, entry, values.get(name, values.get("default")))
             changed = True
     if values and not changed:

@@ -22,7 +22,7 @@ from slabmpi.problem.reader import SOURCE_KINDS
 from slabmpi.problem.settings import SolverSettings
 
 KEYS = {
-    "domain": ("bounds", "periodic", "map"),
+    "domain": ("bounds", "periodic", "map", "exclude", "coordinates"),
     "equation": (
         "diffusion",
         "convection",
@@ -122,7 +122,7 @@ def _assign(sections: dict[str, Any], path: list[str], value: Any) -> None:
     for depth, name in enumerate(names):
         if depth == 1 and names[0] == "parameters":
             name = find(path[1], level) or path[1]
-        elif depth == 1 and names[0] == "boundary" and name not in level:
+        elif depth == 1 and names[0] == "boundary" and name not in (*level, "excluded"):
             level[name] = plain(level.get("default"))
         elif depth > 1 and name in _EXCLUSIVE and name not in level:
             level.clear()

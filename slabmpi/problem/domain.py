@@ -1,7 +1,7 @@
 """The [domain] section: a box, or the image of a box under a map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,22 +9,33 @@ from numpy.typing import ArrayLike
 
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
+from slabmpi.problem.cells import edges_of
 from slabmpi.problem.entries import choice, mistake, required, show
 from slabmpi.problem.fields import Field
+from slabmpi.problem.holes import Holes
 from slabmpi.problem.maps import SLACK, Map
 from slabmpi.problem.parameters import Parameters
 from slabmpi.problem.points import PHYSICAL, Bounds, Points, place
 from slabmpi.problem.ranges import read_ranges
 from slabmpi.problem.reader import FieldReader, refuse_source
+from slabmpi.problem.settings import DiscretizationSettings
 
 
 @dataclass(frozen=True)
 class Domain:
-    """`bounds` are in reference coordinates, which without a map are the physical ones."""
+    """`bounds` are in reference coordinates, which without a map are the physical ones.
+
+    A `revolved` domain stands for the solid that it sweeps around x = 0. Its `axial_faces`
+    (axis, side) lie on that line. `holes` are what `exclude` comes to on the problem's cells.
+    """
 
     bounds: Bounds
     periodic: tuple[bool, ...]
     _map: Map | None = field(default=None, repr=False)
+    revolved: bool = False
+    axial_faces: tuple[tuple[int, int], ...] = ()
+    exclude: Field | None = None
+    holes: Holes | None = None
 
     @property
     def dimension(self) -> int:
@@ -53,6 +64,31 @@ class Domain:
         """The points with these reference coordinates: d arrays that broadcast together."""
         return Points(reference, time, self._map)
 
+    def live_points(self, reference: Sequence[Array], time: float = 0.0) -> Points:
+        """The same for sampling fields, which are never asked for their values in a hole."""
+        return self.points(self.holes.avoided(reference) if self.holes else reference, time)
+
+    def measure(self, reference: Sequence[Array]) -> Array:
+        """The weight of these points in an integral, but for the map's Jacobian: the length of
+        the circle that each sweeps, and zero in a hole."""
+        found = 2 * np.pi * self.points(reference).physical[0] if self.revolved else np.ones(())
+        return found * self.holes.touch(reference, False) if self.holes else found
+
+    def on_cells(self, settings: DiscretizationSettings) -> "Domain":
+        """With the holes that these cells give it."""
+        if not (self.exclude and self.exclude.available and self.map_available):
+            return self
+        holes = Holes.where(self.exclude, self.points, self.edges(settings), self.periodic)
+        if holes.removed.all():
+            complaint = "it removes every cell; it must be zero at the centres of those that stay"
+            raise mistake("domain.exclude", self.exclude.definition, complaint)
+        return replace(self, holes=holes)
+
+    def edges(self, settings: DiscretizationSettings) -> list[Array]:
+        """Of the cells along each axis."""
+        axes = zip(self.bounds, settings.cells, settings.edges)
+        return [edges_of(*ends, count, stated) for ends, count, stated in axes]
+
     def jacobian(self, reference: Sequence[Array]) -> Array:
         """Shape (*shape, d, d), with [..., i, j] = dx_i/ds_j."""
         if self._map:
@@ -61,7 +97,7 @@ class Domain:
 
     def locate(self, physical: ArrayLike) -> Array:
         """The reference coordinates of physical points, both of shape (count, d)."""
-        points = self._point_list(physical)
+        points = self.point_list(physical)
         reference = self.find(points)
         if (outside := np.isnan(reference[:, 0])).any():
             raise InputError(self.outside(points[outside.argmax()]))
@@ -69,6 +105,10 @@ class Domain:
 
     def find(self, physical: Array) -> Array:
         """Like `locate` for finite points, but with NaN for those outside the domain."""
+        reference = self._in_box(physical)
+        return self.holes.settled(reference) if self.holes else reference
+
+    def _in_box(self, physical: Array) -> Array:
         if self._map:
             return self._map.invert(physical) if len(physical) else physical
         low, high = np.array(self.bounds).T
@@ -79,12 +119,14 @@ class Domain:
 
     def outside(self, point: Array) -> str:
         """The complaint about a physical point, shape (d,), that is not in the domain."""
+        if not np.isnan(self._in_box(point[None])).any():
+            return f"the point {place(point)} lies in a cell that domain.exclude removes; move it"
         remedy = f"keep it within {show(self.bounds)}"
         if self._map:
             remedy = "give physical coordinates that the map reaches"
         return f"the point {place(point)} is outside the domain; {remedy}"
 
-    def _point_list(self, physical: ArrayLike) -> Array:
+    def point_list(self, physical: ArrayLike) -> Array:
         try:
             points = np.asarray(physical)
         except ValueError:
@@ -102,6 +144,8 @@ class Domain:
             "bounds": [list(ends) for ends in self.bounds],
             "periodic": [PHYSICAL[axis] for axis, wraps in enumerate(self.periodic) if wraps],
             **({"map": self._map.definition} if self._map else {}),
+            **({"exclude": self.exclude.definition} if self.exclude else {}),
+            **({"coordinates": "axisymmetric"} if self.revolved else {}),
         }
 
 
@@ -134,4 +178,30 @@ def read_domain(section: dict[str, Any], reader: FieldReader) -> Domain:
     mapping = Map(section["map"], reader) if "map" in section else None
     if mapping and mapping.available:
         mapping.check([axes.index(name) for name in sorted(wrapped)])
-    return Domain(reader.bounds, tuple(name in wrapped for name in axes), mapping)
+    exclude = reader.field("domain.exclude", section["exclude"]) if "exclude" in section else None
+    domain = Domain(
+        reader.bounds, tuple(name in wrapped for name in axes), mapping, exclude=exclude
+    )
+    kinds = "cartesian", "axisymmetric"
+    if choice("domain.coordinates", section.get("coordinates", kinds[0]), kinds) == kinds[0]:
+        return domain
+    return replace(domain, revolved=True, axial_faces=_axial_faces(domain))
+
+
+def _axial_faces(domain: Domain) -> tuple[tuple[int, int], ...]:
+    """Refuses a domain that cannot be revolved around x = 0."""
+    key, value = "domain.coordinates", "axisymmetric"
+    if domain.dimension != 2:
+        raise mistake(key, value, "it is for 2D, with x as the radius; give two bounds")
+    if not domain.map_available:
+        return ()
+    points = domain.points(np.ix_(*(np.linspace(*ends, 33) for ends in domain.bounds)))
+    radii = np.broadcast_to(points.physical[0], points.shape)
+    slack = SLACK * radii.max() * domain.mapped
+    if (negative := radii < -abs(slack)).any():
+        complaint = f"x is the radius, but the domain reaches {points.describe(negative)}"
+        raise mistake(key, value, f"{complaint}; keep it to x >= 0")
+    for axis in np.flatnonzero(domain.periodic):
+        if np.abs(radii.take(0, axis) - radii.take(-1, axis)).max() > slack:
+            raise mistake(key, value, "the radius x cannot be periodic; change domain.periodic")
+    return tuple((i, side) for i, side in np.ndindex(2, 2) if radii.take(-side, i).max() <= slack)

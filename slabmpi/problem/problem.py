@@ -9,7 +9,15 @@ from typing import Any
 
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
-from slabmpi.problem.boundary import FACES, Condition, Face, broadcast, read_boundary, with_values
+from slabmpi.problem.boundary import (
+    EXCLUDED,
+    FACES,
+    Condition,
+    Face,
+    broadcast,
+    read_boundary,
+    with_values,
+)
 from slabmpi.problem.document import check_keys, overridden
 from slabmpi.problem.domain import Domain, read_bounds, read_dimension, read_domain
 from slabmpi.problem.entries import mistake, plain, suggestion
@@ -44,7 +52,7 @@ class Problem:
     name: str
     domain: Domain
     equation: Equation
-    boundary: Mapping[Face, Condition]
+    conditions: Mapping[Face, Condition]
     discretization: DiscretizationSettings
     solver: SolverSettings
     time: TimeSettings | None
@@ -85,9 +93,10 @@ class Problem:
         dimension = read_dimension(sections.get("domain", {}))
         parameters = Parameters(sections.get("parameters", {}), dimension)
         bounds = read_bounds(sections["domain"], parameters)
-        grid = read_discretization(sections.get("discretization", {}), dimension, parameters)
-        reader = FieldReader(parameters, bounds, grid.cells, "time" in sections, folder)
-        domain = read_domain(sections["domain"], reader)
+        grid = read_discretization(sections.get("discretization", {}), bounds, parameters)
+        equal = () if any(grid.edges) else grid.cells
+        reader = FieldReader(parameters, bounds, equal, "time" in sections, folder)
+        domain = read_domain(sections["domain"], reader).on_cells(grid)
         probes = sections.get("output", {}).get("probes", [])
         time = read_time(sections["time"], reader, grid.accuracy) if "time" in sections else None
         solver = (time.solver_defaults if time else {}) | sections.get("solver", {})
@@ -132,7 +141,9 @@ class Problem:
         check_closure(self.solver, has_waves and self.time is None)
         vars(self).update(
             equation=equation,
-            boundary=MappingProxyType({face: broadcast(c, count) for face, c in boundary.items()}),
+            conditions=MappingProxyType(
+                {face: broadcast(c, count) for face, c in boundary.items()}
+            ),
             count=count,
             several=bool(lengths),
             _sections=sections,
@@ -144,6 +155,11 @@ class Problem:
         return self.domain.dimension
 
     @property
+    def boundary(self) -> Mapping[Face, Condition]:
+        """The `conditions` on the faces of the box, without that on the faces of its holes."""
+        return {face: one for face, one in self.conditions.items() if face != EXCLUDED}
+
+    @property
     def fields(self) -> list[Field]:
         """All that the solutions depend on, but for the strengths of point sources."""
         equation, found = self.equation, [*self.domain.map_fields]
@@ -153,14 +169,14 @@ class Problem:
         found += [entry for row in rows for entry in row]
         found += [equation.reaction, equation.wavenumber, *(equation.convection or ())]
         found += [field for source in equation.source for field in parts_of(source)[0]]
-        for condition in self.boundary.values():
+        for condition in self.conditions.values():
             found += [condition.alpha, condition.beta, *condition.value]
         return found + ([self.time.initial, equation.capacity] if self.time else [])
 
     @property
     def varies_in_time(self) -> bool:
         """Whether a source, a boundary value or the convection does."""
-        values = (field for condition in self.boundary.values() for field in condition.value)
+        values = (field for condition in self.conditions.values() for field in condition.value)
         fields = [*self.equation.source, *values, *(self.equation.convection or ())]
         return any(field.uses_time for field in fields)
 
@@ -202,7 +218,7 @@ class Problem:
         source, exact = self.equation.source, self.equation.exact
         boundary = {
             face: replace(condition, value=selected_fields(condition.value, columns))
-            for face, condition in self.boundary.items()
+            for face, condition in self.conditions.items()
         }
         return self._changed(
             equation=replace(
@@ -210,7 +226,7 @@ class Problem:
                 source=selected_fields(source, columns),
                 exact=exact and selected_fields(exact, columns),
             ),
-            boundary=MappingProxyType(boundary),
+            conditions=MappingProxyType(boundary),
             count=len(columns),
             _sections=selected_sections(self._sections, source, columns),
         )
@@ -219,7 +235,12 @@ class Problem:
         """The problem on another discretization. Nothing is read again."""
         refuse_points(self.equation.source, settings.method)
         sections = self._sections | {"discretization": settings.resolved()}
-        return self._changed(discretization=settings, _sections=sections)
+        same = (settings.cells, settings.edges) == (
+            self.discretization.cells,
+            self.discretization.edges,
+        )
+        domain = self.domain if same else self.domain.on_cells(settings)
+        return self._changed(discretization=settings, domain=domain, _sections=sections)
 
     def with_solver(self, settings: SolverSettings) -> "Problem":
         """The problem with other settings of the solver. Nothing is read again."""
@@ -231,7 +252,7 @@ class Problem:
         return self._changed(time=settings)
 
     def with_domain(self, domain: Domain) -> "Problem":
-        """The problem with another form of its map. Nothing is read again."""
+        """The problem with another form of its map or its holes. Nothing is read again."""
         return self._changed(domain=domain)
 
     def _changed(self, **attributes: Any) -> "Problem":
@@ -251,7 +272,8 @@ class Problem:
             "equation": self.equation.resolved(self.dimension),
             "boundary": {
                 FACES[axis][side]: condition.resolved()
-                for (axis, side), condition in self.boundary.items()
+                for (axis, side), condition in self.conditions.items()
+                if (axis, side) not in self.domain.axial_faces
             },
             "discretization": self.discretization.resolved(),
             "solver": self.solver.resolved(),

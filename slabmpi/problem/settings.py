@@ -1,11 +1,16 @@
 """The [discretization] and [solver] sections: how the problem is to be solved."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from enum import Enum
 from typing import Any, Literal, NamedTuple
 
-from slabmpi.problem.entries import choice, flag, listed, mistake, required
+import numpy as np
+
+from slabmpi.problem.cells import read_cells
+from slabmpi.problem.entries import choice, flag, mistake, required
 from slabmpi.problem.parameters import Parameters
+from slabmpi.problem.points import Bounds
 
 MAX_ORDER = 128
 
@@ -37,10 +42,12 @@ class Variant(Enum):
 
 @dataclass(frozen=True)
 class DiscretizationSettings:
-    """`named` says whether the problem states its method. No problem states a `variant`."""
+    """`edges` are those of the cells along each axis; empty where the cells are equal. `named`
+    says whether the problem states its method. No problem states a `variant`."""
 
     method: str
     cells: tuple[int, ...]
+    edges: tuple[tuple[float, ...], ...]
     order: int
     slabs: int | Literal["auto"]
     named: bool = True
@@ -48,8 +55,16 @@ class DiscretizationSettings:
     accuracy: float | None = None
 
     def resolved(self) -> dict[str, Any]:
-        cells = list(self.cells)
+        cells = [list(edges) or count for edges, count in zip(self.edges, self.cells)]
         return {"method": self.method, "cells": cells, "order": self.order, "slabs": self.slabs}
+
+    def with_cells(self, cells: Sequence[int]) -> "DiscretizationSettings":
+        """With so many along each axis, graded as they are now."""
+        edges = tuple(
+            own and tuple(np.interp(np.linspace(0, old, new + 1), range(old + 1), own).tolist())
+            for own, old, new in zip(self.edges, self.cells, cells)
+        )
+        return replace(self, cells=tuple(cells), edges=edges)
 
 
 @dataclass(frozen=True)
@@ -70,14 +85,13 @@ class SolverSettings:
 
 
 def read_discretization(
-    section: dict[str, Any], dimension: int, parameters: Parameters
+    section: dict[str, Any], bounds: Bounds, parameters: Parameters
 ) -> DiscretizationSettings:
     method = choice("discretization.method", section.get("method", "mixed"), tuple(METHODS))
     has_order = METHODS[method].has_order
-    key = "discretization.cells"
+    key, dimension = "discretization.cells", len(bounds)
     given = required(key, section, str([16] * dimension))
-    counts = listed(key, given, dimension, "whole numbers, one an axis")
-    cells = tuple(parameters.integer(f"{key}[{i}]", count, 1) for i, count in enumerate(counts))
+    cells, edges = read_cells(key, given, bounds, parameters)
     if not has_order and min(cells) < 2:
         raise mistake(key, given, "finite differences need at least 2 cells along each axis")
     order = section.get("order", 10 if dimension == 2 else 8)
@@ -88,7 +102,7 @@ def read_discretization(
         complaint = f'more than the {cells[0]} cells along the first axis; use fewer, or "auto"'
         raise mistake(key, slabs, complaint)
     return DiscretizationSettings(
-        method, cells, order if has_order else 2, slabs, "method" in section
+        method, cells, edges, order if has_order else 2, slabs, "method" in section
     )
 
 

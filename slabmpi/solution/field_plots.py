@@ -11,6 +11,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.errors import InputError
 from slabmpi.problem import Field, Problem, parts_of
+from slabmpi.problem.holes import Holes
 from slabmpi.problem.named import PER_SOURCE, Entry, arrays_in, named
 from slabmpi.problem.points import PHYSICAL
 from slabmpi.solution import panels as drawing
@@ -37,8 +38,8 @@ def picture(
     _check_time(problem, entry.key, fields, time)
     grid = Grid.of(problem)
     panels = drawing.panels_of(problem.domain, grid, view.cuts)
-    exclude = None if entry.key == "domain.exclude" else getattr(problem.domain, "exclude", None)
-    holes = [_holes(exclude, grid, panel) for panel in panels]
+    shown = None if entry.key == "domain.exclude" else grid.holes
+    holes = [_holes(shown, panel) for panel in panels]
     quantities, faults, caption = [], [], []
     for field in fields:
         samples = [_sample(field, panel, time or 0.0) for panel in panels]
@@ -110,15 +111,10 @@ def _on_lines(field: Field, panel: Panel, lines: Sequence[Array], time: float = 
     return np.concatenate(strips)
 
 
-def _holes(exclude: Field | None, grid: Grid, panel: Panel) -> Array:
-    """Which pixels lie in removed cells: those at whose centres `domain.exclude` is not zero."""
-    if exclude is None:
+def _holes(holes: Holes | None, panel: Panel) -> Array:
+    if holes is None:
         return np.zeros(panel.shape, bool)
-    lines = []
-    for edges, pixels in zip(grid.edges(), panel.centres, strict=True):
-        cells = np.searchsorted(edges[1:-1], pixels, side="right")
-        lines.append((edges[cells] + edges[cells + 1]) / 2)
-    return np.asarray(_on_lines(exclude, panel, lines) != 0).reshape(panel.shape)
+    return ~holes.touch(np.ix_(*panel.centres), False).reshape(panel.shape)
 
 
 def _parts(

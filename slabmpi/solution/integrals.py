@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.nodal import BLOCK_VALUES, Nodal, blocks, overlap
+from slabmpi.integration import legendre
 from slabmpi.parallel.team import Team
-from slabmpi.problem import Domain, Field, Problem
+from slabmpi.problem import EXCLUDED, Domain, Field, Problem
 
 Rule = tuple[Array, Array]  # points along one axis, and their weights
 
@@ -24,12 +25,16 @@ def over_volume(nodal: Nodal, domain: Domain, function: Callable[..., ArrayLike]
     total = np.zeros(nodal.values.shape[0], float if function else nodal.values.dtype)
     for layer in _layers(nodal, nodal.cells):
         lines, weights = _product([_gauss(axis) for axis in layer.axes])
-        points = domain.points(np.ix_(*lines))
+        points, weights = domain.points(np.ix_(*lines)), weights * domain.measure(np.ix_(*lines))
         if domain.mapped:
             weights = weights * np.abs(np.linalg.det(domain.jacobian(points.reference)))
         values = list(nodal.on(lines, nodal.held))
         if function:
             coordinates = [np.broadcast_to(axis, points.shape) for axis in points.physical]
+            if domain.holes:  # the function is not asked there
+                live = weights > 0
+                weights, values = weights[live], [u[live] for u in values]
+                coordinates = [axis[live] for axis in coordinates]
             values = [np.asarray(function(u, *coordinates)) for u in values]
         total = total + [np.sum(weights * integrand) for integrand in values]
     return total
@@ -40,6 +45,10 @@ def through_face(nodal: Nodal, problem: Problem, axis: int, side: int) -> Array:
     total = np.zeros(nodal.values.shape[0], nodal.values.dtype)
     if not nodal.cells:
         return total
+    if (axis, side) == EXCLUDED:
+        return total + sum(
+            _through_bared(nodal, problem, *face) for face in np.ndindex(problem.dimension, 2)
+        )
     normal, cells = nodal.grid.axes[axis], nodal.grid.cells[0]
     position, outward = (normal.high, 1) if side else (normal.low, -1)
     # The owned planes also enter the derivatives in the next cell on either side.
@@ -58,12 +67,30 @@ def through_face(nodal: Nodal, problem: Problem, axis: int, side: int) -> Array:
     return total
 
 
+def _through_bared(nodal: Nodal, problem: Problem, axis: int, side: int) -> Array:
+    """The same for the bared faces on one side of their live cells."""
+    grid, (fractions, shares) = nodal.grid, legendre.gauss(nodal.grid.order)
+    lines, weights = [], np.full((), 2.0 * side - 1)
+    for index, (along, cells) in enumerate(zip(grid.axes, np.nonzero(grid.bared(axis, side)))):
+        low, width = along.edges[cells, None], np.diff(along.edges)[cells, None]
+        line, weight = low + width * fractions, width * shares
+        if index == axis:
+            line, weight = low + side * width + (1 - 2 * side) * along.nudge, np.ones_like(low)
+        others = [1 + k for k in range(grid.dimension) if k != index]
+        lines.append(np.expand_dims(line, others))
+        weights = weights * np.expand_dims(weight, others)
+    points = np.stack(np.broadcast_arrays(*lines), axis=-1).reshape(-1, grid.dimension)
+    conormal = _conormal(problem, list(points.T), axis) * weights.reshape(-1, 1)
+    return np.asarray(sum(nodal.at(points, k) @ conormal[:, k] for k in range(grid.dimension)))
+
+
 def _conormal(problem: Problem, reference: Sequence[Array], axis: int) -> Array:
     """Row `axis` of |det J| J^-1 a J^-T, shape (*points, dimension)."""
-    points, diffusion = problem.domain.points(reference), problem.equation.diffusion
+    points, diffusion = problem.domain.live_points(reference), problem.equation.diffusion
     jacobian = problem.domain.jacobian(reference)
     inverse = np.linalg.inv(jacobian)
-    area = np.abs(np.linalg.det(jacobian))[..., None] * inverse[..., axis, :]
+    volume = np.abs(np.linalg.det(jacobian)) * problem.domain.measure(reference)
+    area = volume[..., None] * inverse[..., axis, :]
     if isinstance(diffusion, Field):
         weighted = area * np.asarray(diffusion(points))[..., None]
     else:
@@ -81,11 +108,14 @@ def error(nodal: Nodal, problem: Problem, time: float, team: Team) -> dict[str, 
     largest, squares = np.zeros((2, 2, len(exact)))
     with team.together(local=True):
         for block in blocks(nodal.grid, overlap(nodal.owned, range(len(lines[0])))):
-            points = problem.domain.points(np.ix_(lines[0][block], *lines[1:]), time)
+            mesh = np.ix_(lines[0][block], *lines[1:])
+            points = problem.domain.live_points(mesh, time)
             values = nodal.planes(block)[:, *map(slice, points.shape)]
+            live = nodal.grid.holes.touch(mesh, False) if nodal.grid.holes else True
             for number, field in enumerate(exact):
                 half = np.broadcast_to(field(points), points.shape) / 2
-                for row, part in enumerate(np.abs([values[number] / 2 - half, half])):
+                parts = np.where(live, np.abs([values[number] / 2 - half, half]), 0)
+                for row, part in enumerate(parts):
                     before = largest[row, number]
                     largest[row, number] = scale = np.maximum(before, part.max())
                     squares[row, number] *= (before / (scale or 1)) ** 2
@@ -110,9 +140,9 @@ def _layers(nodal: Nodal, cells: range) -> Iterator[Grid]:
 
 def _gauss(axis: Axis) -> Rule:
     points, weights = np.polynomial.legendre.leggauss(axis.order)
-    centres = axis.low + axis.width * (np.array(axis.span)[:, None] + 0.5)
-    half = axis.width / 2
-    return (centres + points * half).ravel(), np.tile(weights * half, axis.cells)
+    edges = axis.edges[:, None]
+    centres, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges, axis=0) / 2
+    return (centres + points * halves).ravel(), (weights * halves).ravel()
 
 
 def _product(rules: Sequence[Rule]) -> tuple[list[Array], Array]:

@@ -37,7 +37,8 @@ def _sample(nodal: Nodal, panel: Panel) -> Array:
         line[[0, -1]] = borders[[0, -1]]
     strips = np.array_split(first, min(len(first), len(list(blocks(nodal.grid)))))
     values = [nodal.on([strip, *others], nodal.held)[0] for strip in strips]
-    return np.concatenate(values).reshape(panel.shape)
+    live = nodal.grid.holes.touch(np.ix_(*lines), False) if nodal.grid.holes else True
+    return np.where(live, np.concatenate(values), np.nan).reshape(panel.shape)
 
 
 def history(path: FilePath) -> "Figure":

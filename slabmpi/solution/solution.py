@@ -14,7 +14,7 @@ from slabmpi.errors import InputError
 from slabmpi.io.atomic import FilePath
 from slabmpi.io.writer import SolutionWriter
 from slabmpi.parallel.team import Team
-from slabmpi.problem import FACES, Problem
+from slabmpi.problem import Problem, face_names
 from slabmpi.solution import integrals
 
 
@@ -22,10 +22,11 @@ class Solution:
     """The solution of `problem` at `time`, which is None if it is steady.
 
     `values` (right-hand sides, *nodes) is this rank's part: the nodes of `cells` of the first
-    axis, both bounding planes included. All methods are collective, need the same arguments on
-    every rank, and give every rank the result. If the problem has a list of right-hand sides,
-    results have one more axis, in front. `fluxes` (dimension, 2, right-hand sides) are those of
-    the discrete equations, if they conserve any.
+    axis, both bounding planes included, with NaN in the holes.
+
+    All methods are collective, need the same arguments on every rank, and give every rank the
+    result. If the problem has a list of right-hand sides, results have one more axis, in front.
+    `fluxes`, as from `all_fluxes`, are those of the discrete equations, if they conserve any.
     """
 
     def __init__(
@@ -54,6 +55,11 @@ class Solution:
         """The values (probes,) at `output.probes`."""
         return self(self.problem.probes)
 
+    def contains(self, points: ArrayLike) -> Array:
+        """Whether each of the points (points, dimension) lies in the domain, and in no hole."""
+        domain = self.problem.domain
+        return ~np.isnan(domain.find(domain.point_list(points))[:, 0])
+
     def gradient(self, points: ArrayLike) -> Array:
         """The gradient (points, dimension) by the physical coordinates."""
         reference = self._locate(points)
@@ -70,15 +76,16 @@ class Solution:
 
     def flux(self, face: str) -> Any:
         """The integral of n . (a grad u) over a face such as "xmin", with n pointing outward."""
-        names = [name for pair in FACES[: self.problem.dimension] for name in pair]
-        if not isinstance(face, str) or face.lower() not in names:
-            raise InputError(f"there is no face {face!r}; choose one of {', '.join(names)}")
-        return self._result(self._flux(*divmod(names.index(face.lower()), 2)))
+        faces = face_names(self.problem.domain)
+        if not isinstance(face, str) or face.lower() not in faces:
+            raise InputError(f"there is no face {face!r}; choose one of {', '.join(faces)}")
+        return self._result(self._flux(*faces[face.lower()]))
 
     def all_fluxes(self) -> Array:
-        """Through every face, (dimension, 2, right-hand sides)."""
-        axes = range(self.problem.dimension)
-        return np.array([[self._flux(axis, side) for side in (0, 1)] for axis in axes])
+        """Through every face, (dimension, 2, right-hand sides), with a row more for any holes."""
+        found = [self._flux(*face) for face in face_names(self.problem.domain).values()]
+        found += [0 * found[0]] * (len(found) % 2)
+        return np.reshape(found, (-1, 2, len(found[0])))
 
     def _flux(self, axis: int, side: int) -> Array:
         if self.conserved_fluxes is not None:

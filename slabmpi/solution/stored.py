@@ -10,10 +10,11 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.nodal import Nodal
 from slabmpi.errors import InputError
 from slabmpi.io.atomic import FilePath
-from slabmpi.io.layout import FLUX, PHYSICAL, leading_axes
+from slabmpi.io.layout import EXCLUDED, FLUX, PHYSICAL, leading_axes
 from slabmpi.io.reader import SolutionFile, StoredArray
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Problem, restore
+from slabmpi.problem.holes import Holes
 from slabmpi.problem.maps import Map
 from slabmpi.solution.solution import Solution
 
@@ -37,9 +38,15 @@ def read(path: FilePath, *, time: float | None = None, source: int | None = None
             coordinates = Nodal(grid, range(grid.cells[0]), StoredArray(file, axes))
             mapping = StoredMap(coordinates, problem.resolved()["domain"]["map"])
             problem = problem.with_domain(replace(problem.domain, _map=mapping))
-        fluxes = None
+        domain, fluxes = problem.domain, None
+        if domain.exclude:
+            holes = Holes(
+                file.dataset(EXCLUDED, grid.cells, "u")[:] > 0, grid.edges(), domain.periodic
+            )
+            problem = problem.with_domain(replace(domain, holes=holes))
         if FLUX in file.hdf5:
-            shape = (1 if times is None else len(times), grid.dimension, 2, problem.count)
+            pairs = grid.dimension + bool(domain.exclude)
+            shape = (1 if times is None else len(times), pairs, 2, problem.count)
             fluxes = file.dataset(FLUX, shape, "fc")[:]
     snapshot, sources = _snapshot(file.name, times, time), _sources(file.name, problem, source)
     positions = [{"t": snapshot, "source": number} for number in sources]

@@ -2,7 +2,8 @@
 
 A spring ties one node to zero, which makes the operator regular. If u solves that for the data
 and w for the source 1, then u - λw, with λ such that the spring is slack, solves the problem
-itself for the source f - λ. So λ is what the data lack to be compatible.
+itself for the source f - λ. So λ is what the data lack to be compatible. Where holes leave several
+floating pieces, each has its own spring and its own λ.
 """
 
 import numpy as np
@@ -27,38 +28,50 @@ def extended(slabs: Slabs, load: Load) -> Load:
 
 def without_null_space(slabs: Slabs, load: Load, volume: Volume) -> Volume:
     """Give the solutions of mean zero, from those for the `extended` load. Collective."""
-    team, singles = slabs.chain.team, slabs.singles
-    at_pin = team.broadcast(volume[0][singles[0].pinned] if team.rank == 0 else None)
-    assert at_pin is not None
-    lack = at_pin[:-1] / at_pin[-1]
-    volume = {i: values[..., :-1] - lack * values[..., -1:] for i, values in volume.items()}
+    team, singles, pieces = slabs.chain.team, slabs.singles, slabs.floating
+    at_pins = np.zeros((pieces.count, len(load.rough) + 1), slabs.type_of(volume.values()))
+    for index in filter(pieces.pins.__contains__, slabs.kept):
+        at_pins[pieces.labels[index][pieces.pins[index]]] = volume[index][pieces.pins[index]]
+    at_pins = team.sum(at_pins)
+    lack = at_pins[:, :-1] / at_pins[:, -1:]
+    volume = {i: u[..., :-1] - pieces.spread(i, lack) * u[..., -1:] for i, u in volume.items()}
 
-    size, integral, supply = 0.0, np.zeros_like(lack), np.zeros(len(lack))
+    size, integral, supply = np.zeros((pieces.count, 1)), np.zeros_like(lack), np.zeros(lack.shape)
     for index in slabs.kept:
-        measure = singles[index].measure()
-        size += measure.sum()
-        integral += np.tensordot(measure, volume[index], measure.ndim)
-        supply += singles[index].supply(load.data[index])
+        measure = singles[index].measure()[..., None]
+        size += pieces.sums(index, measure)
+        integral += pieces.sums(index, measure * volume[index])
+        supply += pieces.sums(index, singles[index].supply(load.data[index]))
     size, integral, supply = team.sum(size), team.sum(integral), team.sum(supply)
-    mismatch = ~load.rough * np.abs(lack) * size / np.where(supply > 0, supply, 1)
+    mismatch = ~load.rough * np.abs(lack) * size / np.where(supply > 0, supply, np.inf)
     slabs.run.warn(_judge(lack, mismatch, size, slabs))
-    return {i: values - integral / size for i, values in volume.items()}
+    idle = (supply == 0) & ~load.rough  # such a piece holds only the iteration's errors
+    return {
+        i: np.where(pieces.spread(i, idle), 0, values - pieces.spread(i, integral / size))
+        for i, values in volume.items()
+    }
 
 
-def _judge(lack: Array, mismatch: Array, size: float, slabs: Slabs) -> str | None:
+def _judge(lack: Array, mismatch: Array, size: Array, slabs: Slabs) -> str | None:
     """Compatible data miss by the discretization's error, and by no more."""
-    worst, grid = int(mismatch.argmax()), Grid.of(slabs.problem)
+    worst, grid = np.unravel_index(mismatch.argmax(), mismatch.shape), Grid.of(slabs.problem)
     allowed = LIMITS.incompatible + scheme_of(slabs.problem).quadrature_error(grid)
-    excess = f"{lack[worst] * size:.3g} ({100 * mismatch[worst]:.2g}% of the data)"
+    excess = f"{(lack * size)[worst]:.3g} ({100 * mismatch[worst]:.2g}% of the data)"
+    where = ""
+    if grid.holes:
+        cell = zip(grid.edges(), slabs.floating.cells[worst[0]])
+        centre = slabs.problem.domain.points([ends[i : i + 2].mean() for ends, i in cell])
+        where = f" in the piece of the domain around {centre.describe(0)}"
     if mismatch[worst] > allowed:
         raise InputError(
-            "equation.source and the boundary fluxes are incompatible: with no Dirichlet or Robin "
-            f"face and no reaction their integrals must cancel, but they leave {excess}. Subtract "
-            f"{lack[worst]:.6g} from the source or, if the data do balance, refine the grid"
+            f"equation.source and the boundary fluxes are incompatible{where}: with no Dirichlet "
+            "or Robin face and no reaction their integrals must cancel, but they leave "
+            f"{excess}. Subtract {lack[worst]:.6g} from the source or, if the data do balance, "
+            "refine the grid"
         )
     if mismatch[worst] > max(LIMITS.nearly_compatible, 100 * slabs.settings.tolerance):
         return (
             f"the source and the boundary fluxes of this singular problem leave {excess} on the "
-            f"grid; {lack[worst]:.3g} was subtracted from the source"
+            f"grid{where}; {lack[worst]:.3g} was subtracted from the source"
         )
     return None

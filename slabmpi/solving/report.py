@@ -13,7 +13,7 @@ from slabmpi.io.report import Report, count_unknowns, plain, versions
 from slabmpi.parallel.resources import peak_memory
 from slabmpi.parallel.run import Run
 from slabmpi.parallel.stopwatch import LOCAL_SET_UP
-from slabmpi.problem import FACES, Problem
+from slabmpi.problem import Problem, face_names
 from slabmpi.solution import Solution
 from slabmpi.solving.inverse import Inverse
 
@@ -57,7 +57,7 @@ def report(inverse: Inverse, problem: Problem, solution: Solution | None, more: 
     elif problem.time:
         entries["steps"] = problem.time.steps
     if solution:
-        faces = (face for pair in FACES[: problem.dimension] for face in pair)
+        faces = face_names(problem.domain)
         entries["fluxes"] = {face: np.atleast_1d(solution.flux(face))[0] for face in faces}
     if solution and problem.equation.exact:
         entries["error"] = solution.error()

@@ -92,9 +92,9 @@ def test_sources_of_a_list_and_at_a_time():
 
 
 def test_removed_cells_are_blank_and_set_no_limit():
-    equation = {"diffusion": "1 + sqrt(1.5 - x)", "reaction": "x > 1.6"}
-    problem = Problem(domain=PLATE, discretization={"cells": [4, 2]}, equation=equation)
-    vars(problem.domain)["exclude"] = problem.equation.reaction
+    equation = {"diffusion": "1 + sqrt(1.5 - x)"}
+    domain = PLATE | {"exclude": "x > 1.6"}
+    problem = Problem(domain=domain, discretization={"cells": [4, 2]}, equation=equation)
     figure = field_plots.picture(problem, "diffusion", View())
     assert shown(figure, 0, (1.55, 0.2)) is None
     assert shown(figure, 0, (1.25, 0.2)) == pytest.approx(1.5, abs=0.02)
