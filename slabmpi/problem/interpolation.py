@@ -71,10 +71,10 @@ class SampledField(Field):
         with np.errstate(all="ignore"):
             samples = np.concatenate([part.values for part in parts], dtype=dtype)
             missing = ~np.isfinite(samples) | np.concatenate([_in_gaps(part) for part in parts])
-            if not missing.any():
+            samples[missing] = self.definition.get("missing", 0)
+            if "missing" in self.definition or not missing.any():
                 return np.asarray(interpolate(samples, stencils))
             # A point right on a sample does not need that sample's neighbours.
-            samples[missing] = 0
             sizes = [(first, list(np.abs(weights))) for first, weights in stencils]
             needed = interpolate(missing, sizes) > NEGLIGIBLE_WEIGHT
             return np.where(needed, np.nan, interpolate(samples, stencils))
@@ -85,10 +85,10 @@ class SampledField(Field):
         for why, where in (gap for part in self._read(point)[0] for gap in part.gaps):
             if where.any():
                 return (
-                    f"a sample of {self.definition['file']} that is needed there {why}; fill the "
-                    "gap, or keep the domain clear of it"
+                    f"a sample of {self.definition['file']} that is needed there {why}; keep "
+                    "the domain clear of it, or give such samples a value with missing = ..."
                 )
-        return "replace the NaN or infinite samples near that point"
+        return "replace the NaN or infinite samples near that point, as with missing = ..."
 
     def _read(self, points: Points) -> tuple[list[Part], list[Stencil]]:
         """The samples that the points need, in runs of planes, and their stencils among those."""

@@ -19,7 +19,7 @@ from slabmpi.problem.table import read_decimal
 FORMAT_KEYS = ("dataset", "decimal", "dtype")  # each has a meaning for some formats only
 SAMPLE_KEYS = (
     *("file", "array", *FORMAT_KEYS),
-    *("interpolation", "centering", "bounds", "shape", "axes", "flip"),
+    *("interpolation", "centering", "bounds", "shape", "axes", "flip", "missing"),
 )
 
 
@@ -74,6 +74,8 @@ def read_sampled(
         "flip": list(spelling(layout.flip)),
     }
     definition |= {name: entry for name, entry in optional.items() if name in value}
+    if "missing" in value:
+        definition["missing"] = parameters.number(f"{key}.missing", value["missing"])
 
     def open_arranged() -> Samples:
         current = squeezed(open_samples(), dimension)

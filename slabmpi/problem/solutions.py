@@ -9,7 +9,7 @@ from typing import Any
 
 FIELDS = "slabmpi.solution.field"  # has `hold` and `read_field`
 FORMAT = "slabmpi solution"  # the attribute that marks a solution file
-SOLUTION_KEYS = ("file", "solution", "time", "source")
+SOLUTION_KEYS = ("file", "solution", "time", "source", "missing")
 
 
 def is_solution(value: Any) -> bool:

@@ -82,6 +82,8 @@ def read_field(
     except InputError as error:
         raise mistake(key, entry, str(error)) from None
     origin = {"file": str(path)} if path else {"solution": held.title}
+    if "missing" in entry:
+        picked["missing"] = parameters.number(f"{key}.missing", entry["missing"])
     return SolutionField(key, origin | picked, held)
 
 
@@ -115,13 +117,14 @@ def _check(held: HeldSolution, dimension: int) -> None:
 
 
 class SolutionField(Field):
-    """The values at the same physical points; NaN outside the solution's domain."""
+    """The values at the same physical points; outside its domain, `missing` or NaN."""
 
     sampled = True
 
     def __init__(self, key: str, definition: dict[str, Any], held: HeldSolution) -> None:
         super().__init__(key, definition)
         self._nodal, self._domain = held.nodal, held.domain
+        self.may_jump = "missing" in definition
 
     def breaks(self, axis: int) -> Array:
         return self._nodal.grid.axes[axis].edges
@@ -142,7 +145,7 @@ class SolutionField(Field):
             return from_grid(nodal.on(lines, nodal.held)[0], own.reference)
         reference = _rows(own.reference, points) if own else self._find(points)
         inside = ~np.isnan(reference[:, 0])
-        values = np.full(len(reference), np.nan, nodal.values.dtype)
+        values = np.full(len(reference), self.definition.get("missing", np.nan), nodal.values.dtype)
         values[inside] = nodal.at(reference[inside])[0]
         return values.reshape(points.shape)
 
@@ -167,8 +170,8 @@ class SolutionField(Field):
             return None
         within = "" if self._domain.mapped else f", {show(self._domain.bounds)}"
         return (
-            f"that is outside the earlier solution's domain{within}; make it a parameter, and "
-            "say with where() what holds there"
+            f"that is outside the earlier solution's domain{within}; give the value there with "
+            "missing = ..."
         )
 
 

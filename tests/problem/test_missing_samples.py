@@ -45,6 +45,11 @@ def test_an_expression_names_the_fill_value_of_its_parameter(values):
         values("speed > 2", [0.5, 1.01], 0.3, **speed)
 
 
+def test_missing_samples_can_be_given_a_value(values):
+    writers.hdf5("a.h5", np.array([[1, 1], [3, 3], [-9, -9]]), _FillValue=-9, scale_factor=2)
+    assert values({"file": "a.h5", "missing": "2*5"}, [0.5, 1.5], 0.3) == pytest.approx([4, 8])
+
+
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_a_packed_map_from_xarray(blocks, engine):
     speed = np.where(ARRAY == 32, np.nan, 1500 + ARRAY / 4)

@@ -100,6 +100,7 @@ def test_outside_its_domain_a_solution_has_no_value():
     assert at("where(x < 1, half, 7)", [0.5, 1.5], 0.5, parameters=parameters) == pytest.approx(
         [0.5, 7]
     )
+    assert at({"solution": half, "missing": 7}, [0.5, 1.5], 0.5) == pytest.approx([0.5, 7])
     with pytest.raises(InputError, match=r"\(1.5, 0.5\); half has no value.*outside the earlier"):
         at("half", [0.5, 1.5], 0.5, parameters=parameters)
 

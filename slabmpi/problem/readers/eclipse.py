@@ -10,6 +10,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError
 from slabmpi.problem.entries import show
+from slabmpi.problem.layout import axis_named
 from slabmpi.problem.readers.common import (
     Request,
     Samples,
@@ -115,8 +116,8 @@ def _shape(text: str, sections: list[_Section], request: Request) -> tuple[int, 
         words = text[start:end].replace("/", " ").split()[:3] if keyword in SIZES else []
         if len(words) == 3 and all(word.isdecimal() for word in words):
             return tuple(map(int, words))
-    axes = str(request.entry.get("axes", ""))
-    if axes.lower().endswith("x"):
+    axes = request.entry.get("axes", "")
+    if axes and axis_named(axes[-1], request.dimension) == 0:
         raise InputError(
             f"axes = {show(axes)} could mean that x runs fastest, or slowest. For the first, as "
             "is usual, remove axes and give shape with x first; else add DIMENS to the file"
