@@ -138,19 +138,19 @@ class SolutionField(Field):
             raise mistake(self.key, self.definition, str(error)) from None
 
     def _evaluate(self, points: Points) -> Array:
-        nodal = self._nodal
-        own = self._own_points(points)
-        if own is not None and is_grid(own):
-            lines = [line.ravel() for line in own.reference]
-            return from_grid(nodal.on(lines, nodal.held)[0], own.reference)
-        reference = _rows(own.reference, points) if own else self._find(points)
+        nodal, own = self._nodal, self._own_points(points)
+        if own is None:
+            reference = self._domain.find(_rows(points.physical, points))
+        else:  # the box may still have holes
+            reference = replace(self._domain, _map=None).find(_rows(own.reference, points))
         inside = ~np.isnan(reference[:, 0])
         values = np.full(len(reference), self.definition.get("missing", np.nan), nodal.values.dtype)
-        values[inside] = nodal.at(reference[inside])[0]
+        if own is not None and is_grid(own):
+            on_lines = nodal.on([line.ravel() for line in own.reference], nodal.held)[0]
+            values[inside] = from_grid(on_lines, own.reference).ravel()[inside]
+        else:
+            values[inside] = nodal.at(reference[inside])[0]
         return values.reshape(points.shape)
-
-    def _find(self, points: Points) -> Array:
-        return self._domain.find(_rows(points.physical, points))
 
     def _own_points(self, points: Points) -> Points | None:
         """The points in the solution's coordinates, if that needs no search: all are inside, and
@@ -170,8 +170,8 @@ class SolutionField(Field):
             return None
         within = "" if self._domain.mapped else f", {show(self._domain.bounds)}"
         return (
-            f"that is outside the earlier solution's domain{within}; give the value there with "
-            "missing = ..."
+            f"that is outside the earlier solution's domain{within}, or in a hole; give the "
+            "value there with missing = ..."
         )
 
 

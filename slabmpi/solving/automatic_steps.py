@@ -36,6 +36,7 @@ FORGOTTEN = 1e-12  # of its peak: a solution that has decayed further is no long
 CROSSING = 0.1  # of its swing: what the error of a solution that ends near a zero is relative to
 MOST_PASSES = 4
 MOST_STUCK = 200  # steps of the last level in a row; a switch needs far fewer
+RECENT = 4  # of the last steps' lengths, whose factors may still be there
 HOLD = 4  # steps for which the grid's residual is kept, since it costs more than they do
 PRINTS = 64  # times at which a checkpoint compares the data
 
@@ -125,7 +126,8 @@ class AutomaticStepper(Steps[Reached]):
         if self._convection_varies:
             self._sample(self._timeline.inside(state.time, control.next_stop(state.time)[0]))
             self._stable = self._stable_step()
-        level = control.fitting(state.time, state.course.level, self._stable, starts, excused)
+        level, used = state.course.level, [int(level) for level, _, _ in state.stretches[-RECENT:]]
+        level = control.fitting(state.time, level, self._stable, starts, excused, used)
         self.inverse.retime(control.length(level))
         state = replace(state, course=state.course._replace(level=level))
         if state.step == 1:
@@ -139,7 +141,9 @@ class AutomaticStepper(Steps[Reached]):
         elif not (anchor and control.excuses(error, anchor.time, trial.times[0], course)):
             back = anchor or state
             course = back.course._replace(level=level, rejected=course.rejected)
-            return replace(back, step=state.step, course=control.shortened(course, error))
+            return replace(
+                back, step=state.step, course=control.shortened(course, error, not anchor)
+            )
         return self._accepted(replace(state, course=course, anchor=anchor), trial, error)
 
     def _following(self, state: Reached) -> Trial:

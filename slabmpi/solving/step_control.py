@@ -19,8 +19,9 @@ LAST_LEVEL = 42  # shorter steps drown in the rounding errors of the time
 STRETCH = 0.88, 1.15  # of a step over that of its operator, within which the formulas are stable
 FULL_ACCURACY = 8  # times shorter than those that see the data, steps follow them closely
 PATIENCE = 8  # steps with room to spare, after which they lengthen; it doubles with each regret
-LONG_WAIT = 6  # times the patience, after which a mere doubling is worth a factorization
-WORTHWHILE = 24  # steps that a factorization must save
+LONG_WAIT = 24  # times the patience, after which a mere doubling is worth a factorization
+WORTHWHILE = 48  # steps that a factorization must save
+LOOK_AHEAD = 24  # steps at a start, in which the data must not ask for shorter ones
 LARGEST_GAIN = 3  # levels at once; the extrapolation of close states magnifies their errors
 
 
@@ -88,10 +89,18 @@ class Control:
         """That to try after a switch."""
         return min(ceil(log2(2 * self._end / (self._pace * (self._end - time)))), LAST_LEVEL)
 
-    def fitting(self, time: float, level: int, stable: float, starts: bool, excused: bool) -> int:
-        """The first level from this one on whose step is `stable`, sees the data, and lands."""
+    def fitting(
+        self, time: float, level: int, stable: float, starts: bool, excused: bool, used: list[int]
+    ) -> int:
+        """The first level from this one on whose step is `stable`, sees the data, and lands. A
+        start takes the latest of those `used` instead that costs few more steps."""
         while level < LAST_LEVEL and not self._fits(time, level, stable, starts, excused):
             level += 1
+        steps = (self.next_stop(time)[0] - time) / self.length(level)
+        for other in reversed(used if starts else []):
+            cheap = 0 <= steps * (2.0 ** (other - level) - 1) <= WORTHWHILE
+            if cheap and self._fits(time, other, stable, starts, excused):
+                return other
         return level
 
     def _fits(
@@ -102,7 +111,7 @@ class Control:
         if stop - begun < STRETCH[0] * length or self.next_time(begun, level) is None:
             return False
         # A start looks well ahead, lest the steps shorten again at once.
-        ahead = WORTHWHILE if starts else ahead
+        ahead = LOOK_AHEAD if starts else ahead
         seen = self._timeline.longest_step(time, min(begun + ahead * STRETCH[1] * length, stop))
         return length <= self._share * min(stable, seen / (FULL_ACCURACY if excused else 1))
 
@@ -116,11 +125,14 @@ class Control:
             horizon = min(horizon, age + (every - course.unwritten - 1) * length)
         return bool(error * (age / horizon) ** (self._order + 3) <= self.limit)
 
-    def shortened(self, course: Course, error: float) -> Course:
-        """After a step whose error was too large."""
+    def shortened(self, course: Course, error: float, sudden: bool) -> Course:
+        """After a step whose error was too large. One that became so of a `sudden` will go on
+        growing, unless the steps had lengthened too far."""
         levels = ceil(log2(2 * min(error, 1) / self.limit) / (self._order + 1))
         return course._replace(
-            level=min(course.level + max(levels, 1), LAST_LEVEL),
+            level=min(
+                course.level + max(levels, 1 + (sudden and not course.lengthened)), LAST_LEVEL
+            ),
             spare_steps=0,
             spare_error=0.0,
             patience=course.patience * (1 + course.lengthened),

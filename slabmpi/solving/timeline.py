@@ -5,7 +5,7 @@ They are sampled where the expressions may switch or peak, and then until quarti
 """
 
 from functools import cached_property
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +15,13 @@ from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.integration.features import GOLDEN
 from slabmpi.integration.times import SCAN_TIMES, breaks_in_time, varying_fields
 from slabmpi.interface.slabs import Slabs
-from slabmpi.problem import Problem
+from slabmpi.problem import EXCLUDED, Problem
 from slabmpi.solving.bdf import interpolation
 
 # As shares of the end time: how well a switch is located, how far beside it the data are taken,
 # and the shortest time that is told from none.
 PRECISION, MARGIN, INSTANT = 2.0**-48, 2.0**-45, 2.0**-38
-EVEN_SAMPLES = 32  # of expressions, whose narrow features are known
+EVEN_SAMPLES = 32  # they find the broad features
 MOST_FRONTS, MOST_LOCAL = 4096, 256  # of the times at which those features are sampled
 MOST_SAMPLES = 30_000  # data that need more are noise, or would need too many steps
 FINEST = 1e-6  # misfit of a quartic: the steps need only see the data, and then judge themselves
@@ -52,9 +52,7 @@ class Timeline:
                 breaks = breaks_in_time(problem, problem.time.step, PRECISION)
             switches, fronts, local = slabs.chain.team.broadcast(breaks)
             self._add_switches(switches)
-            opaque = any(field.opaque for field, _ in varying_fields(problem))
-            even = SCAN_TIMES if opaque else EVEN_SAMPLES
-            times = [(np.arange(even) + GOLDEN) * self._end / even, thinned(fronts, MOST_FRONTS)]
+            times = [self._evenly(EVEN_SAMPLES), thinned(fronts, MOST_FRONTS), self._scan(slabs)]
             times += [thinned(local, MOST_LOCAL), thinned(_middles(local), MOST_LOCAL)]
             times += [_middles(self.switches)]
             witnesses = [self.inside(time, time) for time in np.concatenate(times)]
@@ -81,7 +79,7 @@ class Timeline:
         it would have to stay so to have the same integral."""
         if not self._samples:
             return {}
-        sizes = self._values[:, : 1 + len(self._problem.boundary), 1]
+        sizes = self._values[:, : 1 + len(self._problem.conditions), 1]
         integrals = np.diff(self.times) @ np.minimum(sizes[1:], sizes[:-1])
         return {
             part: (float(self.times[size.argmax()]), float(integrals[part] / size.max()))
@@ -102,6 +100,28 @@ class Timeline:
             if kept[-1] + instant < time < self._end - instant:
                 kept.append(time)
         self.switches = np.array([*kept, self._end])
+
+    def _evenly(self, count: int) -> Array:
+        return np.asarray((np.arange(count) + GOLDEN) * self._end / count)
+
+    def _scan(self, slabs: Slabs) -> Array:
+        """The times at which Python functions, of which nothing else is known, change abruptly."""
+        fields = [pair for pair in varying_fields(self._problem) if pair[0].opaque]
+        times, domain = self._evenly(SCAN_TIMES), self._problem.domain
+        sums = np.zeros((len(times), len(fields)), complex)
+        with slabs.chain.team.together(local=True), np.errstate(all="ignore"):
+            for index, (column, (field, region)) in product(slabs.kept, enumerate(fields)):
+                lines = zip(slabs.singles[index].scheme.nodes, region)
+                lattice = np.ix_(*(np.unique(np.clip(line, *ends)) for line, ends in lines))
+                weights = 2 + np.cos(
+                    sum(line.size * line / (np.ptp(line) or 1) for line in lattice)
+                )
+                for row, time in zip(sums, times):
+                    values = field.unchecked(domain.points(lattice, time))
+                    row[column] += np.sum(weights * values, where=np.isfinite(values))
+        sums = slabs.chain.team.sum(sums)
+        bends = np.abs(np.diff(sums, 4, axis=0)) > NEGLIGIBLE * np.abs(sums).max(axis=0)
+        return times[np.convolve(bends.any(axis=1), np.ones(5)) > 0]
 
     def _search(self, slabs: Slabs, witnesses: Array) -> list[Stretch]:
         """Halve the time between the switches until the data are smooth in each stretch."""
@@ -140,7 +160,7 @@ class Timeline:
 
     def _sample(self, slabs: Slabs, times: Array) -> None:
         """Note, for each part, a weighted integral and those of its modulus and of its square."""
-        problem, keys = self._problem, list(self._problem.boundary)
+        problem, keys = self._problem, list(self._problem.conditions)
         new = [time for time in np.unique(times).tolist() if time not in self._samples]
         sums, imaginary = np.zeros((len(new), 1 + len(keys) + problem.dimension, 3)), False
         with slabs.chain.team.together(local=True):
@@ -148,12 +168,14 @@ class Timeline:
                 single, weights = slabs.singles[index], self._weights[index]
                 for row, time in zip(sums, new):
                     data, drifts = single.data(problem, time), single.drift(time)
-                    parts = [(0, data.source, weights[-1])]
+                    parts = [(0, data.source, weights[None])]
                     parts += [
                         (1 + keys.index(key), face.density(values), weights[key[0]])
                         for (key, face), values in zip(single.faces.items(), data.faces)
                     ]
-                    parts += [(1 + len(keys) + k, one, weights[-1]) for k, one in enumerate(drifts)]
+                    parts += [
+                        (1 + len(keys) + k, one, weights[None]) for k, one in enumerate(drifts)
+                    ]
                     for part, values, weight in parts:
                         imaginary |= np.iscomplexobj(values)
                         size, total = np.abs(values) * weight, np.sum(values * weight)
@@ -229,20 +251,22 @@ class Timeline:
         self._add_switches(np.array(cuts))
 
 
-def _weights(single: SingleSlab) -> list[Array]:
-    """Those of the integrals over a face across each axis, and last over the slab. They vary, so
-    that no symmetry of the data cancels."""
-    scheme = single.scheme
-    lines = [
-        weights * (1.2 + np.sin(k + 4 * (nodes - axis.low) / (axis.high - axis.low)))
-        for k, (weights, nodes, axis) in enumerate(
-            zip(scheme.weights, scheme.nodes, single.grid.axes)
-        )
+def _weights(single: SingleSlab) -> dict[int | None, Array]:
+    """Those of the integrals over a face across each axis, over the bared faces, and for None over
+    the slab. They vary, so that no symmetry of the data cancels."""
+    scheme, axes = single.scheme, single.grid.axes
+    waves = [
+        1.2 + np.sin(k + 4 * (nodes - axis.low) / (axis.high - axis.low))
+        for k, (nodes, axis) in enumerate(zip(scheme.nodes, axes))
     ]
-    return [
-        outer([np.ones(1) if k == across else line for k, line in enumerate(lines)])[..., None]
-        for across in range(len(lines) + 1)
-    ]
+    lines = list(map(np.multiply, waves, scheme.weights))
+    found: dict[int | None, Array] = {
+        across: outer([np.ones(1) if k == across else line for k, line in enumerate(lines)])
+        for across in range(len(lines))
+    }
+    found[EXCLUDED[0]] = outer(wave * axis.weights for wave, axis in zip(waves, axes))
+    found[None] = outer(waves) * scheme.volumes()
+    return {key: weights[..., None] for key, weights in found.items()}
 
 
 def _middles(times: Array) -> Array:
