@@ -6,13 +6,15 @@ from typing import Any
 
 from slabmpi.accuracy import advice
 from slabmpi.accuracy.estimator import Estimator
+from slabmpi.accuracy.search import Refine, Search
 from slabmpi.discretization.placement import check_points
 from slabmpi.errors import InputError, SlabError
 from slabmpi.io.atomic import FilePath
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.io.outputs import writing
 from slabmpi.parallel.run import Run
-from slabmpi.problem import Problem
+from slabmpi.planning.first_grid import agreed_first_grid
+from slabmpi.problem import DiscretizationSettings, Problem
 from slabmpi.solution.solution import Digest, Solution
 from slabmpi.solving.blocks import solution_of, steady_blocks
 from slabmpi.solving.inverse import Inverse
@@ -44,15 +46,10 @@ class Solver:
         self._run = run = Run(comm, progress, stoppable=checkpoint is not None)
         self._keeps_volume = volume
         try:
-            with run.working():
+            with run.working(), run.holding_warnings(not problem.discretization.chosen, True):
                 kept = None if checkpoint is None else Checkpoint(checkpoint, problem, run.team)
-                self.problem = kept.problem if kept else problem
-                run.warn(*check_points(self.problem))
-                # Choose the slabs and sample the coefficients; then factorize and compress.
-                self._inverse = Inverse(self.problem, run, kept, volume=volume)
-                with reporting_failure(self._inverse, self.problem):
-                    self._inverse.set_up()
-                self._estimator = Estimator(self._inverse)
+                problem = agreed_first_grid(kept.problem if kept else problem, run, volume)
+                self._set_up(problem, kept)
         except BaseException:
             self.close()
             raise
@@ -75,23 +72,60 @@ class Solver:
             raise SlabError("this solver is closed")
         if output is not None and not self._keeps_volume:
             raise InputError("a solution file needs the volume: make the Solver with volume=True")
-        problem, run, inverse = self.problem, self._run, self._inverse
-        with run.working():
+        problem, run = self.problem, self._run
+        with run.working(), run.holding_warnings(bool(problem.discretization.free)):
             if source is not None or boundary is not None:
                 problem = problem.with_data(source, boundary)
             run.begin_solve()
-            inverse.log.begin_solve()
-            run.warn(*check_points(problem))
-            with reporting_failure(inverse, problem):
-                return inverse.restarting(partial(self._solve, problem, output, probes, verify))
+            search = (
+                Search(problem, self._keeps_volume) if problem.discretization.accuracy else None
+            )
+            while True:
+                self._inverse.log.begin_solve()
+                run.warn(*check_points(problem))
+                work = partial(self._solve, problem, output, probes, verify, search)
+                try:
+                    with reporting_failure(self._inverse, problem):
+                        return self._inverse.restarting(work)
+                except Refine as finer:
+                    settings = finer.settings
+                self._refine(settings)
+                problem = problem.with_discretization(settings)
+
+    def _set_up(self, problem: Problem, checkpoint: Checkpoint | None) -> None:
+        self.problem, run = problem, self._run
+        run.warn(*check_points(problem))
+        # Choose the slabs and sample the coefficients; then factorize and compress.
+        inverse = Inverse(problem, run, checkpoint, volume=self._keeps_volume)
+        with reporting_failure(inverse, problem):
+            inverse.set_up()
+        self._inverse, self._estimator = inverse, Estimator(inverse)
+        run.end_set_up()
+
+    def _refine(self, settings: DiscretizationSettings) -> None:
+        problem, checkpoint = self.problem.with_discretization(settings), self._inverse.checkpoint
+        del self._inverse, self._estimator
+        self._run.warnings = []
+        if checkpoint:
+            checkpoint.start_over()
+        self._set_up(problem, checkpoint)
 
     def _solve(
-        self, problem: Problem, output: FilePath | None, probes: FilePath | None, verify: bool
+        self,
+        problem: Problem,
+        output: FilePath | None,
+        probes: FilePath | None,
+        verify: bool,
+        search: Search | None,
     ) -> Solution:
         with writing(problem, self._run, output, probes) as write:
             for solution in self._march(problem) if problem.time else [self._steady(problem)]:
                 write(solution)
-        estimate = self._estimator.estimate(problem, verify)
+            # A solution that falls short of the accuracy leaves no files.
+            estimate = search and search.judge(problem, self._inverse, self._estimator)
+        if not estimate:
+            judged = self._estimator.estimate(problem)
+            estimate = self._estimator.verify(judged) if verify else judged.estimate
         self._run.warn(*advice.warnings(problem, estimate, self._inverse.slabs.survey))
         solution.report = report(self._inverse, problem, solution, estimate.entries())
         return solution

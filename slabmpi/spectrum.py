@@ -24,6 +24,7 @@ from slabmpi.linalg.dense import adjoint
 from slabmpi.parallel.run import Run
 from slabmpi.parallel.team import Team
 from slabmpi.planning import plan
+from slabmpi.planning.first_grid import agreed_first_grid
 from slabmpi.policy.strategy import Strategy
 from slabmpi.problem import Problem
 
@@ -49,6 +50,7 @@ def spectrum(problem: Problem, comm: Any = None) -> dict[str, Any]:
         raise InputError('spectrum measures the paper\'s S: set solver.closure to "dirichlet"')
     run = Run(comm, progress=False, stoppable=False)
     with run.working():
+        problem = agreed_first_grid(problem, run, volume=False)
         system = WeightedSystem(problem, run)
         complete = system.unknowns <= MOST_DENSE
         found = _whole_spectrum(system) if complete else _ends_of_spectrum(system)

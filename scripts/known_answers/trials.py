@@ -9,6 +9,7 @@ import numpy as np
 
 import slabmpi
 from known_answers.families import FAMILIES, Draw
+from slabmpi.io.report import describe_grid
 
 METHODS = ("mixed", "hps", "fd")
 POINTS = {2: 601, 3: 67}  # along each axis, at which the true error is measured
@@ -28,14 +29,32 @@ class Trial(NamedTuple):
         return self.error / self.estimate
 
 
-def problem_of(number: int, seed: int) -> tuple[str, slabmpi.Problem]:
-    """The families and the methods take turns, and every fourth round is in 3D."""
+class Attempt(NamedTuple):
+    """At an accuracy. The error is not a number if the solver said that it fell short."""
+
+    number: int
+    family: str
+    dimension: int
+    error: float  # over the accuracy
+    seconds: float
+    grid: str
+
+
+def problem_of(
+    number: int, seed: int, accuracy: float | None = None
+) -> tuple[str, slabmpi.Problem]:
+    """The families and the methods take turns, and every fourth round is in 3D. With an accuracy,
+    the method, the grid and the time steps are left to the solver."""
     turn, family = divmod(number, len(FAMILIES))
     turn, method = divmod(turn, len(METHODS))
     draw = Draw(np.random.default_rng([seed, number]), METHODS[method], 2 + (turn % 4 == 1))
     sections = FAMILIES[family](draw)
     sections["discretization"]["method"] = draw.method
     domain, solver = {"bounds": [[0, 1]] * draw.dimension}, {"tolerance": 1e-10}
+    if accuracy:
+        sections["discretization"], solver = {"accuracy": accuracy}, {}
+        if "time" in sections:
+            sections["time"] = {"initial": sections["time"]["initial"], "end": 1, "step": "auto"}
     return FAMILIES[family].__name__, slabmpi.Problem(domain=domain, solver=solver, **sections)
 
 
@@ -61,3 +80,15 @@ def run(number: int, seed: int) -> Trial:
     estimate = hypot(report["discretization_error"], report.get("time_error", 0))
     cost = report["seconds"]["estimate"] / report["seconds"]["total"]
     return Trial(number, family, method, problem.dimension, true_error(solution), estimate, cost)
+
+
+def attempt(number: int, seed: int, accuracy: float) -> Attempt:
+    family, problem = problem_of(number, seed, accuracy)
+    try:
+        with contextlib.redirect_stderr(io.StringIO()), slabmpi.Solver(problem) as solver:
+            solution = solver.solve()
+        report, error = solution.report, true_error(solution) / accuracy
+    except slabmpi.SolveError as failure:
+        report, error = failure.report, np.nan
+    seconds, grid = report["seconds"]["total"], describe_grid(report["settings"])
+    return Attempt(number, family, problem.dimension, error, seconds, grid)

@@ -9,6 +9,7 @@ from slabmpi.accuracy.estimator import Estimate
 from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.scheme import scheme_of
 from slabmpi.discretization.survey import Survey
+from slabmpi.io.report import counted
 from slabmpi.problem import Problem
 
 LARGE = 1e-2  # a relative error that draws a warning
@@ -24,6 +25,8 @@ def warnings(problem: Problem, estimate: Estimate, survey: Survey) -> Iterator[s
         )
     if estimate.grid > LARGE:
         yield _of_grid(problem, estimate, survey)
+    if estimate.cut:
+        yield _of_staircase(problem, estimate)
     key, doubt = estimate.doubt
     if doubt.error > LARGE:
         yield (
@@ -72,6 +75,16 @@ def _of_grid(problem: Problem, estimate: Estimate, survey: Survey) -> str:
     return (
         f"the solution is unresolved near {place}, and its relative error may be "
         f"{estimate.grid:.0e}{cause and f', because {cause}'}: {remedy}"
+    )
+
+
+def _of_staircase(problem: Problem, estimate: Estimate) -> str:
+    error, place = estimate.staircase
+    cost = "an error that could not be estimated" if np.isnan(error) else f"about {error:.0e}"
+    return (
+        f"domain.exclude cuts through {counted(estimate.cut, 'cell')}, as near "
+        f"{_place(problem, place)}. Each was kept or removed whole, by its centre, which costs "
+        f"{cost}: put cell edges on its surface, or raise discretization.cells"
     )
 
 

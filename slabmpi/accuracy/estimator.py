@@ -6,17 +6,19 @@ uniform inside a cell, take a second solve on a cheaper discretization.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import hypot
+from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.accuracy import defects
 from slabmpi.accuracy.norms import Finding, Norms, difference, flux_difference
-from slabmpi.accuracy.second_solve import SecondSolver, cheaper, finer
+from slabmpi.accuracy.second_solve import SecondSolver, cheaper, finer, with_holes
+from slabmpi.accuracy.staircase import Staircase
 from slabmpi.accuracy.time_errors import TimeErrors
 from slabmpi.arrays import Array
 from slabmpi.discretization.layers import layers_of
@@ -46,6 +48,8 @@ class Estimate:
     spread: Finding  # the rest of the grid's error, which reaches further
     echo: float = 0.0  # of the absorbing layers
     doubt: tuple[str, Finding] = ("", Finding())  # a key whose integrals are uncertain
+    cut: int = 0  # cells that the surface of a hole cuts through,
+    staircase: Finding = Finding()  # and the error of keeping or removing each whole
     time: float | None = None
     switch: float | None = None  # a time at which the data break between two steps
     snapshot: tuple[float, float] = (0.0, 0.0)  # the worst before the end: its error and time
@@ -60,13 +64,21 @@ class Estimate:
 
     @property
     def discretization(self) -> float:
-        return hypot(self.grid, self.echo, self.doubt[1].error)
+        return hypot(self.grid, self.echo, self.doubt[1].error, self.staircase.error)
 
     def entries(self) -> dict[str, float]:
         """Those of the report."""
         errors = self.discretization, self.time, self.verified
         names = "discretization_error", "time_error", "verified_error"
         return {name: error for name, error in zip(names, errors) if error is not None}
+
+
+class Judged(NamedTuple):
+    """An estimate, with the solutions that it is for and their part of the problem."""
+
+    problem: Problem
+    block: Block
+    estimate: Estimate
 
 
 class Estimator:
@@ -121,16 +133,34 @@ class Estimator:
     def watch_step(self, state: State, growth: float) -> None:
         self._last = state, growth
 
-    def estimate(self, problem: Problem, verify: bool) -> Estimate:
+    def estimate(self, problem: Problem) -> Judged:
         """For the solutions that were watched."""
         doubt = self._doubt(problem)
         found, problem, block = (self._of_transient if problem.time else self._of_steady)(problem)
-        if verify:
-            with self._run.quietly("verify"):
-                other = SecondSolver(self._run, finer(problem), self._spare_memory).solve(problem)
-                solution = solution_of(self._inverse.slabs, problem, [block])
-                found = replace(found, verified=max(difference(solution, other)).error)
-        return replace(found, doubt=doubt)
+        return Judged(
+            problem, block, replace(self._with_staircase(found, problem, block), doubt=doubt)
+        )
+
+    def verify(self, judged: Judged) -> Estimate:
+        """Add the difference from a finer discretization."""
+        with self._run.quietly("verify"):
+            found = self._change_to(finer(judged.problem), judged.problem, judged.block)
+        return replace(judged.estimate, verified=found)
+
+    def _change_to(self, other: Problem, problem: Problem, block: Block) -> float:
+        second = SecondSolver(self._run, other, self._spare_memory).solve(problem)
+        return max(difference(solution_of(self._inverse.slabs, problem, [block]), second)).error
+
+    def _with_staircase(self, found: Estimate, problem: Problem, block: Block) -> Estimate:
+        with self._run.timer("estimate"):
+            staircase, error = Staircase.of(self._inverse.slabs, problem), np.nan
+        if not staircase:
+            return found
+        if not staircase.holes.removed.all():
+            with suppress(InputError, SolveError), self._run.quietly("estimate"):
+                other = with_holes(problem, staircase.holes)
+                error = staircase.share * self._change_to(other, problem, block)
+        return replace(found, cut=staircase.cut, staircase=Finding(error, staircase.place))
 
     def watch(self, block: Block, count: int) -> None:
         """Keep what `estimate` will need of a block of a problem's `count` solutions."""
@@ -256,7 +286,10 @@ def _corners(slabs: Slabs) -> Array:
     That is large where two good conductors touch in a point: u goes as a low power of the distance.
     Collective.
     """
-    logs = {i: np.log(single.scheme.cell_conductivity) for i, single in slabs.singles.items()}
+    logs = {
+        i: np.where(single.grid.live, np.log(single.scheme.cell_conductivity), np.nan)
+        for i, single in slabs.singles.items()
+    }
     neighbours, found = slabs.across(logs), np.zeros(2)
     for index in slabs.kept:
         own, before = logs[index], neighbours[index][0]
@@ -264,7 +297,7 @@ def _corners(slabs: Slabs) -> Array:
             values = own if i or before is None else np.concatenate([before[None], own])
             values = np.moveaxis(values, (i, j), (0, 1))
             a, b, c, d = values[:-1, :-1], values[1:, 1:], values[1:, :-1], values[:-1, 1:]
-            corner = np.abs(a + b - c - d) > np.log(CORNER_CONTRAST)
+            corner = np.abs(a + b - c - d) > np.log(CORNER_CONTRAST)  # never beside a hole
             a, b, c, d = a[corner], b[corner], c[corner], d[corner]
             gap = np.max([np.fmin(a, b) - np.fmax(c, d), np.fmin(c, d) - np.fmax(a, b)], axis=0)
             power = 4 / np.pi * np.arctan(np.exp(-np.clip(gap, 0, 60) / 2))

@@ -92,7 +92,7 @@ class Norms:
             centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
             volumes = outer(map(_shares, edges, self._bounds))
             volumes = volumes * self._slabs.problem.domain.measure(centres)
-            squares = (single.scheme.local_error(self._volume[index]) / sizes) ** 2
+            squares = np.sum((single.scheme.local_error(self._volume[index]) / sizes) ** 2, axis=0)
             squares = (squares * volumes[..., None]).reshape(-1, self._count)
             total += squares.sum(axis=0)
             for column, cell in enumerate(squares.argmax(axis=0)):

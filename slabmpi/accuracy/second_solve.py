@@ -6,6 +6,7 @@ from dataclasses import replace
 from slabmpi.discretization.scheme import scheme_of
 from slabmpi.parallel.run import Run
 from slabmpi.problem import DiscretizationSettings, Problem, SolverSettings
+from slabmpi.problem.holes import Holes
 from slabmpi.problem.settings import Variant
 from slabmpi.solution import Solution
 from slabmpi.solving.blocks import solution_of, steady_blocks
@@ -31,6 +32,12 @@ def finer(problem: Problem) -> Problem:
     return _on(problem, scheme_of(problem).finer(_other(problem)))
 
 
+def with_holes(problem: Problem, holes: Holes) -> Problem:
+    """The problem on the same cells, of which others are removed."""
+    same = _on(problem, replace(problem.discretization, slabs="auto"))
+    return same.with_domain(replace(problem.domain, holes=holes))
+
+
 def _other(problem: Problem) -> DiscretizationSettings:
     return replace(problem.discretization, slabs="auto", variant=Variant.OTHER_MEAN)
 
@@ -42,7 +49,7 @@ def _on(problem: Problem, settings: DiscretizationSettings) -> Problem:
 
 
 class SecondSolver:
-    """Sets up for a problem from `cheaper` or `finer`, in `memory` bytes a rank. Collective."""
+    """Sets up for a problem from the functions above, in `memory` bytes a rank. Collective."""
 
     def __init__(self, run: Run, problem: Problem, memory: float) -> None:
         self._inverse = Inverse(problem, run, None, memory)
@@ -52,6 +59,7 @@ class SecondSolver:
         """For the data of this problem, which has the same operator."""
         inverse, own = self._inverse, self._inverse.problem
         problem = problem.with_discretization(own.discretization).with_solver(own.solver)
+        problem = problem.with_domain(own.domain)
 
         def work() -> Solution:
             if not own.time:

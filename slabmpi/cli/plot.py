@@ -11,6 +11,7 @@ from slabmpi.cli.arguments import names_problem
 from slabmpi.cli.paths import refuse_overwriting
 from slabmpi.cli.points import number
 from slabmpi.errors import InputError
+from slabmpi.planning.first_grid import with_first_grid
 from slabmpi.problem import load
 from slabmpi.problem.named import field_names
 from slabmpi.solution import field_plots, figures, plots, read
@@ -40,6 +41,7 @@ def plot(options: Namespace) -> None:
                 f"{', '.join(field_names(problem))}. For its solution, plot the file that "
                 "`solve --output` writes"
             )
+        problem = with_first_grid(problem)
         figure = field_plots.picture(problem, options.field, view, options.source, options.time)
         default = "-".join([file.stem, *re.findall(r"\w+", options.field)]) + ".png"
     output = file.parent / default if options.output is None else options.output

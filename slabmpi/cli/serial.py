@@ -26,8 +26,9 @@ def plan(options: Namespace) -> None:
 
     from slabmpi import planning
     from slabmpi.io.report import write_report
+    from slabmpi.planning.first_grid import with_first_grid
 
-    result = planning.plan(problem, options.ranks, volume=False)
+    result = planning.plan(with_first_grid(problem), options.ranks, volume=False)
     if options.report is not None:
         write_report(result.as_dict(), options.report)
     print(result)

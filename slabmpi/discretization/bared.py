@@ -6,6 +6,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.boundary import Face, is_dirichlet
+from slabmpi.discretization.staircase import cosines
 
 
 class BaredFaces(Face):
@@ -18,7 +19,10 @@ class BaredFaces(Face):
         nodes = np.nonzero(on_hole)
         frame = geometry.frame([line[index] for line, index in zip(scheme.nodes, nodes)])
         axes = range(grid.dimension)
-        weights = [sum(scheme.areas(i, s, grid.bared(i, s))[nodes] for s in (0, 1)) for i in axes]
+        weights = [
+            sum(scheme.areas(i, s, cosines(geometry.domain, grid, i, s))[nodes] for s in (0, 1))
+            for i in axes
+        ]
         # A fixed vertex counts even if the faces around it are another slab's.
         kept = (sum(weights) > 0) | (self.condition.beta(frame.points) == 0)
         self._nodes = self._on_face = tuple(index[kept] for index in nodes)

@@ -122,7 +122,7 @@ class Scheme(ABC):
         return found
 
     def areas(self, normal: int, side: int, cells: Array) -> Array:
-        """Give the nodes' shares, of grid.shape, of the faces on that side of the true `cells`."""
+        """Give the nodes' shares, of grid.shape, of the faces on that side, weighed by `cells`."""
         found = cells * prod(one for k, one in enumerate(self.grid.widths) if k != normal)
         for index, axis in enumerate(self.grid.axes):
             shares = np.eye(axis.order)[-side] if index == normal else self.shares
@@ -255,7 +255,8 @@ class Scheme(ABC):
 
     @abstractmethod
     def local_error(self, values: Array) -> Array:
-        """Estimate the root mean square of what each cell cannot hold, (*cells, columns)."""
+        """Estimate the root mean square of what each cell cannot hold, (d, *cells, columns): the
+        part for which it is too long along each axis."""
 
     def is_heterogeneous(self) -> bool:
         """Say if G, or β along itself, is far from uniform in a cell that does not resolve it."""

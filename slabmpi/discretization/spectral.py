@@ -286,7 +286,7 @@ class SpectralScheme(Scheme):
         size = np.abs(values).max(axis=tuple(range(dimension)))
         by_column = by_column / np.where(size > 0, size, 1).reshape(-1, *[1] * dimension)
         squares = np.abs(legendre.transform([self.cell.basis] * dimension, by_column)) ** 2
-        total = np.zeros(by_column.shape[: dimension + 1])
+        total = np.zeros((dimension, *by_column.shape[: dimension + 1]))
         for axis in range(-dimension, 0):
             lines = squares.sum(axis=tuple(k for k in range(-dimension, 0) if k != axis))
             last, before = lines[..., -1], lines[..., max(order - 3, 1)]
@@ -294,7 +294,7 @@ class SpectralScheme(Scheme):
                 last, before = last + lines[..., -2], before + lines[..., -4]
             fall = np.minimum(last / np.maximum(before, 1e-300), 1)
             # Those beyond fall likewise; if they hardly do, many of them count.
-            total += last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall)
+            total[axis] = last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall)
         return np.sqrt(total) * size
 
 

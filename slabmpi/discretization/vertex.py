@@ -129,8 +129,8 @@ class VertexScheme(Scheme):
     def local_error(self, values: Array) -> Array:
         """That of interpolation between the vertices, from the lesser of the second differences at
         a cell's two ends: a kink on an edge costs nothing. Opposite ones show a step or a spike."""
-        total, cells = np.zeros((*self.grid.cells, values.shape[-1])), self.grid.cells
-        first = self.grid.axes[0]
+        cells, first = self.grid.cells, self.grid.axes[0]
+        parts_of_sum = np.zeros((len(cells), *cells, values.shape[-1]))
         for axis in np.flatnonzero(np.array(cells) > 1):
             lows = tuple(slice(None if k == axis else count) for k, count in enumerate(cells))
             widths = np.diff(self.nodes[axis]).reshape(-1, *[1] * len(cells))
@@ -151,8 +151,9 @@ class VertexScheme(Scheme):
                     own = sizes[end] * (np.abs(medium[end] - medium[beside]) < 0.1)
                     steep = own > STEP_ERROR * by_cell[end] if len(inner) else False
                     by_cell[end] = np.maximum(by_cell[end], own * np.where(steep, STEP_ERROR, 1))
-            total += np.moveaxis(by_cell * widths**2, 0, axis)
-        return total / 120**0.5
+            parts_of_sum[axis] = np.moveaxis(by_cell * widths**2, 0, axis)
+        # The axes' errors add up, not their squares.
+        return np.sqrt(parts_of_sum) * np.sqrt(parts_of_sum.sum(axis=0) / 120)
 
     @cached_property
     def cell_conductivity(self) -> Array:

@@ -4,6 +4,8 @@ Files are named by their cells, not by their rank, so that any number of ranks c
 """
 
 import json
+import re
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,10 +25,11 @@ from slabmpi.linalg.dense import DenseMatrix
 from slabmpi.linalg.hbs import HBSMatrix, Level
 from slabmpi.parallel.team import Team
 from slabmpi.policy.strategy import Begun
-from slabmpi.problem import Problem
+from slabmpi.problem import DiscretizationSettings, Problem
 from slabmpi.problem.settings import METHODS, Variant
 
 FORMAT_VERSION = 2
+OWN_NAMES = re.compile(r"operator\.h5|(blocks|open)(-\d+){3}\.h5|steps-[0-9a-f]{12}")
 Content = TypeVar("Content")
 
 
@@ -49,7 +52,8 @@ def same_fingerprint(first: Array, second: Array) -> bool:
 class Checkpoint:
     """A folder of finished work. Making one is collective.
 
-    `problem` has the scheme that began the work, unless it names another.
+    `problem` has the scheme that began the work, unless it names another, and the grid that its
+    accuracy had led to.
     """
 
     def __init__(self, folder: FilePath, problem: Problem, team: Team) -> None:
@@ -71,17 +75,31 @@ class Checkpoint:
             self.problem = _as_stored(problem, self._stored)
             self._compare_grids(self._stored["grid"], len(self._stored["cuts"]) - 1)
 
-    def _grid(self) -> dict[str, Any]:
-        settings, domain = self.problem.discretization.resolved(), self.problem.domain
+    @staticmethod
+    def _grid(problem: Problem) -> dict[str, Any]:
+        settings, domain = problem.discretization.resolved(), problem.domain
+        settings.pop("accuracy", None)
         entries = {f"discretization.{key}": value for key, value in settings.items()}
         entries |= {"domain.bounds": domain.bounds, "domain.periodic": domain.periodic}
         return json.loads(json.dumps(entries))
 
     def _compare_grids(self, stored: dict[str, Any], slabs: int) -> None:
-        for key, value in self._grid().items():
+        for key, value in self._grid(self.problem).items():
             fitting = ("auto", slabs) if key == "discretization.slabs" else ()
             if value not in (stored[key], *fitting):
                 raise self._refusal(f"its {key} is {stored[key]}, not {value}")
+
+    def start_over(self) -> None:
+        """Drop all work, since another grid is to follow. Collective."""
+        self._stored = None
+        self._team.sum(0)  # nobody is still writing
+        with self._team.together(local=True):
+            if self._team.rank == 0:
+                for path in sorted(
+                    self.folder.iterdir(), key=lambda one: one.name == "operator.h5"
+                ):
+                    if OWN_NAMES.fullmatch(path.name):
+                        shutil.rmtree(path) if path.is_dir() else path.unlink()
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(
@@ -98,7 +116,11 @@ class Checkpoint:
         """Refuse slabs of another operator than the stored one; else record them. Collective."""
         self._prints = {i: fingerprint(one.coefficients()) for i, one in slabs.singles.items()}
         own = {slab_name(slabs.partition, i): self._prints[i] for i in slabs.kept}
-        layout = {"grid": self._grid(), "cuts": list(slabs.partition.cuts), "shift": slabs.shift}
+        layout = {
+            "grid": self._grid(slabs.problem),
+            "cuts": list(slabs.partition.cuts),
+            "shift": slabs.shift,
+        }
         layout["open"] = slabs.partition.open
         layout["variant"] = self.problem.discretization.variant.value
         resumed = self.begun == Begun(slabs.partition.cuts, slabs.shift, slabs.partition.open)
@@ -197,7 +219,28 @@ def _as_stored(problem: Problem, layout: dict[str, Any]) -> Problem:
     variant = Variant(layout.get("variant", Variant.SAMPLED.value))
     order = settings.order if METHODS[method].has_order else layout["grid"]["discretization.order"]
     settings = replace(settings, method=method, order=order, variant=variant)
+    if not settings.chosen and layout["grid"]["domain.bounds"] == [
+        *map(list, problem.domain.bounds)
+    ]:
+        settings = _with_stored_choice(settings, layout["grid"])
     return problem.with_discretization(settings)
+
+
+def _with_stored_choice(
+    settings: DiscretizationSettings, grid: dict[str, Any]
+) -> DiscretizationSettings:
+    """The search for an accuracy goes on from the grid that it had come to."""
+    if "order" in settings.free:
+        settings = replace(settings, order=grid["discretization.order"])
+    if "cells" in settings.free:
+        edges = tuple(
+            tuple(one) if isinstance(one, list) else () for one in grid["discretization.cells"]
+        )
+        cells = tuple(
+            len(own) - 1 if own else n for own, n in zip(edges, grid["discretization.cells"])
+        )
+        settings = replace(settings, cells=cells, edges=edges)
+    return replace(settings, chosen=True)
 
 
 def put(file: Any, name: str, array: Array) -> None:

@@ -26,10 +26,13 @@ SHOWN_PROBES, SHOWN_ARRAYS = 100, 12  # in a summary
 
 
 def count_unknowns(problem: Problem) -> int:
-    """The nodes of the grid that no Dirichlet face holds, periodic ones counted once."""
+    """The nodes of the grid that no Dirichlet face holds, periodic ones counted once. With holes,
+    their share of that is taken off."""
     sizes = [axis.size - axis.periodic for axis in Grid.of(problem).axes]
     for (axis, _), condition in problem.boundary.items():
         sizes[axis] -= is_dirichlet(condition)
+    if holes := problem.domain.holes:
+        return math.prod(sizes) * int((~holes.removed).sum()) // holes.removed.size
     return math.prod(sizes)
 
 
@@ -97,6 +100,14 @@ def summary(report: Report) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def describe_grid(settings: dict[str, Any]) -> str:
+    """That of a problem's resolved sections."""
+    given = settings["discretization"]
+    counts = (len(one) - 1 if isinstance(one, list) else one for one in given["cells"])
+    order = f" of order {given['order']}" * (given["order"] > 2)
+    return f"{' x '.join(map(str, counts))} cells{order}"
 
 
 def describe_closure(closure: str, sweep: str) -> str:
@@ -178,7 +189,14 @@ def _error(report: Report) -> str:
     return "{relative_l2:.2e} relative (l2), {max:.2e} at most".format_map(error) if error else ""
 
 
+def _chosen(report: Report) -> str:
+    if not (accuracy := report["settings"]["discretization"].get("accuracy")):
+        return ""
+    return f"{describe_grid(report['settings'])} for {accuracy:g}; --report lists them"
+
+
 _SUMMARY = {
+    "cells": _chosen,
     "size": _size,
     "solver": _solver,
     "solve": _solve,

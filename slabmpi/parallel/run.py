@@ -45,7 +45,7 @@ class Run:
             self.progress.say("PETSc does not import: solving on one process with SciPy")
         self.warnings: list[str] = []
         self.threads = 1
-        self._quiet = False
+        self._quiet = self._holding = False
         self._set_up: Any = None
         self._busy_seconds = 0.0
         self._since = time.perf_counter()
@@ -70,9 +70,23 @@ class Run:
     def begin_solve(self) -> None:
         """Put the clocks and the warnings back to how they were before the first solve."""
         timer = self.timer
-        now = self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings
-        self._set_up = self._set_up or now
         self._busy_seconds, timer.seconds, timer.cpu_seconds, self.warnings = deepcopy(self._set_up)
+
+    @contextmanager
+    def holding_warnings(self, hold: bool, until_later: bool = False) -> Iterator[None]:
+        """Around work on grids that may not be the last: print the warnings that are left."""
+        self._holding = hold
+        try:
+            yield
+        finally:
+            self._holding = False
+            for message in self.warnings if hold and not until_later else ():
+                self._say(message)
+
+    def end_set_up(self) -> None:
+        """Note the clocks and the warnings, for `begin_solve`."""
+        timer = self.timer
+        self._set_up = deepcopy((self.seconds, timer.seconds, timer.cpu_seconds, self.warnings))
 
     @contextmanager
     def quietly(self, phase: str) -> Iterator[None]:
@@ -89,9 +103,12 @@ class Run:
         for message in filter(None, messages):
             if message not in self.warnings and not self._quiet:
                 self.warnings.append(message)
-                if self.team.rank == 0:
-                    self.progress.clear()
-                    print(f"warning: {message}", file=sys.stderr, flush=True)
+                self._say(message)
+
+    def _say(self, warning: str) -> None:
+        if self.team.rank == 0 and not self._holding:
+            self.progress.clear()
+            print(f"warning: {warning}", file=sys.stderr, flush=True)
 
     def until_stopped(self, label: str, items: range) -> Iterator[int]:
         """Show the progress of work without messages, which `pause` must follow."""

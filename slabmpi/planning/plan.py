@@ -11,6 +11,7 @@ from slabmpi.io.report import (
     count_unknowns,
     counted,
     describe_closure,
+    describe_grid,
     readable_bytes,
     readable_seconds,
 )
@@ -76,6 +77,11 @@ class Plan:
         partition, ranks = self.strategy.partition, self.sizes.all_ranks
         even = self.sizes.doubles * ranks + (not partition.periodic)
         uneven = partition.doubles % ranks and partition.doubles < 8 * ranks
+        if self.sizes.problem.discretization.free:
+            yield (
+                f"{describe_grid(self.sizes.problem.resolved())} are the first try for the "
+                "accuracy; verifying it takes about twice as much again, and refining more"
+            )
         if ranks > partition.doubles:
             yield (
                 f"{ranks - partition.doubles} ranks would be idle: there are only "

@@ -32,7 +32,7 @@ KEYS = {
         "exact",
         "capacity",
     ),
-    "discretization": ("method", "cells", "order", "slabs"),
+    "discretization": ("method", "cells", "order", "slabs", "accuracy"),
     "solver": tuple(SolverSettings().resolved()),
     "time": ("initial", "end", "step", "scheme", "write_every", "write_at"),
     "output": ("probes",),

@@ -76,7 +76,8 @@ class Domain:
 
     def on_cells(self, settings: DiscretizationSettings) -> "Domain":
         """With the holes that these cells give it."""
-        if not (self.exclude and self.exclude.available and self.map_available):
+        known = settings.has_cells and self.map_available
+        if not (self.exclude and self.exclude.available and known):
             return self
         holes = Holes.where(self.exclude, self.points, self.edges(settings), self.periodic)
         if holes.removed.all():

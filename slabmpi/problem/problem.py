@@ -94,12 +94,13 @@ class Problem:
         parameters = Parameters(sections.get("parameters", {}), dimension)
         bounds = read_bounds(sections["domain"], parameters)
         grid = read_discretization(sections.get("discretization", {}), bounds, parameters)
-        equal = () if any(grid.edges) else grid.cells
+        equal = grid.cells if grid.has_cells and not any(grid.edges) else ()
         reader = FieldReader(parameters, bounds, equal, "time" in sections, folder)
         domain = read_domain(sections["domain"], reader).on_cells(grid)
         probes = sections.get("output", {}).get("probes", [])
         time = read_time(sections["time"], reader, grid.accuracy) if "time" in sections else None
-        solver = (time.solver_defaults if time else {}) | sections.get("solver", {})
+        solver = grid.solver_defaults | (time.solver_defaults if time else {})
+        solver |= sections.get("solver", {})
         vars(self).update(
             name=name,
             domain=domain,
@@ -235,11 +236,8 @@ class Problem:
         """The problem on another discretization. Nothing is read again."""
         refuse_points(self.equation.source, settings.method)
         sections = self._sections | {"discretization": settings.resolved()}
-        same = (settings.cells, settings.edges) == (
-            self.discretization.cells,
-            self.discretization.edges,
-        )
-        domain = self.domain if same else self.domain.on_cells(settings)
+        old, new = ((one.cells, one.edges, one.chosen) for one in (self.discretization, settings))
+        domain = self.domain if old == new else self.domain.on_cells(settings)
         return self._changed(discretization=settings, domain=domain, _sections=sections)
 
     def with_solver(self, settings: SolverSettings) -> "Problem":
@@ -283,8 +281,9 @@ class Problem:
         return dict(plain(sections))
 
     def __repr__(self) -> str:
-        cells = " x ".join(map(str, self.discretization.cells))
-        return f"<Problem {self.name}: {self.discretization.method} on {cells} cells>"
+        settings = self.discretization
+        cells = " x ".join(map(str, settings.cells)) if settings.has_cells else "unchosen"
+        return f"<Problem {self.name}: {settings.method} on {cells} cells>"
 
 
 def build(

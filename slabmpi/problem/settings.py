@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from slabmpi.arrays import Array
 from slabmpi.problem.cells import read_cells
 from slabmpi.problem.entries import choice, flag, mistake, required
 from slabmpi.problem.parameters import Parameters
@@ -43,7 +44,11 @@ class Variant(Enum):
 @dataclass(frozen=True)
 class DiscretizationSettings:
     """`edges` are those of the cells along each axis; empty where the cells are equal. `named`
-    says whether the problem states its method. No problem states a `variant`."""
+    says whether the problem states its method. No problem states a `variant`.
+
+    "cells" and "order" are `free` if the problem leaves them to its `accuracy`. Until they are
+    `chosen`, their values only stand in.
+    """
 
     method: str
     cells: tuple[int, ...]
@@ -53,10 +58,31 @@ class DiscretizationSettings:
     named: bool = True
     variant: Variant = Variant.USUAL
     accuracy: float | None = None
+    free: tuple[str, ...] = ()
+    chosen: bool = True
 
     def resolved(self) -> dict[str, Any]:
         cells = [list(edges) or count for edges, count in zip(self.edges, self.cells)]
-        return {"method": self.method, "cells": cells, "order": self.order, "slabs": self.slabs}
+        entries = {"method": self.method, "cells": cells, "order": self.order, "slabs": self.slabs}
+        entries |= {"accuracy": self.accuracy} if self.accuracy else {}
+        return {key: one for key, one in entries.items() if self.chosen or key not in self.free}
+
+    def with_edges(self, edges: Sequence[Array]) -> "DiscretizationSettings":
+        """With these along each axis, which may turn out to be equally spaced."""
+        uneven = (np.ptp(np.diff(ends)) > 1e-9 * np.diff(ends).min() for ends in edges)
+        stated = tuple(tuple(ends.tolist()) * bool(one) for ends, one in zip(edges, uneven))
+        return replace(self, cells=tuple(len(ends) - 1 for ends in edges), edges=stated)
+
+    @property
+    def has_cells(self) -> bool:
+        return self.chosen or "cells" not in self.free
+
+    @property
+    def solver_defaults(self) -> dict[str, float]:
+        """The solves' errors must be far below the accuracy."""
+        if not self.accuracy:
+            return {}
+        return {"tolerance": min(max(self.accuracy / 1e3, 1e-13), SolverSettings().tolerance)}
 
     def with_cells(self, cells: Sequence[int]) -> "DiscretizationSettings":
         """With so many along each axis, graded as they are now."""
@@ -90,7 +116,15 @@ def read_discretization(
     method = choice("discretization.method", section.get("method", "mixed"), tuple(METHODS))
     has_order = METHODS[method].has_order
     key, dimension = "discretization.cells", len(bounds)
-    given = required(key, section, str([16] * dimension))
+    accuracy, free = None, tuple[str, ...]()
+    if "accuracy" in section:
+        accuracy = parameters.number("discretization.accuracy", section["accuracy"])
+        if not 0 < accuracy < 1:
+            complaint = "expected a relative error between 0 and 1, such as 1e-3"
+            raise mistake("discretization.accuracy", section["accuracy"], complaint)
+        free = tuple(name for name in ("cells", "order")[: 1 + has_order] if name not in section)
+    example = f"{[16] * dimension}; or set discretization.accuracy"
+    given = [16] * dimension if "cells" in free else required(key, section, example)
     cells, edges = read_cells(key, given, bounds, parameters)
     if not has_order and min(cells) < 2:
         raise mistake(key, given, "finite differences need at least 2 cells along each axis")
@@ -98,11 +132,12 @@ def read_discretization(
     order = parameters.integer("discretization.order", order, 3 if has_order else 2, MAX_ORDER)
     key = "discretization.slabs"
     slabs = parameters.integer_or_word(key, section.get("slabs", "auto"), 1, "auto")
-    if slabs != "auto" and slabs > cells[0]:
+    if slabs != "auto" and slabs > cells[0] and "cells" not in free:
         complaint = f'more than the {cells[0]} cells along the first axis; use fewer, or "auto"'
         raise mistake(key, slabs, complaint)
+    order, named = order if has_order else 2, "method" in section
     return DiscretizationSettings(
-        method, cells, edges, order if has_order else 2, slabs, "method" in section
+        method, cells, edges, order, slabs, named, accuracy=accuracy, free=free, chosen=not free
     )
 
 

@@ -75,7 +75,7 @@ class TimeSettings:
 
 
 def read_time(section: dict[str, Any], reader: FieldReader, accuracy: float | None) -> TimeSettings:
-    """`accuracy` is that of the [discretization] section."""
+    """`accuracy` is that of the [discretization] section, half of which is left to the grid."""
     parameters = reader.parameters
     end = parameters.positive("time.end", required("time.end", section, "1.0"))
     step = required("time.step", section, '"auto"')
@@ -95,7 +95,7 @@ def read_time(section: dict[str, Any], reader: FieldReader, accuracy: float | No
         scheme=scheme,
         write_every=None if every is None else parameters.integer("time.write_every", every, 1),
         write_at=_times(section.get("write_at", []), end, parameters),
-        accuracy=(accuracy or ACCURACY) if automatic else None,
+        accuracy=(accuracy / 2 if accuracy else ACCURACY) if automatic else None,
     )
 
 

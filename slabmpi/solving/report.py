@@ -23,7 +23,9 @@ def reporting_failure(inverse: Inverse, problem: Problem) -> Iterator[None]:
     try:
         yield
     except SolveError as error:
-        error.report = report(inverse, problem, None, {"failure": str(error)})
+        error.report = report(
+            inverse, problem, None, {"failure": str(error)} | (error.report or {})
+        )
         raise
 
 

@@ -1,0 +1,145 @@
+"""The cells and the order that are tried first for an accuracy, from the problem's data alone."""
+
+from dataclasses import replace
+from math import factorial, log10, prod
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.geometry import Geometry
+from slabmpi.discretization.medium import Medium
+from slabmpi.discretization.scheme import scheme_of
+from slabmpi.errors import SolveError
+from slabmpi.io.report import readable_bytes
+from slabmpi.limits import LIMITS
+from slabmpi.parallel.run import Run
+from slabmpi.planning.edges import graded, lie_on, spaced
+from slabmpi.planning.landmarks import Landmarks
+from slabmpi.planning.plan import plan
+from slabmpi.problem import DiscretizationSettings, Problem
+
+# By dimension: the order for no digits and for each more, and the highest that pays.
+ORDERS = {2: (7.0, 1.0, 16), 3: (5.0, 0.7, 10)}
+CROOKED_ORDER = 5  # where no edge follows a jump, more cells gain more than a higher order
+NODES = {2: 32, 3: 16}  # along the longest axis, at least
+MOST_NODES = 2 * 10**5  # in all; with many blocks the order starts lower
+LATTICE = {2: 128, 3: 32}  # along each axis, on which the wavelength is sampled
+LOOSEST = 0.1  # accuracy, for which a first grid is still worth trying
+
+
+def usual_order(problem: Problem, landmarks: Landmarks, accuracy: float) -> int:
+    first, slope, highest = ORDERS[problem.dimension]
+    return (
+        CROOKED_ORDER if landmarks.crooked else min(round(first - slope * log10(accuracy)), highest)
+    )
+
+
+def needs(problem: Problem, ranks: int, memory: float, volume: bool) -> float:
+    """Give the bytes a rank for a solve, and for the finer one that verifies it."""
+    own = plan(problem, ranks, memory, volume).bytes
+    finer = scheme_of(problem).finer(replace(problem.discretization, slabs="auto"))
+    judged = problem.selected([0]).with_discretization(finer)
+    return own + plan(judged, ranks, max(memory - own, memory / 4)).bytes
+
+
+def with_first_grid(
+    problem: Problem, ranks: int = 1, memory: float = np.inf, volume: bool = False
+) -> Problem:
+    """Choose what the problem leaves to its accuracy. If that needs more than `memory` bytes a
+    rank, choose for a lesser accuracy."""
+    accuracy = problem.discretization.accuracy
+    if problem.discretization.chosen or not accuracy:
+        return problem
+    landmarks = Landmarks.of(problem)
+    rates = _wavenumbers(problem, landmarks)
+    while True:
+        found = problem.with_discretization(_settings(problem, landmarks, rates, accuracy))
+        needed = needs(found, ranks, memory, volume) if memory < np.inf else 0.0
+        if needed <= LIMITS.comfortable_memory * memory:
+            return found
+        if (accuracy := 10 * accuracy) > LOOSEST * 1.001:
+            raise SolveError(
+                f"discretization.accuracy cannot be reached, nor any other: the coarsest grid for "
+                f"these data needs {readable_bytes(needed)} a rank, with its verification, and a "
+                f"rank has {readable_bytes(memory)}. Run on more nodes"
+            )
+
+
+def agreed_first_grid(problem: Problem, run: Run, volume: bool) -> Problem:
+    """The same for a run. The first rank chooses, since another CPU may round its way to other
+    cells. Collective."""
+    if (settings := problem.discretization).chosen:
+        return problem
+    memory = -run.team.max(-run.resources.memory)
+    with run.team.together(local=True), run.timer("discretize"):
+        if run.team.rank == 0:
+            settings = with_first_grid(problem, run.team.size, memory, volume).discretization
+    return problem.with_discretization(run.team.broadcast(settings))
+
+
+def _wavenumbers(problem: Problem, landmarks: Landmarks) -> list[tuple[Array, Array]]:
+    """For each axis, some edges, and the largest wavenumber along it between each two."""
+    lattice, count = [], LATTICE[problem.dimension]
+    for planes in landmarks.planes:
+        planes = planes if len(planes) <= count else planes[[0, -1]]
+        counts = count * np.diff(planes) / np.ptp(planes)
+        lattice.append(spaced(planes, counts, np.ones(len(planes), bool)))
+    found = [np.zeros(len(edges) - 1) for edges in lattice]
+    equation, axes = problem.equation, range(problem.dimension)
+    if not (problem.time or equation.wavenumber.constant == equation.reaction.constant == 0):
+        settings = replace(problem.discretization, chosen=True).with_edges(lattice)
+        geometry = Geometry(problem.domain.on_cells(settings))
+        medium = Medium(problem, geometry)
+        first, *others = ((edges[1:] + edges[:-1]) / 2 for edges in lattice)
+        for part in np.array_split(range(len(first)), 8):  # so that little of a file is held
+            frame = geometry.frame(np.ix_(first[part], *others))
+            conductivity, reaction = medium.conductivity(frame), medium.reaction(frame)
+            for axis in axes:
+                rates = np.sqrt(-reaction / conductivity[axis, axis] + 0j).real
+                rates = np.broadcast_to(rates, frame.points.shape)
+                rates = rates.max(axis=tuple(k for k in axes if k != axis))
+                own = slice(None) if axis else part
+                found[axis][own] = np.maximum(found[axis][own], rates)
+    return list(zip(lattice, found))
+
+
+def _settings(
+    problem: Problem, landmarks: Landmarks, rates: list[tuple[Array, Array]], accuracy: float
+) -> DiscretizationSettings:
+    settings = replace(problem.discretization, chosen=True)
+    if "order" in settings.free:
+        blocks = tuple(len(planes) - 1 for planes in landmarks.planes)
+        cells = prod(blocks if "cells" in settings.free else settings.cells)
+        affordable = max(round((MOST_NODES / cells) ** (1 / problem.dimension)) + 1, 3)
+        order = min(usual_order(problem, landmarks, accuracy), affordable)
+        settings = replace(settings, order=order)
+    if "cells" not in settings.free:
+        return settings
+    order, found = settings.order, []
+    radians, longest = _radians(order, accuracy), max(map(np.ptp, landmarks.planes))
+    for axis, (planes, (lattice, wavenumbers)) in enumerate(zip(landmarks.planes, rates)):
+        fewest = NODES[problem.dimension] * (1 + landmarks.crooked) / (order - 1)
+        fewest = max(fewest * np.ptp(planes) / longest, 2)
+        if axis == 0 and isinstance(settings.slabs, int):
+            fewest = max(fewest, settings.slabs + 1)
+        edges = planes if len(planes) > len(lattice) else lattice
+        at = lattice.searchsorted((edges[1:] + edges[:-1]) / 2) - 1
+        counts = np.maximum(wavenumbers[at] / radians, fewest / np.ptp(planes)) * np.diff(edges)
+        edges = spaced(edges, counts, lie_on(edges, planes))
+        # The errors there fall as about the 4/3 power of the cells' size, and the d/2-th.
+        near_corners = (accuracy * order**3 / 2) ** 0.75
+        near_sources = (30 * accuracy * order) ** (problem.dimension - 1)
+        for positions, shrink in (
+            (landmarks.corners[axis], near_corners),
+            (landmarks.sources[axis], near_sources),
+        ):
+            for position, side in ((one, side) for one in positions for side in (-1, 1)):
+                edges = graded(edges, position, side, shrink, order)
+        found.append(edges)
+    return settings.with_edges(found)
+
+
+def _radians(order: int, accuracy: float) -> float:
+    """Of a wave across a cell, at which the first Legendre coefficient that it lacks is small."""
+    odd = factorial(2 * order) / (2**order * factorial(order))
+    return float(2 * (accuracy * odd) ** (1 / order))
