@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import reduce
-from math import acos, ceil, pi
+from math import acos, ceil, log, pi
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -21,6 +21,7 @@ from slabmpi.problem.settings import Variant
 # at least exp(-2 * SLOW_DECAY) if it is a duct's slowest mode or grazes. More is harder to resolve.
 DECAY, SLOW_DECAY = 9.0, 5.5
 GRAZING_DECAY = 9.0  # there and back
+ECHO_SHARE = 0.2  # of an accuracy that is asked for; the layers grow stronger to meet it
 USEFUL = 1 / 4  # of the strength that a mode needs; with less it is left to the error estimate
 # A layer with few nodes reflects less if it is weaker: these were fitted to point sources in 2D.
 DECAY_PER_NODE, LEAST_DECAY, FEWEST_NODES, THIN_BELOW_NODES = 0.9, 2.0, 3, 6
@@ -64,8 +65,10 @@ def _choose(problem: Problem) -> Layers:
             "the imaginary part of k^2 - c takes both signs inside the absorbing layers, so no "
             "layer can tell which waves go out; give it one sign there"
         )
+    accuracy = problem.discretization.accuracy or 1.0
+    stronger = max(log(ECHO_SHARE * accuracy) / -GRAZING_DECAY, 1)
     for section in sections:
-        shift = section.shift()
+        shift = section.shift() * stronger
         if (nodes := section.nodes()) is not None:
             shift *= max(DECAY_PER_NODE * nodes, LEAST_DECAY) / DECAY
             if nodes < FEWEST_NODES:

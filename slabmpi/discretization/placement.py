@@ -1,9 +1,12 @@
 """Point sources and probes in places where they cannot mean what the user wants."""
 
+from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 
 import numpy as np
 
+from slabmpi.arrays import Array
 from slabmpi.discretization.boundary import is_dirichlet
 from slabmpi.errors import InputError
 from slabmpi.problem import EXCLUDED, FACES, Field, PointSource, Problem, parts_of
@@ -37,6 +40,29 @@ def check_points(problem: Problem) -> list[str]:
         if (on_face := domain.holes.touch(list(corners.T), True).any(axis=0)).any():
             raise _on_given_face(problem, owners[on_face.argmax()], "the face of a hole")
     return found
+
+
+def exact_at(
+    problem: Problem, column: int, mesh: Sequence[Array], time: float
+) -> tuple[Array, Array]:
+    """Sample an exact solution on an open grid, and say where that means something: neither in a
+    hole, nor at a point source."""
+    assert problem.equation.exact
+    domain, slack = problem.domain, SLACK * np.ptp(problem.domain.bounds, axis=1)
+    usable = domain.holes.touch(mesh, False) if domain.holes else np.ones((), bool)
+    for point in parts_of(problem.equation.source[column])[1]:
+        near = [np.abs(x - at) <= gap for x, at, gap in zip(mesh, point.reference, slack)]
+        if all(map(np.any, near)):
+            usable = usable & ~reduce(np.logical_and, near)
+    shape = np.broadcast_shapes(*map(np.shape, mesh))
+    if usable.all() or not usable.any():
+        values = problem.equation.exact[column](domain.points(mesh, time)) if usable.any() else 0.0
+        return np.broadcast_to(values, shape), usable
+    other = np.unravel_index(np.broadcast_to(usable, shape).argmax(), shape)
+    moved = [np.where(usable, x, np.broadcast_to(x, shape)[other]) for x in mesh]
+    return np.broadcast_to(
+        problem.equation.exact[column](domain.points(moved, time)), shape
+    ), usable
 
 
 def _on_given_face(problem: Problem, source: tuple[Field, PointSource], name: str) -> InputError:

@@ -21,6 +21,8 @@ MOST_PLANES = 2**13  # a comparison that is undecided in more places is left to 
 CUT_BOXES = {1: 64, 2: 256, 3: 400}
 # A function is searched for jumps at so many points on a few lines along each axis.
 SCAN_POINTS, SCAN_LINES = 4096, {2: 8, 3: 4}
+# A peak is followed through boxes that are too steep for a polynomial, and not far below its top.
+PEAK_STEEPNESS, FAINT_PEAK, PEAK_BOXES, MOST_PEAK_LEVELS = 4.0, 0.1, 8, 20
 GOLDEN = 0.6180339887498949  # its multiples fall in step with nothing
 
 _known: "WeakKeyDictionary[Field, dict[Bounds, Features]]" = WeakKeyDictionary()
@@ -71,6 +73,28 @@ class Features:
             for axis in self._open:
                 low, high, _ = bisect(low, high, axis, np.ones(len(low), bool))
         return 0.5**40
+
+    @cached_property
+    def peaks(self) -> tuple[Array, float]:
+        """The places (count, d) of the narrowest peaks of an expression, and the share of the
+        region's sides that they fill. None, if there are many or they are drawn out."""
+        low, high = np.array(self._region).T[:, None]
+        found = low[:0], 1.0
+        for level in range(MOST_PEAK_LEVELS):
+            spans = [Span(*ends) for ends in zip(low.T, high.T)]
+            boxes = Boxes(self._domain, spans, Span(self.time, self.time), PEAK_STEEPNESS)
+            enclosure = boxes.enclose(self._field)
+            doubts = np.broadcast_to(enclosure.doubt * (enclosure.steep > 0), len(low))
+            kept = (doubts > 0) & (doubts >= FAINT_PEAK * doubts.max())
+            if not kept.any():
+                return found
+            if kept.sum() > PEAK_BOXES ** len(self._open):
+                return low[:0], 1.0
+            low, high = low[kept], high[kept]
+            found = (low + high) / 2, 0.5**level
+            for axis in self._open:
+                low, high, _ = bisect(low, high, axis, np.ones(len(low), bool))
+        return found
 
     def _enclose(self, spans: Sequence[Span], heeded: Callable[[int], bool]) -> Array:
         boxes = Boxes(self._domain, spans, Span(self.time, self.time), heeded=heeded)

@@ -8,6 +8,7 @@ from slabmpi.arrays import Array
 from slabmpi.problem.cells import NARROWEST
 
 SPARE = 0.1  # of a cell: a need for less does not add one
+CROWDED = 0.6  # two edges whose distances from a singularity have a higher ratio are one too many
 ALIKE = 2.0  # neighbours whose widths differ by more are divided separately, to keep a grading
 
 
@@ -38,17 +39,17 @@ def divided(edges: Array, counts: Array, planes: Array) -> Array:
     return spaced(edges, counts, kept | lie_on(edges, planes))
 
 
-def graded(edges: Array, position: float, side: int, shrink: float, order: int) -> Array:
-    """Add cells that shrink towards the edge at a position, from below (-1) or above (1), until
-    the last is at most `shrink` times as wide as the one that was there."""
-    index = int(np.abs(edges - position).argmin())
-    if not 0 <= index + side < len(edges):
-        return edges
+def graded(edges: Array, position: float, side: int, size: float, order: int) -> Array:
+    """Add edges below (-1) or above (1) a position, the nearest at the distance `size`, so that the
+    cells shrink towards it. Where they do so already, add none."""
     # A polynomial of high degree can come nearer to a singularity.
-    ratio = float(np.clip(2 / order, 0.2, 0.5))
-    levels = np.arange(1, ceil(np.log(shrink) / np.log(ratio) - SPARE) + 1)
-    offsets = (edges[index + side] - edges[index]) * ratio**levels
-    return np.sort(np.r_[edges, edges[index] + offsets[np.abs(offsets) > _narrowest(edges)]])
+    ratio = float(np.clip(0.9 / order, 0.15, 0.5))
+    size, distances = max(size, _narrowest(edges)), np.sort(side * (edges - position))
+    offsets = size / ratio ** np.arange(max(np.log(size / np.ptp(edges)) / np.log(ratio), 0))
+    offsets = offsets[offsets < distances[-1]]
+    beyond = distances.searchsorted(offsets)
+    apart = (distances[beyond - 1] < CROWDED * offsets) & (offsets < CROWDED * distances[beyond])
+    return np.sort(np.r_[edges, position + side * offsets[apart]])
 
 
 def _narrowest(edges: Array) -> float:

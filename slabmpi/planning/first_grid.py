@@ -1,6 +1,7 @@
 """The cells and the order that are tried first for an accuracy, from the problem's data alone."""
 
 from dataclasses import replace
+from itertools import product
 from math import factorial, log10, prod
 
 import numpy as np
@@ -14,7 +15,7 @@ from slabmpi.io.report import readable_bytes
 from slabmpi.limits import LIMITS
 from slabmpi.parallel.run import Run
 from slabmpi.planning.edges import graded, lie_on, spaced
-from slabmpi.planning.landmarks import Landmarks
+from slabmpi.planning.landmarks import FEW, Landmarks
 from slabmpi.planning.plan import plan
 from slabmpi.problem import DiscretizationSettings, Problem
 
@@ -23,6 +24,7 @@ ORDERS = {2: (7.0, 1.0, 16), 3: (5.0, 0.7, 10)}
 CROOKED_ORDER = 5  # where no edge follows a jump, more cells gain more than a higher order
 NODES = {2: 32, 3: 16}  # along the longest axis, at least
 MOST_NODES = 2 * 10**5  # in all; with many blocks the order starts lower
+LAYER_NODES = 4.5  # across an absorbing layer, for each digit
 LATTICE = {2: 128, 3: 32}  # along each axis, on which the wavelength is sampled
 LOOSEST = 0.1  # accuracy, for which a first grid is still worth trying
 
@@ -117,6 +119,7 @@ def _settings(
         return settings
     order, found = settings.order, []
     radians, longest = _radians(order, accuracy), max(map(np.ptp, landmarks.planes))
+    source_size = _source_size(problem, landmarks, order, accuracy)
     for axis, (planes, (lattice, wavenumbers)) in enumerate(zip(landmarks.planes, rates)):
         fewest = NODES[problem.dimension] * (1 + landmarks.crooked) / (order - 1)
         fewest = max(fewest * np.ptp(planes) / longest, 2)
@@ -124,19 +127,36 @@ def _settings(
             fewest = max(fewest, settings.slabs + 1)
         edges = planes if len(planes) > len(lattice) else lattice
         at = lattice.searchsorted((edges[1:] + edges[:-1]) / 2) - 1
-        counts = np.maximum(wavenumbers[at] / radians, fewest / np.ptp(planes)) * np.diff(edges)
+        density = np.maximum(wavenumbers[at] / radians, fewest / np.ptp(planes))
+        for side, end in enumerate(planes[[0, -1]]):
+            if (face := problem.boundary.get((axis, side))) and face.thickness:
+                within = np.abs(edges[1:] + edges[:-1] - 2 * end) < 2 * face.thickness
+                needed = -LAYER_NODES * log10(accuracy) / max(order - 2, 1) / face.thickness
+                density = np.maximum(density, needed * within)
+        counts = density * np.diff(edges)
         edges = spaced(edges, counts, lie_on(edges, planes))
-        # The errors there fall as about the 4/3 power of the cells' size, and the d/2-th.
-        near_corners = (accuracy * order**3 / 2) ** 0.75
-        near_sources = (30 * accuracy * order) ** (problem.dimension - 1)
-        for positions, shrink in (
-            (landmarks.corners[axis], near_corners),
-            (landmarks.sources[axis], near_sources),
+        sources = landmarks.sources[axis]
+        for positions, size in (
+            (landmarks.corners[axis], _corner_size(order, accuracy) * np.ptp(planes)),
+            (sources if len(sources) <= FEW[problem.dimension] else [], source_size),
         ):
-            for position, side in ((one, side) for one in positions for side in (-1, 1)):
-                edges = graded(edges, position, side, shrink, order)
+            for position, side in product(positions, (-1, 1)):
+                edges = graded(edges, position, side, size, order)
         found.append(edges)
     return settings.with_edges(found)
+
+
+def _corner_size(order: int, accuracy: float) -> float:
+    """The share of an axis for the cell at a corner. Fitted to that of an L-shaped domain."""
+    return float((accuracy * order**3 / 2) ** 0.75 / 4)
+
+
+def _source_size(problem: Problem, landmarks: Landmarks, order: int, accuracy: float) -> float:
+    """Half the width of the cell around a source. Fitted to Green's functions, whose error goes as
+    that width in 2D, and as its root in 3D."""
+    length = prod(map(np.ptp, landmarks.planes)) ** (1 / problem.dimension)
+    share = accuracy / 6 if problem.dimension == 2 else accuracy**2 / 2
+    return float(length * order * max(share, landmarks.width / 3))
 
 
 def _radians(order: int, accuracy: float) -> float:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.nodal import BLOCK_VALUES, Nodal, blocks, overlap
+from slabmpi.discretization.placement import exact_at
 from slabmpi.integration import legendre
 from slabmpi.parallel.team import Team
 from slabmpi.problem import EXCLUDED, Domain, Field, Problem
@@ -109,12 +110,10 @@ def error(nodal: Nodal, problem: Problem, time: float, team: Team) -> dict[str, 
     with team.together(local=True):
         for block in blocks(nodal.grid, overlap(nodal.owned, range(len(lines[0])))):
             mesh = np.ix_(lines[0][block], *lines[1:])
-            points = problem.domain.live_points(mesh, time)
-            values = nodal.planes(block)[:, *map(slice, points.shape)]
-            live = nodal.grid.holes.touch(mesh, False) if nodal.grid.holes else True
-            for number, field in enumerate(exact):
-                half = np.broadcast_to(field(points), points.shape) / 2
-                parts = np.where(live, np.abs([values[number] / 2 - half, half]), 0)
+            values = nodal.planes(block)[:, *(slice(line.size) for line in mesh)]
+            for number in range(len(exact)):
+                right, usable = exact_at(problem, number, mesh, time)
+                parts = np.where(usable, np.abs([values[number] / 2 - right / 2, right / 2]), 0)
                 for row, part in enumerate(parts):
                     before = largest[row, number]
                     largest[row, number] = scale = np.maximum(before, part.max())

@@ -1,11 +1,13 @@
 """Measuring what the policy is to judge, before the set-up and after it. All is collective."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import layers_of
+from slabmpi.discretization.placement import exact_at
 from slabmpi.factorization import Factorization
 from slabmpi.interface.iteration import Iteration
 from slabmpi.interface.local_solves import LocalSolves
@@ -22,9 +24,9 @@ def check_input(slabs: Slabs) -> None:
     """Warn of a grid that is too coarse, and raise InputError for a bad exact solution."""
     run, problem = slabs.run, slabs.problem
     with run.team.together(local=True), run.timer("discretize"):
-        for field in problem.equation.exact or ():
-            for index in slabs.kept:
-                slabs.singles[index].nodal(field, problem.time.end if problem.time else 0.0)
+        for column, index in product(range(len(problem.equation.exact or ())), slabs.kept):
+            mesh = np.ix_(*slabs.singles[index].scheme.nodes)
+            exact_at(problem, column, mesh, problem.time.end if problem.time else 0.0)
     run.warn(*slabs.survey.warnings(Grid.of(problem)), *layers_of(problem).warnings)
 
 
