@@ -148,7 +148,7 @@ class Estimator:
         return replace(judged.estimate, verified=found)
 
     def _change_to(self, other: Problem, problem: Problem, block: Block) -> float:
-        second = SecondSolver(self._run, other, self._spare_memory).solve(problem)
+        second = SecondSolver(self._run, other, self._spare_memory).solve()
         return max(difference(solution_of(self._inverse.slabs, problem, [block]), second)).error
 
     def _with_staircase(self, found: Estimate, problem: Problem, block: Block) -> Estimate:

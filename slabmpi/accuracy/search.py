@@ -81,6 +81,8 @@ class Search:
             f"{describe_grid(problem.resolved())} leave an error of {error_of(estimate):.1e}, "
             f"and {why}; or ask for less"
         )
+        if (least := min(one.error for one in self._trials)) < PROGRESS * self._trials[-1].error:
+            message += f" (a coarser grid seemed to leave {least:.1e}, so neither figure is sure)"
         if problem.time and problem.time.automatic and not self._free:
             inverse.run.warn(message)  # it may have been meant for the steps alone
             return estimate

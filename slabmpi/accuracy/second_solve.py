@@ -55,11 +55,12 @@ class SecondSolver:
         self._inverse = Inverse(problem, run, None, memory)
         self._inverse.set_up()
 
-    def solve(self, problem: Problem) -> Solution:
-        """For the data of this problem, which has the same operator."""
+    def solve(self, other: Problem | None = None) -> Solution:
+        """For its own data, or for those of another problem with the same operator."""
         inverse, own = self._inverse, self._inverse.problem
-        problem = problem.with_discretization(own.discretization).with_solver(own.solver)
-        problem = problem.with_domain(own.domain)
+        problem = (
+            other.with_discretization(own.discretization).with_solver(own.solver) if other else own
+        )
 
         def work() -> Solution:
             if not own.time:

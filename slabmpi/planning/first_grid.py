@@ -2,13 +2,10 @@
 
 from dataclasses import replace
 from itertools import product
-from math import factorial, log10, prod
+from math import log10, prod
 
 import numpy as np
 
-from slabmpi.arrays import Array
-from slabmpi.discretization.geometry import Geometry
-from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import scheme_of
 from slabmpi.errors import SolveError
 from slabmpi.io.report import readable_bytes
@@ -17,6 +14,7 @@ from slabmpi.parallel.run import Run
 from slabmpi.planning.edges import graded, lie_on, spaced
 from slabmpi.planning.landmarks import FEW, Landmarks
 from slabmpi.planning.plan import plan
+from slabmpi.planning.waves import Waves, waves_along
 from slabmpi.problem import DiscretizationSettings, Problem
 
 # By dimension: the order for no digits and for each more, and the highest that pays.
@@ -25,7 +23,6 @@ CROOKED_ORDER = 5  # where no edge follows a jump, more cells gain more than a h
 NODES = {2: 32, 3: 16}  # along the longest axis, at least
 MOST_NODES = 2 * 10**5  # in all; with many blocks the order starts lower
 LAYER_NODES = 4.5  # across an absorbing layer, for each digit
-LATTICE = {2: 128, 3: 32}  # along each axis, on which the wavelength is sampled
 LOOSEST = 0.1  # accuracy, for which a first grid is still worth trying
 
 
@@ -53,9 +50,9 @@ def with_first_grid(
     if problem.discretization.chosen or not accuracy:
         return problem
     landmarks = Landmarks.of(problem)
-    rates = _wavenumbers(problem, landmarks)
+    waves = waves_along(problem, landmarks)
     while True:
-        found = problem.with_discretization(_settings(problem, landmarks, rates, accuracy))
+        found = problem.with_discretization(_settings(problem, landmarks, waves, accuracy))
         needed = needs(found, ranks, memory, volume) if memory < np.inf else 0.0
         if needed <= LIMITS.comfortable_memory * memory:
             return found
@@ -79,34 +76,8 @@ def agreed_first_grid(problem: Problem, run: Run, volume: bool) -> Problem:
     return problem.with_discretization(run.team.broadcast(settings))
 
 
-def _wavenumbers(problem: Problem, landmarks: Landmarks) -> list[tuple[Array, Array]]:
-    """For each axis, some edges, and the largest wavenumber along it between each two."""
-    lattice, count = [], LATTICE[problem.dimension]
-    for planes in landmarks.planes:
-        planes = planes if len(planes) <= count else planes[[0, -1]]
-        counts = count * np.diff(planes) / np.ptp(planes)
-        lattice.append(spaced(planes, counts, np.ones(len(planes), bool)))
-    found = [np.zeros(len(edges) - 1) for edges in lattice]
-    equation, axes = problem.equation, range(problem.dimension)
-    if not (problem.time or equation.wavenumber.constant == equation.reaction.constant == 0):
-        settings = replace(problem.discretization, chosen=True).with_edges(lattice)
-        geometry = Geometry(problem.domain.on_cells(settings))
-        medium = Medium(problem, geometry)
-        first, *others = ((edges[1:] + edges[:-1]) / 2 for edges in lattice)
-        for part in np.array_split(range(len(first)), 8):  # so that little of a file is held
-            frame = geometry.frame(np.ix_(first[part], *others))
-            conductivity, reaction = medium.conductivity(frame), medium.reaction(frame)
-            for axis in axes:
-                rates = np.sqrt(-reaction / conductivity[axis, axis] + 0j).real
-                rates = np.broadcast_to(rates, frame.points.shape)
-                rates = rates.max(axis=tuple(k for k in axes if k != axis))
-                own = slice(None) if axis else part
-                found[axis][own] = np.maximum(found[axis][own], rates)
-    return list(zip(lattice, found))
-
-
 def _settings(
-    problem: Problem, landmarks: Landmarks, rates: list[tuple[Array, Array]], accuracy: float
+    problem: Problem, landmarks: Landmarks, waves: list[Waves], accuracy: float
 ) -> DiscretizationSettings:
     settings = replace(problem.discretization, chosen=True)
     if "order" in settings.free:
@@ -118,16 +89,16 @@ def _settings(
     if "cells" not in settings.free:
         return settings
     order, found = settings.order, []
-    radians, longest = _radians(order, accuracy), max(map(np.ptp, landmarks.planes))
+    longest = max(map(np.ptp, landmarks.planes))
     source_size = _source_size(problem, landmarks, order, accuracy)
-    for axis, (planes, (lattice, wavenumbers)) in enumerate(zip(landmarks.planes, rates)):
+    for axis, (planes, along) in enumerate(zip(landmarks.planes, waves)):
         fewest = NODES[problem.dimension] * (1 + landmarks.crooked) / (order - 1)
         fewest = max(fewest * np.ptp(planes) / longest, 2)
         if axis == 0 and isinstance(settings.slabs, int):
             fewest = max(fewest, settings.slabs + 1)
-        edges = planes if len(planes) > len(lattice) else lattice
-        at = lattice.searchsorted((edges[1:] + edges[:-1]) / 2) - 1
-        density = np.maximum(wavenumbers[at] / radians, fewest / np.ptp(planes))
+        edges = planes if len(planes) > len(along.edges) else along.edges
+        at = along.edges.searchsorted((edges[1:] + edges[:-1]) / 2) - 1
+        density = np.maximum(along.density(order, accuracy)[at], fewest / np.ptp(planes))
         for side, end in enumerate(planes[[0, -1]]):
             if (face := problem.boundary.get((axis, side))) and face.thickness:
                 within = np.abs(edges[1:] + edges[:-1] - 2 * end) < 2 * face.thickness
@@ -157,9 +128,3 @@ def _source_size(problem: Problem, landmarks: Landmarks, order: int, accuracy: f
     length = prod(map(np.ptp, landmarks.planes)) ** (1 / problem.dimension)
     share = accuracy / 6 if problem.dimension == 2 else accuracy**2 / 2
     return float(length * order * max(share, landmarks.width / 3))
-
-
-def _radians(order: int, accuracy: float) -> float:
-    """Of a wave across a cell, at which the first Legendre coefficient that it lacks is small."""
-    odd = factorial(2 * order) / (2**order * factorial(order))
-    return float(2 * (accuracy * odd) ** (1 / order))

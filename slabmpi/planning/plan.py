@@ -80,7 +80,7 @@ class Plan:
         if self.sizes.problem.discretization.free:
             yield (
                 f"{describe_grid(self.sizes.problem.resolved())} are the first try for the "
-                "accuracy; verifying it takes about twice as much again, and refining more"
+                "accuracy; verifying it takes 2 to 5 times as much again, and refining more"
             )
         if ranks > partition.doubles:
             yield (
