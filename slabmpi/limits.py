@@ -53,6 +53,7 @@ class Limits(NamedTuple):
     first_local_share: float = 1e-3  # of the tolerance, for f̂, whose error a pass cannot see
     error_allowance: float = 1e3  # the factor by which the error may exceed the tolerance,
     strict_allowance: float = 30  # and that where S is ill conditioned but the problem benign
+    underflow: float = 1e-290  # a lesser load, as in the tail of a pulse, has no digits to spare
     rough_tolerance: float = 0.01  # of a solve whose result is only an estimate of an error
     columns: int = 32  # right-hand sides solved as one block; more gain little, and cost memory
 

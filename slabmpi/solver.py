@@ -46,7 +46,7 @@ class Solver:
         self._run = run = Run(comm, progress, stoppable=checkpoint is not None)
         self._keeps_volume = volume
         try:
-            with run.working(), run.holding_warnings(not problem.discretization.chosen, True):
+            with run.working(), run.holding_warnings(bool(problem.discretization.free), True):
                 kept = None if checkpoint is None else Checkpoint(checkpoint, problem, run.team)
                 problem = agreed_first_grid(kept.problem if kept else problem, run, volume)
                 self._set_up(problem, kept)

@@ -21,6 +21,7 @@ MOST_PARTS = 4.0  # into which a cell is divided at a time
 # plane where one is expected; or, with the second figure, on any other of the landmarks.
 SUSPECT, SINGULAR = 8.0, 100.0
 STEEPEST = 1e-2  # the most by which such a cell shrinks at a time
+SLOWNESS = 3.0  # with a rough diffusion, the error over what two more orders take off it
 NEAR_SOURCE = 2.5  # cells, within which the gradient's error is large on any grid, and harmless
 
 
@@ -84,7 +85,8 @@ def error_of(estimate: Estimate) -> float:
     """The worse of what is estimated and what is verified. What is unknown does not count."""
     parts = [estimate.local, estimate.spread, estimate.doubt[1], estimate.staircase]
     errors = [*(part.error for part in parts), estimate.echo, estimate.time or 0]
-    return max(float(np.linalg.norm(np.nan_to_num(errors))), estimate.verified or 0)
+    verified = (estimate.verified or 0) * (SLOWNESS if estimate.heterogeneous else 1)
+    return max(float(np.linalg.norm(np.nan_to_num(errors))), verified)
 
 
 def _beside_holes(grid: Grid) -> Array:

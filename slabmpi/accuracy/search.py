@@ -60,6 +60,8 @@ class Search:
             estimate = estimator.verify(judged)
         if (error := error_of(estimate)) <= self._accuracy and not np.isnan(estimate.staircase[0]):
             return estimate
+        error = max(error, self._accuracy)
+        self._trials.append(Trial(error, Grid.of(problem).size, problem.discretization.order))
         outcome: DiscretizationSettings | str = ""
         with run.timer("estimate"):
             blamed = blame(inverse.slabs, judged, estimate)
@@ -94,8 +96,6 @@ class Search:
         self, problem: Problem, inverse: Inverse, estimate: Estimate, blamed: list[np.ndarray]
     ) -> DiscretizationSettings | str:
         """Give the next discretization, or the reason why there is none, with a remedy."""
-        error = max(error_of(estimate), self._accuracy)
-        self._trials.append(Trial(error, Grid.of(problem).size, problem.discretization.order))
         if obstacle := self._obstacle(problem, inverse, estimate):
             return obstacle
         memory, needed = inverse.plan.memory, 0.0

@@ -44,7 +44,10 @@ def _other(problem: Problem) -> DiscretizationSettings:
 
 def _on(problem: Problem, settings: DiscretizationSettings) -> Problem:
     low, high = TOLERANCES
-    solver = SolverSettings(min(max(problem.solver.tolerance, low), high), seed=problem.solver.seed)
+    tolerance = min(max(problem.solver.tolerance, low), high)
+    if settings.accuracy:
+        tolerance = min(tolerance, settings.solver_defaults["tolerance"])
+    solver = SolverSettings(tolerance, seed=problem.solver.seed)
     return problem.with_discretization(settings).with_solver(solver)
 
 

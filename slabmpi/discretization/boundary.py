@@ -168,7 +168,8 @@ class Face:
     def density(self, values: Array) -> Array:
         """The data on all nodes of the face: u where it is fixed, or else the flux density."""
         found = np.zeros((*self._face_shape, values.shape[-1]), values.dtype)
-        found[self._on_face] = values / np.where(self._fixed, 1, self._weights)[..., None]
+        areas = np.where(self._fixed | (self._weights == 0), 1, self._weights)
+        found[self._on_face] = values / areas[..., None]
         return found
 
     def add_to_nodes(self, on_nodes: Array, values: Array) -> None:

@@ -48,7 +48,9 @@ class Iteration:
         (reduced, scales, slack), tolerance = load, settings.tolerance
         # A load far below its scale may be nothing but rounding errors.
         least = min(0.1, LIMITS.local_accuracy / tolerance) * scales
-        sizes = np.maximum(norms(reduced), least) * slack
+        loaded = np.maximum(sizes := norms(reduced), least) > 0
+        least = np.maximum(least, LIMITS.underflow * loaded)
+        sizes = np.maximum(sizes, least) * slack
         # Tighter than the tolerance, where that would let a large error pass.
         strict = operators.strategy.differences and not found.survey.indefinite
         allowance = LIMITS.strict_allowance if strict else LIMITS.error_allowance
@@ -71,7 +73,9 @@ class Iteration:
             aim = aim._replace(residual_of=self._own_residual(reduced), floor=0.0)
             traces, left = self._refine(reduced, guess, aim)
             true_residual = _worst(norms(residual_of(traces, tolerance / 100)), sizes)
-        bound = found.amplification * _worst(left, np.maximum(norms(traces), scales) * slack)
+        bound = found.amplification * _worst(
+            left, np.max([norms(traces), scales, least], 0) * slack
+        )
         return traces, self._state._replace(true_residual=true_residual, error_bound=bound)
 
     def probe(self, load: Array, residual_of: Residual | None = None) -> tuple[float, Convergence]:
