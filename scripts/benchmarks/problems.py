@@ -60,6 +60,22 @@ def smooth(cells: list[int], solver: Task | None = None, **discretization: Any) 
     }
 
 
+def faulted(file: str, receivers: list[Any], discretization: Task) -> Task:
+    """One shot in the seismic model in this file."""
+    return {
+        "name": ", ".join(f"{key} = {value}" for key, value in discretization.items()),
+        "samples": None,
+        "sections": {
+            "parameters": {"k": "2*pi*4/speed", "speed": {"file": file}},
+            "domain": {"bounds": [[0, 9200], [0, 3000]]},
+            "equation": {"wavenumber": "k", "source": {"point": [4010, 130]}},
+            "boundary": {"ymin": {"dirichlet": 0}, "default": {"robin": {"alpha": "-1j*k"}}},
+            "discretization": discretization,
+            "output": {"probes": receivers},
+        },
+    }
+
+
 def example(name: str, label: str, **sections: dict[str, Any]) -> Task:
     task = {"name": label, "example": name, "overrides": [], "samples": OFF_THE_EDGES}
     return changed(task, **sections)

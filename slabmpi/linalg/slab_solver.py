@@ -239,7 +239,7 @@ def in_chunks(
 
 def _column_sizes(values: Array) -> Array:
     sizes = np.abs(values).max(axis=(0, 1))
-    return np.where(sizes > 0, sizes, 1)
+    return np.where(sizes > np.finfo(sizes.dtype).tiny, sizes, 1)
 
 
 def multiply(blocks: Array, vectors: Array) -> Array:

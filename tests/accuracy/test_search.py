@@ -8,13 +8,13 @@ import pytest
 from scipy.special import hankel1
 
 import slabmpi
+from scripts.known_answers.seismic import RECEIVERS, faulted
 from slabmpi.planning.edges import divided, graded
 from slabmpi.planning.first_grid import with_first_grid
 from slabmpi.spectrum import spectrum
 from tests.launch import mpirun, python
 from tests.problems import Wave, error, solve, unit_box, warnings
 from tests.ranks import on_three_ranks
-from tests.test_surveys import RECEIVERS, faulted
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (4000, 2))
 LAYER = "(exp(200*(x - 1)) - exp(-200))/(1 - exp(-200))"

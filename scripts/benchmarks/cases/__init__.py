@@ -22,6 +22,7 @@ CASES: dict[str, Callable[[Bench], Table]] = {
     "two-ranks": alone.two_ranks,
     "schemes": accuracy.schemes,
     "estimate": accuracy.estimate,
+    "accuracy": accuracy.asked,
     "slab": slab.against_mumps,
     "flop-rate": slab.flop_rate,
     "growth-2d": growth.in_2d,

@@ -1,4 +1,10 @@
-"""What right answers cost: the mixed scheme against HPS, and the error estimate."""
+"""What right answers cost: the mixed scheme against HPS, the error estimate, and an accuracy."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from known_answers.seismic import RECEIVERS, faulted
 
 from benchmarks import problems
 from benchmarks.bench import Bench, agreement
@@ -40,4 +46,23 @@ def estimate(bench: Bench) -> Table:
         table.add(
             task["name"], *times, f"{part / whole:.2f}", verdict(part <= ESTIMATE_SHARE * whole)
         )
+    return table
+
+
+def asked(bench: Bench) -> Table:
+    """The faulted model with an accuracy, against grids that were tuned for its receivers."""
+    table = Table("An accuracy of 1e-3", ["Grid", "Error at the receivers", "Time", "Ratio"])
+    grids: list[dict] = [{"accuracy": 1e-3}, {"cells": [23, 15], "order": 9}]
+    grids += [{"cells": [24, 15], "order": 10}, {"cells": [32, 16], "order": 10}]
+    right = np.array([*RECEIVERS.values()])
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "speed.npy"), faulted())
+        tasks = [problems.faulted(str(path), [*RECEIVERS], grid) for grid in grids]
+        for turn in bench.rounds():
+            results = list(map(turn.ours, tasks))
+    for task, result in zip(tasks, results):
+        error = np.linalg.norm(np.array(result["samples"]).view(complex) - right)
+        ratio = results[0]["seconds"] / result["seconds"]
+        figures = f"{error / np.linalg.norm(right):.1e}", figure(result["seconds"], "s")
+        table.add(task["name"], *figures, f"{ratio:.2f}")
     return table

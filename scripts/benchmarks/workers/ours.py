@@ -48,7 +48,7 @@ def solve(task: Task) -> Result:
     if task.get("chain"):
         result["chain"] = _chains(solver, report)
     solver.close()
-    planned = plan(problem, WORLD.size).as_dict()
+    planned = plan(solution.problem, WORLD.size).as_dict()
     return result | {
         "phases": {name: time for name, time in report["seconds"].items() if name != "total"},
         "report": {key: report[key] for key in report.keys() - {"settings", "history"}},
