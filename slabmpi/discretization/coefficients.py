@@ -167,6 +167,7 @@ class CellCoefficients:
     def __init__(self, medium: Medium, grid: Grid) -> None:
         self.medium, self.grid = medium, grid
         self.modes = 2 * grid.order - 1  # all that a product of two of a cell's polynomials sees
+        self._last_source: dict[object, tuple[list[Array], Moments]] = {}
         self.planes = tuple(
             (one.axis, one.start)
             for one in medium.geometry.layers
@@ -176,8 +177,14 @@ class CellCoefficients:
     def project(
         self, integrand: Integrand, face: tuple[int, int] | None = None
     ) -> tuple[list[Array], Moments]:
+        key = integrand.fields, integrand.time
+        if integrand.is_source and key in self._last_source:
+            return self._last_source[key]
         integrand = replace(integrand, planes=self.planes)
-        return project(integrand, self.grid.edges(face), self.grid.order, self.modes)
+        found = project(integrand, self.grid.edges(face), self.grid.order, self.modes)
+        if integrand.is_source and len(found[1].cells):  # the estimate will ask for it again
+            self._last_source = {key: found}
+        return found
 
     def frame(self, counts: Sequence[int]) -> Frame:
         """At so many Gauss nodes of every cell along each axis."""

@@ -74,10 +74,13 @@ class _Batch:
 
 
 class Condensation:
-    """Cells are listed patch by patch. Arrays on patches are (patches, face nodes, columns)."""
+    """Cells are listed patch by patch. Arrays on patches are (patches, face nodes, columns).
 
-    def __init__(self, cell: Cell, patch: int, symmetric: bool) -> None:
-        self._cell, self._symmetric = cell, symmetric
+    With `in_parts`, the cells are real and the columns complex, as between impedance faces.
+    """
+
+    def __init__(self, cell: Cell, patch: int, symmetric: bool, in_parts: bool = False) -> None:
+        self._cell, self._symmetric, self._in_parts = cell, symmetric, in_parts
         self._patches = Patches(cell.dimension, cell.block, patch)
         self._response = np.empty(0)  # (cells, inner nodes, face nodes), of the wrong sign
         self._batches: list[_Batch] = []
@@ -91,6 +94,13 @@ class Condensation:
     def nbytes(self) -> int:
         factors = sum(batch.nbytes for batch in self._batches)
         return self._response.nbytes + self._patches.nbytes + factors
+
+    def _parts(self, values: Array) -> Array:
+        split = self._in_parts and values.ndim
+        return np.ascontiguousarray(values, complex).view(float) if split else values
+
+    def _whole(self, parts: Array) -> Array:
+        return np.ascontiguousarray(parts).view(complex) if self._in_parts else parts
 
     def maps(self, assemble: Assembler, numbers: Array, dtype: np.dtype, loads: bool) -> Array:
         """From values to fluxes on the patches, for the cells with these numbers.
@@ -121,12 +131,13 @@ class Condensation:
         and its fluxes (cells, face nodes, columns). If `transposed`, `hand_down` solves instead."""
         if transposed:
             return loads, self.extension_transposed(loads)
+        loads = self._parts(loads)
         inner = np.empty(loads.shape, loads.dtype)
-        fluxes = [self.extension_transposed(loads)] if self._symmetric else []
+        fluxes = [transpose(self._response) @ loads] if self._symmetric else []
         for cells, batch in self._by_batch():
             batch.solve(loads[cells].copy(), inner[cells])
             fluxes += [] if self._symmetric else [batch.fluxes() @ inner[cells]]
-        return inner, np.concatenate(fluxes)
+        return self._whole(inner), self._whole(np.concatenate(fluxes))
 
     def _by_batch(self) -> Iterator[tuple[slice, _Batch]]:
         start = 0
@@ -136,19 +147,21 @@ class Condensation:
 
     def extension_transposed(self, loads: Array) -> Array:
         """The fluxes of those loads if the equation is self-adjoint. It takes no factors."""
-        return transpose(self._response) @ loads
+        return self._whole(transpose(self._response) @ self._parts(loads))
 
     def pass_up(self, fluxes: Array, scale: Array, transposed: bool) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what `hand_down`
         needs of that solution."""
-        return self._patches.pass_up(fluxes, scale, transposed)
+        passed, particular = self._patches.pass_up(self._parts(fluxes), scale, transposed)
+        return self._whole(passed), list(map(self._whole, particular))
 
     def hand_down(self, values: Array, particular: list[Array], transposed: bool) -> Array:
         """The solution (cells, active nodes, columns), from that on the patches' surfaces.
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
-        faces = self._patches.hand_down(values, particular[1:], transposed)
+        particular = list(map(self._parts, particular))
+        faces = self._patches.hand_down(self._parts(values), particular[1:], transposed)
         if transposed:
             inner = np.empty_like(particular[0])
             for cells, batch in self._by_batch():
@@ -156,4 +169,4 @@ class Condensation:
                 batch.solve(loads, inner[cells], transposed)
         else:
             inner = (particular[0] if particular else 0) - self._response @ faces
-        return np.concatenate([inner, faces], axis=1)
+        return self._whole(np.concatenate([inner, faces], axis=1))

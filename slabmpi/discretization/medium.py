@@ -96,7 +96,11 @@ class Medium:
     def density(self, field: Field, time: float = 0.0) -> Integrand:
         """|J| times a field."""
         return self.integrand(
-            lambda frame: [field(frame.points) * frame.volume], [field], time, judged_globally=True
+            lambda frame: [field(frame.points) * frame.volume],
+            [field],
+            time,
+            judged_globally=True,
+            is_source=True,
         )
 
     def without_layers(self) -> "Medium":

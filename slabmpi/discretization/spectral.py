@@ -8,6 +8,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from math import gcd, log2, prod
 from typing import NamedTuple
 
@@ -131,11 +132,13 @@ class SpectralScheme(Scheme):
         ]
         self.release()
         self._takes_loads = keep is Keep.LOAD
-        assemble, uniform = self._assembler(dtype)
+        own = np.result_type(float, *{np.asarray(one).dtype for one in chain(*self.samples)})
+        own = own if dtype.kind == "c" else dtype
+        assemble, uniform = self._assembler(own)
         for patches, cells in self._in_groups(uniform):
             numbers = self._cells[:1] if uniform else self._cells[cells]
-            condensation = Condensation(self.cell, self.grid.patch, self.symmetric)
-            maps = condensation.maps(assemble, numbers, dtype, self._takes_loads)
+            condensation = Condensation(self.cell, self.grid.patch, self.symmetric, own != dtype)
+            maps = condensation.maps(assemble, numbers, own, self._takes_loads)
             if keep:
                 self._groups.append(Group(patches, cells, condensation))
             self.growth = Growth(*map(max, self.growth, condensation.growth))

@@ -41,6 +41,7 @@ class Integrand:
     judged_globally: bool = False
     planes: tuple[tuple[int, float], ...] = ()
     doubts: Doubts | None = None
+    is_source: bool = False  # the density of its first field, and nothing else
 
     def note(self, doubt: float, place: Array) -> None:
         """That an integral near a place (d,) is uncertain by this share of itself."""

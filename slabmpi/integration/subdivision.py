@@ -7,6 +7,7 @@ positive definite at any contrast.
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ LAXER = 0.5  # the same for an expression on a 3D grid of second order: 1e-4 of 
 NEGLIGIBLE = 1e-10  # a box's error, relative to the cell's integral of the modulus
 SMALLEST = 8  # side of a box, in margins; in less, rounding could put a node on a singularity
 DIVERGENT = 0.02  # the share of an integral that lies in such boxes only if it has no limit
+SUM_BY_CELL_FROM = 1000  # coefficients in a cell; with fewer, a call for each cell costs more
 CHUNK = 2**19  # values at a time
 
 
@@ -245,23 +247,31 @@ class Subdivision:
         self, pieces: Pieces, values: Array, rules: list[Rule], exact: bool, done: int = -1
     ) -> None:
         """Along the axis `done`, the values are coefficients already."""
-        modes = self.moments.shape[2:]
+        modes, last = self.moments.shape[2:], len(rules) - 1
+        by_cell = prod(modes) >= SUM_BY_CELL_FROM and last != done and last in self._open
         step = max(1, CHUNK // self.moments[:, 0].size)
         for part in (slice(start, start + step) for start in range(0, pieces.count, step)):
             some, block = pieces[part], np.moveaxis(values[:, part], 0, -1)
-            for axis, rule in enumerate(rules):
+            for axis, rule in enumerate(rules[: len(rules) - by_cell]):
                 lines = block.reshape(some.count, block.shape[1], -1)
                 if axis != done and axis in self._open:
                     lines = self._weights(some, axis, rule, exact) @ lines
                 block = lines.swapaxes(1, 2).reshape(some.count, *block.shape[2:], -1)
             first = np.flatnonzero(np.r_[True, np.diff(some.cell) != 0])
-            sums = np.add.reduceat(block, first).reshape(len(first), -1, *modes)
+            if by_cell:  # one product takes the last axis and the sum
+                weights = self._weights(some, last, rules[last], exact).swapaxes(1, 2)
+                pairs = zip(np.split(block, first[1:]), np.split(weights, first[1:]))
+                sums = np.array([np.tensordot(a, b, ((0, 1), (0, 1))) for a, b in pairs])
+            else:
+                sums = np.add.reduceat(block, first)
+            sums = sums.reshape(len(first), -1, *modes)
             np.add.at(self.moments.swapaxes(0, 1), some.cell[first], sums)
 
     def _weights(self, pieces: Pieces, axis: int, rule: Rule, exact: bool) -> Array:
         width, (low, high) = self._widths[pieces.cell, axis], pieces.spans[axis]
-        start = (low - self._cells.low[pieces.cell, axis]) / width
-        return rule.weights(start, (high - low) / width, self.moments.shape[2 + axis], exact)
+        spans = (low - self._cells.low[pieces.cell, axis] + 1j * (high - low)) / width
+        spans, which = np.unique(spans, return_inverse=True)  # halving makes few
+        return rule.weights(spans.real, spans.imag, self.moments.shape[2 + axis], exact)[which]
 
     def _lines(self, pieces: Pieces, axis: int, most: int = 99) -> Pieces:
         """Through each piece along an axis, at the Gauss nodes of the others."""

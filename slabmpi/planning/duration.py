@@ -60,7 +60,8 @@ class Duration:
 
     def _discretize(self) -> float:
         sizes = self._sizes
-        cell = sizes.cell.flops / self._double_flops + sizes.cell.moved * self._entry
+        flops = FLOPS / (4 if sizes.outline.complex_cells else 1)
+        cell = sizes.cell.flops / flops + sizes.cell.moved * self._entry
         return sizes.nodes * 3e-7 + (not sizes.outline.uniform) * sizes.cells * cell + 3e-3
 
     def _factor(self) -> float:

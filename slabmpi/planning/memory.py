@@ -32,7 +32,7 @@ def _factors(sizes: Sizes) -> float:
         doubles * sizes.factor_entries * sizes.word
         + _matrix(sizes, (doubles + 1) * sizes.rows / 2)
         + strategy.partition.open * _matrix(sizes, 2 * (doubles + 1) * sizes.size)
-        + cells * sizes.cell.kept * sizes.double_word
+        + cells * sizes.cell.kept * (16 if sizes.outline.complex_cells else 8)
     )
 
 

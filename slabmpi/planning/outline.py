@@ -28,6 +28,7 @@ class Outline:
     conductivity: Array  # |Gᵢᵢ|, (d, samples)
     reaction: Array  # Re ρ, (samples,)
     leaks: Leaks
+    complex_cells: bool  # not only the faces are complex
     keeps_volume: bool = True  # of all solutions
 
     @classmethod
@@ -49,7 +50,7 @@ class Outline:
             symmetric &= is_symmetric(conductivity)
             wanted = [*(abs(conductivity[i, i]) for i in range(grid.dimension)), reaction.real]
             samples.append([np.broadcast_to(array, frame.points.shape).ravel() for array in wanted])
-        anchored = held = False
+        anchored, held, complex_cells = False, False, found_complex
         for (axis, side), condition in problem.boundary.items():
             lines = [first[:1], *others]
             lines[axis] = np.array([problem.domain.bounds[axis][side]])
@@ -74,7 +75,7 @@ class Outline:
             EXCLUDED in problem.conditions and problem.conditions[EXCLUDED].beta.constant == 0
         )
         facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
-        return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction, leaks)
+        return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction, leaks, complex_cells)
 
     @property
     def uniform(self) -> bool:
