@@ -74,6 +74,9 @@ class Limits(NamedTuple):
     # The plan. Its estimate of the memory may be a quarter off.
     comfortable_memory: float = 0.8  # so keep the factors only with room to spare,
     hopeless_memory: float = 1.25  # and refuse a run only when there is no doubt
+    after_release: float = (
+        0.9  # of the memory, for a second solve once the first's factors are gone
+    )
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
     thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors

@@ -20,8 +20,8 @@ Result = dict[str, Any]
 Size = TypeVar("Size")
 
 # Peers with an environment of their own. JAX needs a newer NumPy than some builds of PETSc can
-# stand, and MKL is for the benchmark alone.
-PACKAGES = {"jax_hps": ["jaxhps==0.2"], "pardiso": ["mkl==2024.2.2", "scipy"]}
+# stand, and MKL is for the benchmark alone; a task asks for it by "mkl".
+PACKAGES = {"jax_hps": ["jaxhps==0.2"], "mkl": ["mkl==2024.2.2", "scipy"]}
 
 
 @dataclass
@@ -76,16 +76,17 @@ class Bench:
         return results[-1] if "failure" in results[-1] else _median(results)
 
     def _once(self, worker: str, task: Task, ranks: int) -> Result:
-        python = self._own_python(worker) if worker in PACKAGES else launch.mpiexec(ranks)
+        needs = "mkl" if task.get("mkl") else worker
+        python = self._own_python(needs) if needs in PACKAGES else launch.mpiexec(ranks)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "result.json")
             command = [*python, "-m", f"benchmarks.workers.{worker}", json.dumps(task), str(path)]
             launch.run(command, self.limits, task.get("threads", 1))
             return json.loads(path.read_text())
 
-    def _own_python(self, worker: str) -> list[str]:
-        venv = self.jaxhps_venv if worker == "jax_hps" else self.jaxhps_venv.with_name("mkl")
-        python, packages = venv / "bin" / "python", PACKAGES[worker]
+    def _own_python(self, needs: str) -> list[str]:
+        venv = self.jaxhps_venv if needs == "jax_hps" else self.jaxhps_venv.with_name("mkl")
+        python, packages = venv / "bin" / "python", PACKAGES[needs]
         names = (package.partition("==")[0] for package in packages)
         if not all(any(venv.glob(f"lib/*/site-packages/{name}-*.dist-info")) for name in names):
             print(f"Installing {packages[0]} into {venv}", file=sys.stderr, flush=True)

@@ -102,6 +102,24 @@ def waveguide(scale: float = 1, slabs: int | str = "auto", order: int = 14) -> T
     ) | {"cells": cells, "order": order, "kappa": kappa}
 
 
+def scattering(wavelengths: float, cells: int, order: int) -> Task:
+    """A source beside a smooth scatterer, in a cube with impedance faces."""
+    bump = "exp(-30*((x - 0.5)^2 + (y - 0.5)^2 + (z - 0.5)^2))"
+    source = "exp(-200*((x - 0.3)^2 + (y - 0.4)^2 + (z - 0.5)^2))"
+    return {
+        "name": f"Scattering, {wavelengths} wavelengths",
+        "samples": None,
+        "sections": {
+            "parameters": {"kappa": f"2*pi*{wavelengths}"},
+            "domain": {"bounds": [[0, 1]] * 3},
+            "equation": {"wavenumber": f"kappa*sqrt(1 - 0.5*{bump})", "source": source},
+            "boundary": {"default": {"robin": {"alpha": "-1j*kappa"}}},
+            "discretization": {"cells": [cells] * 3, "order": order},
+            "output": {"probes": [[0.7, 0.6, 0.5]]},
+        },
+    }
+
+
 def poisson(cells: int, slabs: int, wavelengths: int = 0) -> Task:
     """The paper's cube."""
     return example(

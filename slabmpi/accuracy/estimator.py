@@ -27,6 +27,8 @@ from slabmpi.discretization.scheme import scheme_of
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SolveError
 from slabmpi.interface.slabs import Load, Slabs, Volume
+from slabmpi.limits import LIMITS
+from slabmpi.planning import plan
 from slabmpi.problem import Problem
 from slabmpi.solution import Solution
 from slabmpi.solving.blocks import Block, solution_of
@@ -113,8 +115,8 @@ class Estimator:
 
     @property
     def _spare_memory(self) -> float:
-        plan = self._inverse.plan
-        return max(plan.memory - plan.bytes, plan.memory / 4)
+        own = self._inverse.plan
+        return max(own.memory - own.bytes, own.memory / 4)
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:
@@ -148,7 +150,13 @@ class Estimator:
         return replace(judged.estimate, verified=found)
 
     def _change_to(self, other: Problem, problem: Problem, block: Block) -> float:
-        second = SecondSolver(self._run, other, self._spare_memory).solve()
+        memory, team = self._spare_memory, self._run.team
+        beside = plan(other, team.size, memory)
+        if team.any(not beside.strategy.keep or beside.bytes > LIMITS.comfortable_memory * memory):
+            vars(self).pop("_second", None)
+            self._inverse.make_room()
+            memory = LIMITS.after_release * self._inverse.plan.memory
+        second = SecondSolver(self._run, other, memory).solve()
         return max(difference(solution_of(self._inverse.slabs, problem, [block]), second)).error
 
     def _with_staircase(self, found: Estimate, problem: Problem, block: Block) -> Estimate:

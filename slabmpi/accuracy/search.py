@@ -1,6 +1,7 @@
 """Reaching discretization.accuracy: whether a solution will do, and which grid to try if not."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from math import ceil, log
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from slabmpi.accuracy.estimator import Estimate, Estimator, Judged
 from slabmpi.accuracy.refinement import blame, error_of, refined
 from slabmpi.discretization.grid import Grid
-from slabmpi.errors import SolveError
+from slabmpi.errors import InputError, SolveError
 from slabmpi.io.report import describe_grid, readable_bytes
 from slabmpi.limits import LIMITS
 from slabmpi.planning.first_grid import needs, usual_order
@@ -77,7 +78,8 @@ class Search:
         self, judged: Judged, estimate: Estimate, inverse: Inverse, estimator: Estimator, why: str
     ) -> Estimate:
         problem = judged.problem
-        estimate = estimator.verify(judged) if estimate.verified is None else estimate
+        with suppress(InputError, SolveError):  # it is only for the message
+            estimate = estimator.verify(judged) if estimate.verified is None else estimate
         message = (
             f"discretization.accuracy = {self._accuracy:g} was not reached: "
             f"{describe_grid(problem.resolved())} leave an error of {error_of(estimate):.1e}, "

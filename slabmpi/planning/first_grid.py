@@ -34,11 +34,14 @@ def usual_order(problem: Problem, landmarks: Landmarks, accuracy: float) -> int:
 
 
 def needs(problem: Problem, ranks: int, memory: float, volume: bool) -> float:
-    """Give the bytes a rank for a solve, and for the finer one that verifies it."""
-    own = plan(problem, ranks, memory, volume).bytes
+    """Give the bytes a rank for a solve, or for the finer one that verifies it. Both keep their
+    factors, unless the problem says otherwise: a search with dropped ones would take far longer."""
+    if problem.solver.factors == "auto":
+        problem = problem.with_solver(replace(problem.solver, factors="keep"))
     finer = scheme_of(problem).finer(replace(problem.discretization, slabs="auto"))
-    judged = problem.selected([0]).with_discretization(finer)
-    return own + plan(judged, ranks, max(memory - own, memory / 4)).bytes
+    judged, share = problem.selected([0]).with_discretization(finer), LIMITS.after_release
+    own = plan(problem, ranks, memory, volume).bytes
+    return max(own, plan(judged, ranks, share * memory).bytes / share)
 
 
 def with_first_grid(

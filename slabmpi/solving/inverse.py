@@ -49,6 +49,7 @@ class Inverse:
         chosen = plan(problem, run.team.size, memory or run.resources.memory, volume, begun)
         self.plan = chosen.agreed(run.team)
         self.factorization: Factorization | None = None
+        self._released = False
         self._shelf: dict[float, Factorization] = {}  # by time step, the longest unused first
         self._steps_vary = bool(problem.time and problem.time.automatic)
         self._refuse_if_hopeless()
@@ -69,6 +70,7 @@ class Inverse:
         assert old.problem.time is not None
         if step == old.problem.time.step:
             return
+        self._forget_released()
         if self.factorization:
             self._shelf[old.problem.time.step] = self.factorization
         self.factorization = self._shelf.pop(step, None)
@@ -80,9 +82,20 @@ class Inverse:
             self.slabs = Slabs(problem, plan.strategy, self.run)
             self.slabs.medium.doubts = old.medium.doubts
 
+    def make_room(self) -> None:
+        """Free the factors, but not what a report needs. A further solve makes them again."""
+        self._clear_shelf()
+        if self.factorization:
+            self.factorization.factors.release()
+            self._released = True
+
     def _clear_shelf(self, kept: int = 0) -> None:
         while len(self._shelf) > kept:
             self._shelf.pop(next(iter(self._shelf))).factors.release()
+
+    def _forget_released(self) -> None:
+        if self._released:
+            self.factorization, self._released = None, False
 
     def restarting(self, work: Callable[[], Value]) -> Value:
         """Do work such as all sources or all time steps, from its beginning again whenever a repair
@@ -135,6 +148,7 @@ class Inverse:
 
     def _factorize(self) -> Factorization | Defect:
         """Bring the factorization up to the strategy, and judge it."""
+        self._forget_released()
         strategy, slabs, found = self.plan.strategy, self.slabs, self.factorization
         if defect := rules.judge_coefficients(slabs.survey, strategy, self.problem.time is None):
             return defect

@@ -9,11 +9,12 @@ from scipy.special import hankel1
 
 import slabmpi
 from scripts.known_answers.seismic import RECEIVERS, faulted
+from slabmpi.accuracy.estimator import Estimator
 from slabmpi.planning.edges import divided, graded
 from slabmpi.planning.first_grid import with_first_grid
 from slabmpi.spectrum import spectrum
 from tests.launch import mpirun, python
-from tests.problems import Wave, error, solve, unit_box, warnings
+from tests.problems import Wave, error, mixed, solve, unit_box, warnings
 from tests.ranks import on_three_ranks
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (4000, 2))
@@ -165,6 +166,17 @@ def test_new_data_refine_further():
     assert wrong_by(steep, lambda x, y: np.exp(60 * (x - 1)) * np.cos(60 * y)) < 1e-6
     assert chosen(plain) != chosen(steep) == chosen(again)
     assert wrong_by(again, np.multiply) < 1e-6
+
+
+@pytest.mark.parametrize("more", [{}, {"time": {"end": 3, "step": "auto"}}], ids=["steady", "time"])
+def test_factors_that_made_room_for_a_verification_come_back(monkeypatch, more):
+    monkeypatch.setattr(Estimator, "_spare_memory", 1.0)
+    problem = slabmpi.Problem(domain=unit_box(2), discretization=mixed([4, 2], 5), **more)
+    with slabmpi.Solver(problem) as solver:
+        first = solver.solve(boundary="x*y", verify=True)
+        assert not solver._inverse.factorization.factors.alive
+        assert wrong_by(solver.solve(boundary="x"), lambda x, y: x) < 1e-6
+    assert first.report["verified_error"] < 1e-6 and first.report["bytes"]["factors"] > 0
 
 
 def decay(step, **discretization):

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 
 from benchmarks.bench import Bench
-from benchmarks.cases import accuracy, alone, growth, iterations, open_waves, peers, slab
+from benchmarks.cases import accuracy, alone, growth, iterations, open_waves, peers, slab, strongest
 from benchmarks.tables import Table
 
 CASES: dict[str, Callable[[Bench], Table]] = {
+    "cavity": strongest.cavity,
+    "waveguide-elements": strongest.waveguide,
+    "scattering": strongest.scattering,
     "helmholtz": peers.helmholtz,
     "waveguide": peers.waveguide,
     "waveguide-large": peers.large_waveguide,

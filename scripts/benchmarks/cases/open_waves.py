@@ -14,7 +14,7 @@ RECEIVER_ERROR = 1e-2
 def _pair(bench: Bench, table: Comparison, task: Task, most: int | None) -> tuple[Result, Result]:
     ours = bench.ours(task)
     given = {key: task[key] for key in ("name", "cells", "wavelengths", "shots", "receivers")}
-    peer = bench.peer("pardiso", given | {"threads": 2}, 1)
+    peer = bench.peer("salt", given | {"mkl": True, "threads": 2}, 1)
     _facts(table, task, ours, most)
     table.notes.append(f"{task['name']}: {agreement(ours, peer, SAME_PHYSICS)}")
     table.profile("PARDISO", peer)

@@ -1,0 +1,93 @@
+"""slabmpi with its default solver settings against what an expert would run, on two cores.
+
+Each side has the cheapest grid that was found to reach the accuracy at the probes.
+"""
+
+from math import inf, pi
+
+import numpy as np
+
+from benchmarks import problems
+from benchmarks.bench import Bench, Result, Task, agreement
+from benchmarks.launch import Failure
+from benchmarks.tables import Comparison, Table
+
+# The values are from far finer grids. The grids are cells a side and the order, or the degree.
+WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((48, 17), (50, 12))
+SCATTERING_VALUES = {6: 9.376585e-6 + 3.0115236e-5j, 10: -1.685590e-6 - 6.50345e-7j}
+SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((6, 12), (6, 11))}
+BLOCK_ERROR = 1e-4  # of MUMPS's low-rank fronts; it takes the least time
+
+
+def cavity(bench: Bench) -> Table:
+    """3D Helmholtz at 96³ against MUMPS with low-rank fronts and PARDISO, in single precision."""
+    table, cells = Comparison("The cavity against direct solvers in GMRES"), bench.size(96, 16)
+    task = problems.helmholtz(cells)
+    given = {"name": task["name"], "samples": task["samples"], "cells": cells, "wavenumber": 20}
+    for turn in bench.rounds():
+        ours = turn.ours(task)
+        peers = {
+            "MUMPS": turn.peer("cavity", given | {"block_error": BLOCK_ERROR}),
+            "PARDISO": turn.peer("cavity", given | {"mkl": True, "threads": 2}, 1),
+        }
+    best = min(peers.values(), key=lambda peer: peer.get("seconds", inf))
+    for name, peer in peers.items():
+        table.faster(name, ours, peer, ("≥", 2) if peer is best else None)
+        table.leaner(name, ours, peer, ("≤", 0.6) if peer is best else None)
+        table.notes.append(f"{name}: {agreement(ours, peer, 1e-5)}")
+    table.profile("slabmpi", ours)
+    return table
+
+
+def waveguide(bench: Bench) -> Table:
+    """The waveguide at four times the wavenumber, to 1e-4, against spectral elements."""
+    table, ((cells, order), grid) = Comparison("Against spectral elements"), WAVEGUIDE_GRIDS
+    probes = [[0.5, 0.5], [0.9375, 0.5]]
+    task = problems.changed(
+        problems.waveguide(4),
+        discretization={"method": "mixed", "cells": [cells] * 2, "order": order},
+        output={"probes": probes},
+    )
+    task["overrides"].append("solver={}")
+    given = {"grid": grid, "kappa": task["kappa"], "probes": probes}
+    task |= {"name": "Waveguide ×4", "samples": None}
+    _pair(bench, table, task, given, np.array(WAVEGUIDE_VALUES), 1e-4, (1.5, 1))
+    return table
+
+
+def scattering(bench: Bench) -> Table:
+    """A smooth scatterer, 6 and 10 wavelengths across, to 2e-4, against spectral elements."""
+    table = Comparison("Against spectral elements")
+    for waves, targets in bench.size([(6, (1.5, 1)), (10, (3, 0.5))], [(6, (1.5, 1))]):
+        own, grid = SCATTERING_GRIDS[waves]
+        task = problems.scattering(waves, *own)
+        given = {"grid": grid, "kappa": 2 * pi * waves, **task["sections"]["output"]}
+        _pair(bench, table, task, given, np.array([SCATTERING_VALUES[waves]]), 2e-4, targets)
+    return table
+
+
+def _pair(
+    bench: Bench,
+    table: Comparison,
+    task: Task,
+    given: Task,
+    right: np.ndarray,
+    accuracy: float,
+    targets: tuple[float, float],
+) -> None:
+    name = task["name"]
+    for turn in bench.rounds():
+        ours, peer = turn.ours(task), turn.peer("elements", given | {"name": name, "mkl": True}, 1)
+    errors = [_error(one, right) for one in (ours, peer) if "failure" not in one]
+    if not max(errors) <= accuracy:
+        raise Failure(f"{name}: the errors are {errors}, and may be {accuracy:g}")
+    table.faster(name, ours, peer, ("≥", targets[0]))
+    table.leaner(name, ours, peer, ("≤", targets[1]))
+    table.notes.append(f"{name}: the errors are {' and '.join(f'{one:.1e}' for one in errors)}")
+    table.profile(name, ours)
+
+
+def _error(result: Result, right: np.ndarray) -> float:
+    values = np.array(result["samples"])
+    values = values.view(complex) if len(values) > len(right) else values
+    return float(np.abs(values / right - 1).max())
