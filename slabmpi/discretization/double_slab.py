@@ -7,7 +7,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.linalg.boxes import Box
-from slabmpi.linalg.slab_solver import SlabSolver, layout_of
+from slabmpi.linalg.slab_solver import SINGLE_ERROR, SlabSolver, layout_of
 from slabmpi.linalg.stencil import StencilMatrix
 
 
@@ -15,6 +15,8 @@ class DoubleSlab:
     """`values` are their rows in a Strip. `sides` says which faces are interfaces. `differences` is
     as in a Strategy. Raises LinAlgError as a SlabSolver does.
     """
+
+    most_error = SINGLE_ERROR  # of a solve in single precision, before any correction
 
     def __init__(
         self,
@@ -34,7 +36,7 @@ class DoubleSlab:
         if differences:
             sums = self._join([single.row_sums(values.dtype) for single in singles])
         matrix = StencilMatrix(layout.lattice, values, symmetric, sums, self._replaced_rows())
-        self.solver = SlabSolver(matrix, box, single_precision)
+        self.solver = SlabSolver(matrix, box, single_precision, self.most_error)
 
     def _replaced_rows(self) -> list[tuple[int, Array]]:
         return []

@@ -31,6 +31,8 @@ class OpenSlab(DoubleSlab):
     """It is its own matrix-free block row, from incoming to outgoing traces."""
 
     outputs = 2
+    # Closed boxes in its dissection may be near a resonance, but S amplifies no errors.
+    most_error = 2e-2
 
     def _replaced_rows(self) -> list[tuple[int, Array]]:
         """Those of the cuts, with the first site of each."""

@@ -89,12 +89,18 @@ class SlabSolver:
     """Factorizes a matrix on a box by nested dissection, and tries the factors on a random load.
 
     If they fail, a pivoting solver takes over. Raises LinAlgError if the matrix is exactly
-    singular, or if `single` precision fails. Traces are arrays (interface unknowns, columns).
+    singular, or if `single` precision errs by more than `most_error`. Traces are arrays (interface unknowns, columns).
     """
 
     outputs = 1  # traces that `transfer` gives
 
-    def __init__(self, matrix: StencilMatrix, box: Box, single: bool = False) -> None:
+    def __init__(
+        self,
+        matrix: StencilMatrix,
+        box: Box,
+        single: bool = False,
+        most_error: float = SINGLE_ERROR,
+    ) -> None:
         self.matrix = matrix
         self.layout = layout_of(box)
         self._block = box.stencil.block
@@ -105,7 +111,7 @@ class SlabSolver:
         self.rounding = 0.0  # the part of it that corrections cannot remove
         dtype = matrix.values.dtype
         if single:
-            if not (self._dissect(single_precision(dtype)) and self.error <= SINGLE_ERROR):
+            if not (self._dissect(single_precision(dtype)) and self.error <= most_error):
                 raise np.linalg.LinAlgError("single precision is not enough")
         elif not self._dissect(dtype):
             vars(self).pop("factors", None)

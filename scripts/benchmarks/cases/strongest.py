@@ -13,9 +13,9 @@ from benchmarks.launch import Failure
 from benchmarks.tables import Comparison, Table
 
 # The values are from far finer grids. The grids are cells a side and the order, or the degree.
-WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((48, 17), (50, 12))
+WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((40, 19), (40, 16))
 SCATTERING_VALUES = {6: 9.376585e-6 + 3.0115236e-5j, 10: -1.685590e-6 - 6.50345e-7j}
-SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((6, 12), (6, 11))}
+SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((7, 11), (5, 12))}
 BLOCK_ERROR = 1e-4  # of MUMPS's low-rank fronts; it takes the least time
 
 
