@@ -15,6 +15,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.scheme import FaceKey, delta
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.spectral import SpectralScheme
+from slabmpi.discretization.staircase import cosines
 from slabmpi.integration import Moments, legendre
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
 
@@ -155,7 +156,10 @@ class WeakForm:
             flux: Array = value(frame.points) - condition.alpha(frame.points) * values
             flux = flux * frame.area(axis) / condition.beta(frame.points)
             flux = legendre.transform(self._tests(grid.order, None, (axis, side)), flux)
-            areas = np.broadcast_to(self._measure((axis, side)), grid.cell_shape(1))[cells]
+            slopes = cosines(self._medium.geometry.domain, grid, axis, side).reshape(
+                grid.cell_shape(1)
+            )
+            areas = (self._measure((axis, side)) * slopes)[cells]
             total = total.astype(np.result_type(total, flux))
             total[on_face] += flux * areas
         return total

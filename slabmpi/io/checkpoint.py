@@ -37,7 +37,7 @@ def fingerprint(arrays: Iterable[Array]) -> Array:
     """A few sums of each array, (arrays, 4): unlike a hash, they survive another CPU's rounding."""
     sums = []
     for array in arrays:
-        flat = np.ravel(array)
+        flat = np.ravel(array) if np.size(array) else np.zeros(1)  # a slab may have no bared faces
         # Multiples of the golden ratio are spread evenly, and will never change with NumPy.
         weights = np.arange(1, len(flat) + 1) * 0.6180339887498949 % 1 - 0.5
         weighted, plain = complex(weights @ flat), complex(flat.mean())

@@ -89,7 +89,8 @@ class SlabSolver:
     """Factorizes a matrix on a box by nested dissection, and tries the factors on a random load.
 
     If they fail, a pivoting solver takes over. Raises LinAlgError if the matrix is exactly
-    singular, or if `single` precision errs by more than `most_error`. Traces are arrays (interface unknowns, columns).
+    singular, or if `single` precision errs by more than `most_error`. Traces are arrays
+    (interface unknowns, columns).
     """
 
     outputs = 1  # traces that `transfer` gives

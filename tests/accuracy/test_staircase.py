@@ -72,6 +72,12 @@ def test_the_area_of_a_sphere_and_of_a_circle_under_a_map(domain, cells):
     assert solution.flux("excluded") == pytest.approx(area, 0.03)
 
 
+def test_the_estimate_converges_for_a_flux_through_a_round_hole():
+    exact, condition = "log(x^2 + y^2)/2 + 2", {"neumann": -2.5}
+    coarse, fine = (around_a_disc(exact, condition, mixed([n, n], 4)) for n in (25, 100))
+    assert fine.report["discretization_error"] < coarse.report["discretization_error"] / 2.5
+
+
 def strip(exclude, cells):
     return solve(
         domain={"bounds": [[0, 1]] * 2, "exclude": exclude},

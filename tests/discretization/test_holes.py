@@ -304,3 +304,16 @@ def test_a_sample_on_three_ranks():
 @pytest.mark.slow
 def test_all_of_this_on_three_ranks():
     on_three_ranks(__file__, select="not spectral_accuracy and not sense")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_checkpoint_resumes_although_some_slabs_have_no_hole(tmp_path, method):
+    def solved(exclude):
+        domain = unit_box(2) | {"exclude": exclude}
+        problem = slabmpi.Problem(domain=domain, boundary=THROUGH, discretization=cells(method))
+        with slabmpi.Solver(problem, checkpoint=tmp_path) as solver:
+            return solver.solve().flux("xmin")
+
+    assert solved("(x > 0.75)*(y > 0.5)") == pytest.approx(solved("(x > 0.75)*(y > 0.5)"), 1e-7)
+    with pytest.raises(slabmpi.InputError, match="another operator"):
+        solved("(x > 0.75)*(y > 0.75)")
