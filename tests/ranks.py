@@ -6,7 +6,18 @@ from tests.launch import ROOT, mpirun
 def on_three_ranks(*files, select=None):
     """Every rank runs the files' tests, in the same order, and all must pass."""
     chosen = "not three_ranks and not one_rank" + (f" and ({select})" if select else "")
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-p", "no:hypothesispytest", "-k", chosen]
+    options = [
+        "-q",
+        "-x",
+        "--color=no",
+        "--tb=short",
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "no:hypothesispytest",
+        "-k",
+        chosen,
+    ]
     result = mpirun(3, "-m", "mpi4py", "-m", "pytest", *options, *files, timeout=200, cwd=ROOT)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count(" passed") == 3

@@ -307,7 +307,7 @@ def test_all_of_this_on_three_ranks():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_checkpoint_resumes_although_some_slabs_have_no_hole(tmp_path, method):
+def test_one_rank_resumes_although_some_slabs_have_no_hole(tmp_path, method):
     def solved(exclude):
         domain = unit_box(2) | {"exclude": exclude}
         problem = slabmpi.Problem(domain=domain, boundary=THROUGH, discretization=cells(method))

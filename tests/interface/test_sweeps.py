@@ -88,7 +88,7 @@ def test_in_3d(discretization):
         {"rank": 4},
         {"operator": "dense"},
         {"factors": "drop"},
-        {"method": "bicgstab"},
+        {"method": "bicgstab", "operator": "matrix-free"},
         {"refine": False, "tolerance": 1e-9},
     ],
     ids=str,
@@ -150,7 +150,7 @@ def test_a_sweep_gives_its_product_whatever_the_pipeline(periodic, groups):
 
 def test_sweeps_on_local_solves_need_no_product_of_their_own(monkeypatch):
     monkeypatch.delattr(System, "apply")
-    report = solve(**salt(GRIDS["mixed"])).report
+    report = solve(**salt(GRIDS["mixed"], operator="matrix-free")).report
     assert report["resolved"]["sweep"] == "local solves"
 
 
@@ -198,7 +198,7 @@ def test_auto_goes_back_to_dirichlet_slabs_if_the_waves_are_trapped(monkeypatch)
     closures = tuning.closures
     monkeypatch.setitem(plan.__globals__, "closures", lambda *given: closures(*given)[-1:])
     monkeypatch.setattr(rules, "LIMITS", rules.LIMITS._replace(open_stall_iterations=2))
-    sections = salt(GRIDS["fd"], closure="auto")
+    sections = salt(GRIDS["fd"], closure="auto", operator="matrix-free")
     solution = solve(**sections)
     assert [one["cause"] for one in solution.report["repairs"]] == ["trapped waves"]
     assert solution.report["repairs"][0]["changed"]["closure"] == "dirichlet"
@@ -283,5 +283,6 @@ def test_a_sample_on_three_ranks():
 
 
 @pytest.mark.slow
-def test_all_of_this_on_three_ranks():
-    on_three_ranks(__file__, select="not planner")
+@pytest.mark.parametrize("half", ["adjoint or operator", "not (adjoint or operator or planner)"])
+def test_all_of_this_on_three_ranks(half):
+    on_three_ranks(__file__, select=half)
