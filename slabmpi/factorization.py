@@ -1,5 +1,6 @@
 """The paper's algorithm: factorize the double slabs, and solve on the interfaces between them."""
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,9 +12,11 @@ from slabmpi.interface.local_solves import LocalSolves, solves_for
 from slabmpi.interface.operators import Operators
 from slabmpi.interface.rows import block_row, serves
 from slabmpi.interface.slabs import Load, Slabs, Volume
+from slabmpi.interface.transfer import Blocks
 from slabmpi.io.checkpoint import Checkpoint
 from slabmpi.policy.findings import Convergence, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
+from slabmpi.threads import in_threads
 
 
 def build(
@@ -26,24 +29,32 @@ def build(
 
     The load of `ahead` is reduced on the way, which spares dropped factors one more making.
     """
-    run, factors, rows, defect = slabs.run, LocalFactors(slabs, strategy), [], None
-    with run.team.together():
-        # The ranks send nothing until all their rows are done.
-        for double in run.until_stopped("slabs", slabs.chain.owned):
-            row = checkpoint.load_blocks(slabs.partition, double) if checkpoint else None
-            row = row if row and serves(row, slabs, strategy) else None
-            if row is None or factors.are_needed:
-                # Factorize the Dirichlet problem on the double slab.
-                if defect := factors.factorize(double):
-                    break
-                with factors.of(double) as slab:
-                    if ahead and not strategy.keep:
-                        ahead.reduce(double, slab)
-                    # Sample and compress the two blocks that map its faces to its centre.
-                    new = None if row else block_row(double, slab, slabs, strategy)
-                if new and checkpoint:
-                    checkpoint.save_blocks(slabs, double, new)
-                row = row or new
+    run, factors, rows, owned = slabs.run, LocalFactors(slabs, strategy), [], slabs.chain.owned
+
+    def row_of(double: int) -> Blocks | Defect | None:
+        row = checkpoint.load_blocks(slabs.partition, double) if checkpoint else None
+        row = row if row and serves(row, slabs, strategy) else None
+        if row and not factors.are_needed:
+            return row
+        # Factorize the Dirichlet problem on the double slab.
+        if defect := factors.factorize(double):
+            return defect
+        with factors.of(double) as slab:
+            if ahead and not strategy.keep:
+                ahead.reduce(double, slab)
+            # Sample and compress the two blocks that map its faces to its centre.
+            new = None if row else block_row(double, slab, slabs, strategy)
+        if new and checkpoint:
+            checkpoint.save_blocks(slabs, double, new)
+        return row or new
+
+    # The ranks send nothing until all their rows are done.
+    with run.team.together(), closing(in_threads(row_of, owned, strategy.at_once)) as made:
+        defect = factors.discretize_ahead()
+        for _, row in zip(run.until_stopped("slabs", range(0) if defect else owned), made):
+            if isinstance(row, Defect):
+                defect = row
+                break
             rows.append(row)
     run.pause()
     if defect := max(filter(None, run.team.gather(defect)), default=None):

@@ -82,6 +82,7 @@ class Limits(NamedTuple):
     thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors
     least_leak: float = 0.25  # of a wave on each crossing; with less, it echoes too long for sweeps
     sure_leak: float = 0.75  # with more, no mode is sharp enough to hide from the iteration
+    threads_from_entries: float = 1e6  # of a slab's factors; Python's lock would hold up less
     least_rank: int = 14  # of rough blocks; smaller leaves are too small for BLAS
     single_from_flops: float = 3e8  # a shorter factorization does not repay the corrections
     single_up_to_radians: float = 3.3  # a double slab over half a wave thick has resonant parts

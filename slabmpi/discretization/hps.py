@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.discretization.condensation import CellMatrices
+from slabmpi.discretization.cell_factors import CellMatrices
 from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.hps_cell import CollocationCell, cell_of
 from slabmpi.discretization.medium import Medium

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array, outer
-from slabmpi.discretization.condensation import CellMatrices
+from slabmpi.discretization.cell_factors import CellMatrices
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.mixed_capacity import RoughCapacity

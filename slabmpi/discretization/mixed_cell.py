@@ -14,7 +14,7 @@ import numpy as np
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization import chebyshev
 from slabmpi.discretization.cell import Cell
-from slabmpi.discretization.condensation import CellMatrices
+from slabmpi.discretization.cell_factors import CellMatrices
 from slabmpi.integration import legendre
 from slabmpi.linalg.dense import invert
 

@@ -7,8 +7,8 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array, outer
+from slabmpi.discretization.cell_factors import CellMatrices
 from slabmpi.discretization.coefficients import CellCoefficients
-from slabmpi.discretization.condensation import CellMatrices
 from slabmpi.discretization.geometry import Tensor
 from slabmpi.discretization.medium import is_symmetric
 from slabmpi.discretization.mixed_cell import MixedCell

@@ -13,7 +13,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.single_slab import End
-from slabmpi.linalg.dense import transpose
+from slabmpi.linalg.dense import times, transpose
 from slabmpi.linalg.fronts import Port
 from slabmpi.linalg.slab_solver import Sides, in_chunks, multiply
 
@@ -156,10 +156,14 @@ class OpenSlab(DoubleSlab):
         return outgoing.reshape(-1, values.shape[-1])
 
     def _fluxes(self, values: Array) -> Array:
-        found = np.zeros((2, len(self._within), *values.shape[1:]), values.dtype)
-        for term in self._terms:
-            found[term.direction, term.rows] += multiply(self._blocks(term), values[term.sites])
-        return found
+        around = values[self._layout.lattice.columns[self._layout.centre.sites]]
+        around, found = around.reshape(len(around), -1, values.shape[-1]), []
+        for end in map(self._sender, (0, 1)):
+            gathered = np.zeros((len(end.rows), *around.shape[1:]), values.dtype)
+            gathered[self._within] = around
+            found.append((times(end.rows.reshape(*end.rows.shape[:2], -1), gathered))[self._within])
+            found[-1] /= self._scale(end)
+        return np.array(found)
 
     def _transposed_fluxes(self, values: Array) -> Array:
         """The same for the transposed matrix: the centre's columns in each single slab."""

@@ -16,8 +16,9 @@ import numpy as np
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.cell import Cell
+from slabmpi.discretization.cell_factors import pays_to_invert
 from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, CellCoefficients
-from slabmpi.discretization.condensation import Assembler, Condensation
+from slabmpi.discretization.condensation import Assembler, Condensation, batch_size
 from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CellCost, CondensedLoad, Growth, Keep, Scheme
@@ -27,9 +28,11 @@ from slabmpi.integration.cells import ROUGH
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
 from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
+from slabmpi.threads import in_threads
 
 GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
 WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs
+THREADS_FROM = 100  # inner nodes; smaller cells spend their time under Python's lock
 LOWER_ORDER = 0.74  # of a second solve, over the first's; in 2D it then costs a third as much
 
 
@@ -91,6 +94,8 @@ class SpectralScheme(Scheme):
     def cell_cost(grid: Grid, keep: Keep, symmetric: bool) -> CellCost:
         block, loads = (grid.order - 2) ** (grid.dimension - 1), keep is Keep.LOAD
         inner, faces = block * (grid.order - 2), 2 * grid.dimension * block
+        if symmetric and pays_to_invert(inner, faces):
+            return CellCost(0.56 * inner**2, 4 * (inner + faces) ** 2, inner**3 / 0.6)
         merged = 7 * log2(grid.patch) * block**2
         kept = inner * (faces + loads * inner) + (2.2 if loads and not symmetric else 1.2) * merged
         flops = 2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)
@@ -135,12 +140,19 @@ class SpectralScheme(Scheme):
         own = np.result_type(float, *{np.asarray(one).dtype for one in chain(*self.samples)})
         own = own if dtype.kind == "c" else dtype
         assemble, uniform = self._assembler(own)
-        for patches, cells in self._in_groups(uniform):
-            numbers = self._cells[:1] if uniform else self._cells[cells]
+
+        def condense(run: tuple[slice, slice]) -> tuple[Group, Array]:
+            numbers = self._cells[:1] if uniform else self._cells[run[1]]
             condensation = Condensation(self.cell, self.grid.patch, self.symmetric, own != dtype)
             maps = condensation.maps(assemble, numbers, own, self._takes_loads)
+            return Group(*run, condensation), maps
+
+        runs = list(self._in_groups(uniform))
+        most = len(runs) if self.cell.inner.stop >= THREADS_FROM else 1
+        for group, maps in in_threads(condense, runs, most):
+            patches, _, condensation = group
             if keep:
-                self._groups.append(Group(patches, cells, condensation))
+                self._groups.append(group)
             self.growth = Growth(*map(max, self.growth, condensation.growth))
             by_face = maps.reshape(len(maps), faces, stencil.block, faces, stencil.block)
             for row, column in np.ndindex(faces, faces):
@@ -153,7 +165,8 @@ class SpectralScheme(Scheme):
     def _in_groups(self, uniform: bool) -> Iterator[tuple[slice, slice]]:
         """Runs of patches, with their cells."""
         each, size = self.grid.patch**self.grid.dimension, len(self._to_faces) * self.cell.block
-        step = max(1, len(self._sites) if uniform else GROUP_ENTRIES // (each * size**2))
+        cells = max(GROUP_ENTRIES // size**2, batch_size(self.cell.inner.stop, size))
+        step = max(1, len(self._sites) if uniform else cells // each)
         for start in range(0, len(self._sites), step):
             yield slice(start, start + step), slice(start * each, (start + step) * each)
 

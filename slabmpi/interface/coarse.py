@@ -15,9 +15,10 @@ from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, dense_blocks
 from slabmpi.interface.tridiagonal import BlockTridiagonal, Row
 from slabmpi.limits import LIMITS
-from slabmpi.linalg.dense import DenseMatrix, adjoint
+from slabmpi.linalg.dense import DenseMatrix, adjoint, times
 from slabmpi.parallel.chain import Chain
 from slabmpi.policy.strategy import Selection
+from slabmpi.threads import in_threads
 
 
 class CoarseSpace:
@@ -28,19 +29,20 @@ class CoarseSpace:
 
     def __init__(self, system: System, stored: System, plane: Plane, selection: Selection) -> None:
         self._stored, self._weights, chain = stored, plane.weights[:, None], stored.chain
-        self._bases, projected = [], []
         find_modes = ModeFinder(plane, selection)
         own: dict[int, int] = {}  # bytes by object, since plain waves are shared
-        for interface, row, kept in zip(chain.owned, system.rows, stored.rows):
-            if isinstance(kept, LowRankBlocks):
-                basis, blocks = kept.basis, Blocks(kept.by_side, kept.dtype)
-            else:
-                sides = tuple(chain.neighbours(interface))
-                basis, image = find_modes(row, sides)
-                blocks = Blocks.from_adjoint(sides, image)
-                own |= {id(basis): basis.nbytes, id(blocks): blocks.nbytes}
-            self._bases.append(basis)
-            projected.append(blocks)
+
+        def modes_of(local: int) -> tuple[Array, Blocks]:
+            if isinstance(kept := stored.rows[local], LowRankBlocks):
+                return kept.basis, Blocks(kept.by_side, kept.dtype)
+            sides = tuple(chain.neighbours(chain.owned[local]))
+            basis, image = find_modes(system.rows[local], sides)
+            blocks = Blocks.from_adjoint(sides, image)
+            own.update({id(basis): basis.nbytes, id(blocks): blocks.nbytes})
+            return basis, blocks
+
+        found = list(in_threads(modes_of, range(len(system.rows)), system.at_once))
+        self._bases, projected = [basis for basis, _ in found], [blocks for _, blocks in found]
         self._smooths = chain.team.any(bool(own))
         self._projected = System(chain, projected)  # Z*K
         halo = chain.halo(self._bases)
@@ -85,7 +87,7 @@ class CoarseSpace:
         loads = [load.astype(traces.dtype) for load in self._projected.transfers(traces)]
         result = traces.copy()
         for row, basis, amounts in zip(result, self._bases, self._solver.solve(loads)):
-            row += basis @ amounts.astype(basis.dtype)
+            row += times(basis, amounts.astype(basis.dtype))
         return result
 
     def _smooth(self, traces: Array) -> Array:
@@ -97,7 +99,8 @@ class CoarseSpace:
         before, after = (1, self._weights) if adjoint else (self._weights, 1)
         result = traces.copy()
         for row, basis in zip(result, self._bases):
-            row -= after * (basis @ (basis.T @ (before * row).conj().astype(basis.dtype)).conj())
+            amounts = times(basis.T, (before * row).conj().astype(basis.dtype)).conj()
+            row -= after * times(basis, amounts)
         return result
 
 

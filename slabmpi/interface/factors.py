@@ -1,5 +1,6 @@
 """The factors of one rank's double slabs."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -17,13 +18,16 @@ from slabmpi.linalg.slab_solver import Sides
 from slabmpi.policy import rules
 from slabmpi.policy.findings import Cause, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
+from slabmpi.threads import blas_threads
 
 
 class LocalFactors:
-    """Double slabs must be asked for in order. Nothing is collective unless it says so."""
+    """Double slabs must be asked for in order, unless they are kept. Nothing is collective
+    unless it says so."""
 
     def __init__(self, slabs: Slabs, strategy: Strategy) -> None:
         self._slabs, self._strategy, self.keep = slabs, strategy, strategy.keep
+        self.at_once, self._lock = strategy.at_once, threading.Lock()
         # Stored blocks spare dropped factors their first making, unless its checks may fail anew.
         self.are_needed = self.keep or strategy != strategy.in_full_precision()
         self.alive: dict[int, DoubleSlab] = {}
@@ -33,18 +37,30 @@ class LocalFactors:
         self._growth = Growth()
         self._strip: Strip | None = None  # of all double slabs if `keep`, or else of the last
 
-    def factorize(self, double: int) -> Defect | None:
-        slabs, strategy, partition = self._slabs, self._strategy, self._slabs.partition
-        singles = [slabs.singles[i] for i in partition.singles(double)]
-        sides, width = partition.sides(double), partition.width(double)
+    def discretize_ahead(self) -> Defect | None:
+        """If threads are to share the double slabs, first let them share the cells of each."""
+        ahead = self._slabs.chain.owned if self.at_once > 1 and blas_threads() > 1 else ()
+        found = (self._discretize(double) for double in ahead if not self._slabs.run.stop)
+        return next((one for one in found if isinstance(one, Defect)), None)
+
+    def _discretize(self, double: int) -> Array | Defect:
+        slabs, partition = self._slabs, self._slabs.partition
         try:
             with slabs.run.timer("discretize"):
                 rows = self._rows(double)
         except np.linalg.LinAlgError:  # in a merge; a singular cell shows in its growth instead
-            return Defect(Cause.INSUFFICIENT_PRECISION, width, np.inf)
-        self._growth = Growth(*map(max, self._growth, *(one.scheme.growth for one in singles)))
-        if defect := rules.judge_growth(self._growth, slabs.survey, slabs.settings.tolerance):
-            return defect
+            return Defect(Cause.INSUFFICIENT_PRECISION, partition.width(double), np.inf)
+        growths = (slabs.singles[i].scheme.growth for i in partition.singles(double))
+        self._growth = Growth(*map(max, self._growth, *growths))
+        return rules.judge_growth(self._growth, slabs.survey, slabs.settings.tolerance) or rows
+
+    def factorize(self, double: int) -> Defect | None:
+        slabs, strategy, partition = self._slabs, self._strategy, self._slabs.partition
+        singles = [slabs.singles[i] for i in partition.singles(double)]
+        sides, width = partition.sides(double), partition.width(double)
+        with self._lock:
+            if isinstance(rows := self._discretize(double), Defect):
+                return rows
         with slabs.run.timer("factor"):
             box, single = slabs.box(double), strategy.single_precision
             try:
@@ -56,12 +72,13 @@ class LocalFactors:
                 return Defect(cause, width, np.inf)
             if slabs.survey.indefinite and not partition.open and double not in self.gains:
                 self.gains[double] = slab.gain()
-        self.alive[double] = slab
-        self._error = max(self._error, slab.solver.error)
-        self._rounding = max(self._rounding, slab.solver.rounding)
-        held = sum(one.solver.nbytes for one in self.alive.values()) + (self._strip or rows).nbytes
-        held += sum(one.nbytes for one in slabs.singles.values())
-        self.most_bytes = max(self.most_bytes, held)
+        with self._lock:
+            self.alive[double] = slab
+            self._error = max(self._error, slab.solver.error)
+            self._rounding = max(self._rounding, slab.solver.rounding)
+            held = sum(one.solver.nbytes for one in self.alive.values())
+            held += sum(one.nbytes for one in (self._strip or rows, *slabs.singles.values()))
+            self.most_bytes = max(self.most_bytes, held)
         return rules.judge_gain(self.gains.get(double, 0), width, slabs.survey) if sides else None
 
     def _rows(self, double: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Local solves on all of a rank's double slabs, for given data and given traces."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from slabmpi.interface.factors import LocalFactors
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.limits import LIMITS
 from slabmpi.linalg.dense import is_single
+from slabmpi.threads import in_threads
 
 
 class ReducedLoad(NamedTuple):
@@ -47,7 +49,7 @@ class LocalSolves:
         self._loads: dict[int, tuple[CondensedLoad, Array]] = {}
         self._values: dict[int, Array] = {}  # on the sites of each double slab; the next guess
         self._reduced: dict[int, Array] = {}
-        self._means = np.zeros(len(self._slack))
+        self._means: dict[int, Array] = {}
         self._volume: Volume = {}
 
     def _convert(self, array: Array) -> Array:
@@ -62,19 +64,32 @@ class LocalSolves:
         accuracy = self._accuracy * LIMITS.first_local_share / LIMITS.local_share
         accuracy = 1.0 if is_single(slab.solver.dtype) else accuracy  # the first pass is no better
         self._reduced[double] = self._solve(double, slab, zeros, accuracy)
-        self._means = np.maximum(self._means, np.abs(self._values[double]).mean(axis=(0, 1)))
+        self._means[double] = np.abs(self._values[double]).mean(axis=(0, 1))
 
     def reduce_all(self, factors: LocalFactors) -> ReducedLoad:
-        traces = self._slabs.zero_traces(len(self._slack))
-        for row, double in zip(traces, self._slabs.chain.owned):
-            if double not in self._reduced:
-                with factors.of(double) as slab:
-                    self.reduce(double, slab)
+        traces, owned = self._slabs.zero_traces(len(self._slack)), self._slabs.chain.owned
+        self._on_each(factors, [j for j in owned if j not in self._reduced], self.reduce)
+        for row, double in zip(traces, owned):
             row[:] = self._reduced[double]
         return self._with_scales(traces)
 
+    def _on_each(
+        self,
+        factors: LocalFactors,
+        doubles: Sequence[int],
+        work: Callable[[int, DoubleSlab], None],
+    ) -> None:
+        def task(double: int) -> None:
+            with factors.of(double) as slab:
+                work(double, slab)
+
+        for double in doubles if factors.at_once > 1 else ():  # neighbours share a load
+            self._condensed(double)
+        list(in_threads(task, doubles, factors.at_once))
+
     def _with_scales(self, traces: Array) -> ReducedLoad:
-        scales = self._slabs.run.team.max(self._means) * self._slabs.size**0.5
+        means = np.max([np.zeros(len(self._slack)), *self._means.values()], axis=0)
+        scales = self._slabs.run.team.max(means) * self._slabs.size**0.5
         return ReducedLoad(traces, scales, self._slack)
 
     def residual(self, factors: LocalFactors, traces: Array, accuracy: float) -> Array:
@@ -82,19 +97,20 @@ class LocalSolves:
         self._slabs.run.pause()
         chain, accuracy = self._slabs.chain, min(accuracy, self._accuracy)
         halo, residual = chain.start_halo(traces)(), -traces
-        for local, double in enumerate(chain.owned):
-            with factors.of(double) as slab:
-                around = chain.incoming(local, traces, halo)
-                residual[local] += self._solve(double, slab, around, accuracy)
-                if not factors.keep:
-                    self._reconstruct(double, slab)
+
+        def add(double: int, slab: DoubleSlab) -> None:
+            around = chain.incoming(local := double - chain.owned.start, traces, halo)
+            residual[local] += self._solve(double, slab, around, accuracy)
+            if not factors.keep:
+                self._reconstruct(double, slab)
+
+        self._on_each(factors, chain.owned, add)
         return residual
 
     def volume(self, factors: LocalFactors) -> Volume:
         """Give the solution that goes with the traces of the last `residual`."""
-        for double, slab in factors.alive.items():
-            self._reconstruct(double, slab)
-        volume = {i: values.view(self._columns_type) for i, values in self._volume.items()}
+        self._on_each(factors, sorted(factors.alive), self._reconstruct)
+        volume = {i: values.view(self._columns_type) for i, values in sorted(self._volume.items())}
         if self._dtype != self._columns_type:  # open slabs are complex, but this problem is not
             return {i: values.real.copy() for i, values in volume.items()}
         return {i: values.conj() for i, values in volume.items()} if self._conjugate else volume
@@ -143,7 +159,7 @@ class TransposedSolves(LocalSolves):
             with factors.of(double) as slab:
                 loads = self._condensed(double)[0]
                 loads[-1] = loads[-1] * (1 not in slab.sides)  # the next double slab takes it
-                self._means = np.maximum(self._means, np.abs(loads[0]).mean(axis=(0, 1)))
+                self._means[double] = np.abs(loads[0]).mean(axis=(0, 1))
                 central = traces[local].conj()
                 self._centres[local], left = slab.solve_for_fluxes(loads, central, accuracy)
                 left_over.append(left)

@@ -35,9 +35,10 @@ class Operators:
     ) -> "Operators":
         """`rows` are those of the owned interfaces, or None where they are not stored."""
         team, blocks = slabs.run.team, [row for row in rows if row]
-        solvers = [slab.row for slab in factors.alive.values() if slab.sides]
+        solvers = [slab.row for _, slab in sorted(factors.alive.items()) if slab.sides]
         error = team.max(max((solver.error for solver in solvers), default=0.0))
-        exact = System(slabs.chain, solvers, error if error > LIMITS.negligible_error else 0.0)
+        error = error if error > LIMITS.negligible_error else 0.0
+        exact = System(slabs.chain, solvers, error, strategy.at_once)
         error = team.max(max([exact.error, *(row.error for row in blocks)]))
         stored = System(slabs.chain, blocks, error) if team.any(bool(blocks)) else exact
         exact = exact if strategy.keep and slabs.settings.refine else stored

@@ -11,6 +11,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.interface.transfer import Transfer
 from slabmpi.parallel.chain import Chain
+from slabmpi.threads import blas_threads, in_threads
 
 
 @dataclass(frozen=True)
@@ -20,20 +21,25 @@ class System:
     chain: Chain
     rows: Sequence[Transfer]
     error: float = 0.0  # of the worst row on any rank, against the discretization
+    at_once: int = 1  # as in a Strategy
 
     def transfers(self, traces: Array) -> list[Array]:
-        """Each row times its neighbours' traces. The inner rows overlap the halo exchange."""
+        """Each row times its neighbours' traces. Without threads, the inner rows overlap the halo
+        exchange."""
         chain, count = self.chain, len(self.rows)
-        finish = chain.start_halo(traces)
+        finish, halo = chain.start_halo(traces), dict[int, Array]()
 
-        def product(local: int, halo: dict[int, Array]) -> Array:
+        def product(local: int) -> Array:
             sides = tuple(chain.neighbours(chain.owned[local]))
             around = np.concatenate(chain.incoming(local, traces, halo))
             return self.rows[local].transfer(sides, around)
 
-        products = {local: product(local, {}) for local in range(1, count - 1)}
-        halo = finish()
-        return [products[j] if j in products else product(j, halo) for j in range(count)]
+        threaded = self.at_once > 1 and blas_threads() > 1
+        products = {local: product(local) for local in range(1, count - 1) if not threaded}
+        halo |= finish()
+        rest = [local for local in range(count) if local not in products]
+        products |= zip(rest, list(in_threads(product, rest, self.at_once)))
+        return [products[local] for local in range(count)]
 
     def apply(self, traces: Array) -> Array:
         result = traces.copy()
@@ -43,9 +49,12 @@ class System:
 
     def transfers_adjoint(self, amounts: Sequence[Array] | Array, like: Array) -> Array:
         """The adjoint of `transfers`, for traces `like` these."""
-        sides = [tuple(self.chain.neighbours(interface)) for interface in self.chain.owned]
-        parts = zip(self.rows, sides, amounts)
-        sent = [np.split(row.transfer_adjoint(own, x), len(own)) for row, own, x in parts]
+
+        def product(local: int) -> list[Array]:
+            sides = tuple(self.chain.neighbours(self.chain.owned[local]))
+            return np.split(self.rows[local].transfer_adjoint(sides, amounts[local]), len(sides))
+
+        sent = list(in_threads(product, range(len(self.rows)), self.at_once))
         return self.chain.collect(sent, like)
 
     def apply_adjoint(self, traces: Array) -> Array:

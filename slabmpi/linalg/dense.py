@@ -13,11 +13,14 @@ from numpy.typing import DTypeLike
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from slabmpi.arrays import Array
+from slabmpi.threads import is_worker
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
 HALF_PRODUCT_FROM = 100
 STRIP_ROWS = 48  # at least; thinner strips of a symmetric matrix cost more calls than they save
 RECURSIVE_QR_FROM = 60  # columns
+# A matrix product first packs its matrix, which takes as long as four products with a vector.
+BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
 
 
 def transpose(stack: Array) -> Array:
@@ -26,6 +29,19 @@ def transpose(stack: Array) -> Array:
 
 def adjoint(stack: Array) -> Array:
     return transpose(stack.conj())
+
+
+def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
+    """Multiply (..., m, n) by (..., n, columns); a few columns go one by one, through the cache."""
+    *_, rows, inner = stack.shape
+    columns = vectors.shape[-1]
+    if not 1 < columns <= BY_COLUMNS_UP_TO or rows * inner < BY_COLUMNS_FROM_ENTRIES:
+        return np.matmul(stack, vectors, out=out)
+    if out is None:
+        count = np.broadcast_shapes(stack.shape[:-2], vectors.shape[:-2])
+        out = np.empty((*count, rows, columns), np.result_type(stack, vectors))
+    np.matmul(stack[..., None, :, :], transpose(vectors)[..., None], out=transpose(out)[..., None])
+    return out
 
 
 def single_precision(dtype: DTypeLike) -> np.dtype:
@@ -60,22 +76,24 @@ def invert(stack: Array) -> Array:
 
 
 def invert_symmetric(stack: Array) -> Array:
-    """Twice as fast as `invert`, by halves; it pivots only within small diagonal blocks."""
+    """Overwrite (count, n, n) with its inverses, twice as fast as `invert`, by halves.
+
+    It pivots only within small diagonal blocks.
+    """
     half = stack.shape[-1] // 2
     if half <= 16:
-        # The elimination reads one triangle only, and would amplify any asymmetry level by level.
+        # Any asymmetry would be amplified level by level.
         inverses = invert(stack)
-        return (inverses + transpose(inverses)) / 2
+        return np.multiply(inverses + transpose(inverses), 0.5, out=stack)
     low, high = slice(half), slice(half, None)
-    first = invert_symmetric(stack[:, low, low])
-    solved = first @ stack[:, low, high]
-    second = invert_symmetric(stack[:, high, high] - transpose(stack[:, low, high]) @ solved)
-    inverses = np.empty_like(stack)
-    inverses[:, high, high] = second
-    inverses[:, low, high] = corner = solved @ -second
-    inverses[:, high, low] = transpose(corner)
-    inverses[:, low, low] = first - corner @ transpose(solved)
-    return inverses
+    first, corner = invert_symmetric(stack[:, low, low]), stack[:, low, high]
+    solved = first @ corner
+    stack[:, high, high] -= symmetric_product(transpose(corner), solved)
+    np.negative(solved, out=solved)
+    np.matmul(solved, invert_symmetric(stack[:, high, high]), out=corner)
+    stack[:, high, low] = transpose(corner)
+    first += symmetric_product(corner, transpose(solved))
+    return stack
 
 
 def symmetric_product(left: Array, right: Array) -> Array:
@@ -103,15 +121,15 @@ class SymmetricStack:
 
     def __init__(self, stack: Array) -> None:
         self._ends = list(pairwise(strip_ends(stack.shape[-1])))
-        self._strips = [np.ascontiguousarray(stack[:, a:b, :b]) for a, b in self._ends]
+        self._strips = [stack[:, a:b, :b].copy() for a, b in self._ends]
         self.nbytes = sum(strip.nbytes for strip in self._strips)
 
     def __matmul__(self, vectors: Array) -> Array:
         result = np.empty_like(vectors)
         for (start, stop), strip in zip(self._ends, self._strips):
-            np.matmul(strip, vectors[:, :stop], out=result[:, start:stop])
+            times(strip, vectors[:, :stop], result[:, start:stop])
             if start:
-                result[:, :start] += transpose(strip[:, :, :start]) @ vectors[:, start:stop]
+                result[:, :start] += times(transpose(strip[:, :, :start]), vectors[:, start:stop])
         return result
 
 
@@ -147,9 +165,9 @@ class LU:
 
     def __init__(self, matrix: Array) -> None:
         factorize, swap, self._solve = _lu_routines(matrix.dtype)
-        self._triangles, pivots, _ = factorize(matrix.T, overwrite_a=True)
+        self._triangles, self._pivots, _ = factorize(matrix.T, overwrite_a=True)
         rows = np.arange(len(matrix), dtype=float)[:, None]
-        self._rows = swap(rows, pivots, inc=-1, overwrite_a=True)[:, 0].astype(np.intp)
+        self._rows = swap(rows, self._pivots, inc=-1, overwrite_a=True)[:, 0].astype(np.intp)
         self.nbytes = self._triangles.nbytes
 
     def solve(self, loads: Array, out: Array | None = None, transposed: bool = False) -> Array:
@@ -158,6 +176,9 @@ class LU:
             work = loads[np.argsort(self._rows)].T
             work = self._solve(1, self._triangles, work, side=1, lower=1, trans_a=1, diag=1)
             return np.positive(self._solve(1, self._triangles, work, side=1, trans_a=1).T, out)
+        if is_worker():  # a third slower, but SciPy's trsm would hold Python's lock
+            solved = get_lapack_funcs("getrs", (loads,))(self._triangles, self._pivots, loads, 1)
+            return np.positive(solved[0], out)
         work = self._solve(1, self._triangles, loads.T, side=1, overwrite_b=True)
         work = self._solve(1, self._triangles, work, side=1, lower=1, diag=1, overwrite_b=True)
         return work.T.take(self._rows, 0, out, "clip")
@@ -202,7 +223,7 @@ class DenseMatrix:
         return self.entries.nbytes
 
     def apply(self, vectors: Array) -> Array:
-        return self.entries @ vectors.astype(self.entries.dtype, copy=False)
+        return times(self.entries, vectors.astype(self.dtype, copy=False))
 
     def apply_adjoint(self, vectors: Array) -> Array:
-        return (self.entries.T @ vectors.conj().astype(self.entries.dtype, copy=False)).conj()
+        return times(self.entries.T, vectors.conj().astype(self.dtype, copy=False)).conj()

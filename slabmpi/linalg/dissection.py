@@ -12,7 +12,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.linalg import dense
-from slabmpi.linalg.dense import SymmetricStack, transpose
+from slabmpi.linalg.dense import SymmetricStack, times, transpose
 from slabmpi.linalg.fronts import Batch, Link, Port, Run, Schedule
 from slabmpi.linalg.stencil import StencilMatrix
 
@@ -99,12 +99,14 @@ class Dissection:
             upper = pivot.lower if transposed else pivot.upper
             count, _, size = upper.shape
             border = borders.pop(index) if size else np.empty((count, 0, columns), result.dtype)
-            separator = upper @ border
+            separator = times(upper, border)
             if index in reduced:
                 inverse = pivot.inverse
-                if transposed and not isinstance(inverse, SymmetricStack):
-                    inverse = transpose(inverse)
-                separator += inverse @ reduced.pop(index)
+                if isinstance(inverse, SymmetricStack):
+                    separator += inverse @ reduced.pop(index)
+                else:
+                    inverse = transpose(inverse) if transposed else inverse
+                    separator += times(inverse, reduced.pop(index))
             if index in target.places:
                 rows, boxes, positions = target.places[index]
                 result[rows] = separator.reshape(count, -1, block, columns)[boxes, positions]
@@ -126,6 +128,7 @@ def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple
         _add_blocks(own, link.to_separator, link.to_separator, update)
         _add_blocks(right, link.to_separator, link.to_border, update)
     inverse = (dense.invert_symmetric if matrix.symmetric else dense.invert)(own)
+    kept = SymmetricStack(inverse) if matrix.symmetric else inverse
     negated = np.negative(inverse, out=own)
     upper = lower = negated @ right
     if matrix.symmetric:
@@ -138,7 +141,7 @@ def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple
         result = left @ upper
     for link, update in zip(front.links, below):
         _add_blocks(result, link.to_border, link.to_border, update)
-    return Pivot(SymmetricStack(inverse) if matrix.symmetric else inverse, upper, lower), result
+    return Pivot(kept, upper, lower), result
 
 
 def _entries(matrix: StencilMatrix, batch: Batch, rows: range, columns: range) -> Array:
@@ -184,7 +187,7 @@ def _pass_up(front: Array, lower: Array, below: list[tuple[Link, Array]]) -> Arr
             front += gathered[-1][:, :separator]
         else:
             _add_rows(front, link.to_separator, values)
-    on_border = np.matmul(lower, front, out=passed[:, :border])
+    on_border = times(lower, front, passed[:, :border])
     for values in gathered:
         on_border += values[:, separator:]
     for link, values in () if gathered else below:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from slabmpi.arrays import Array
+from slabmpi.linalg.dense import times
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ class StencilMatrix:
             gathered = vectors[self.lattice.columns[part]]
             gathered = gathered.reshape(len(gathered), slots * block, -1)
             if self.row_sums is None:
-                result[part] = rows[part] @ gathered
+                result[part] = times(rows[part], gathered)
             else:
                 level = vectors[part, :1]
                 result[part] = rows[part] @ (gathered - level) + self.row_sums[part] * level

@@ -7,13 +7,11 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-
-from threadpoolctl import ThreadpoolController
 
 from slabmpi.parallel import runtime
 from slabmpi.parallel.team import Team
+from slabmpi.threads import blas, blas_threads
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -53,27 +51,16 @@ class Resources:
     @contextmanager
     def limit_threads(self) -> Iterator[None]:
         """Hold BLAS to this rank's share for a while, unless the user has chosen."""
-        blas = _controller().select(user_api="blas")
+        pools = blas()
         with ExitStack() as limits:
             if not any(map(os.environ.get, THREAD_VARIABLES)) and blas_threads() > self.threads:
-                limits.enter_context(blas.limit(limits=self.threads))
+                limits.enter_context(pools.limit(limits=self.threads))
             # Wheels give SciPy a BLAS of its own, whose idle threads would spin against NumPy's.
             # It gets only small matrices.
-            own = [pool["filepath"] for pool in blas.info() if "/scipy.libs/" in pool["filepath"]]
-            if own and len(own) < len(blas):
-                limits.enter_context(blas.select(filepath=own).limit(limits=1))
+            own = [pool["filepath"] for pool in pools.info() if "/scipy.libs/" in pool["filepath"]]
+            if own and len(own) < len(pools):
+                limits.enter_context(pools.select(filepath=own).limit(limits=1))
             yield
-
-
-def blas_threads() -> int:
-    return max(
-        (pool["num_threads"] for pool in _controller().select(user_api="blas").info()), default=1
-    )
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def memory_per_rank(ranks_on_node: int) -> int:

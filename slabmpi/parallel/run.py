@@ -14,10 +14,11 @@ from slabmpi.parallel.krylov import Engine
 from slabmpi.parallel.launch import INSTALL, check_launch, independent
 from slabmpi.parallel.petsc_engine import PetscEngine
 from slabmpi.parallel.progress import Progress
-from slabmpi.parallel.resources import Resources, blas_threads
+from slabmpi.parallel.resources import Resources
 from slabmpi.parallel.stop import StopRequest
 from slabmpi.parallel.stopwatch import PHASES, Stopwatch
 from slabmpi.parallel.team import Team
+from slabmpi.threads import blas_threads
 
 
 class Run:

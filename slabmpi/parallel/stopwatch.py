@@ -1,10 +1,12 @@
 """Time spent in each phase of a run."""
 
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from slabmpi.parallel.krylov import Engine
+from slabmpi.threads import is_worker
 
 PHASES = (
     "discretize",
@@ -23,30 +25,37 @@ LOCAL_SET_UP = PHASES[:4]  # these send no messages
 
 
 class Stopwatch:
-    """A phase inside another counts for the inner one alone. Phases are PETSc's log stages too."""
+    """A phase inside another counts for the inner one alone. Phases are PETSc's log stages too.
+
+    While worker threads are in phases, the time is shared among those.
+    """
 
     def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+        self._engine, self._lock = engine, threading.Lock()
         self._running: list[str] = []
+        self._of_workers: list[str] = []
         self._marks = time.perf_counter(), time.process_time()
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.cpu_seconds = dict.fromkeys(PHASES, 0.0)
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        self._book()
         if self._running and self._running[-1] in WHOLE:
             phase = self._running[-1]
-        self._running.append(phase)
+        running = self._of_workers if is_worker() else self._running
+        with self._lock:
+            self._book()
+            running.append(phase)
         try:
-            with self._engine.stage(phase):
+            with nullcontext() if is_worker() else self._engine.stage(phase):
                 yield
         finally:
-            self._book()
-            self._running.pop()
+            with self._lock:
+                self._book()
+                running.pop(running.index(phase) if is_worker() else -1)
 
     def _book(self) -> None:
         before, self._marks = self._marks, (time.perf_counter(), time.process_time())
-        if self._running:
-            self.seconds[self._running[-1]] += self._marks[0] - before[0]
-            self.cpu_seconds[self._running[-1]] += self._marks[1] - before[1]
+        for phase in (phases := self._of_workers or self._running[-1:]):
+            self.seconds[phase] += (self._marks[0] - before[0]) / len(phases)
+            self.cpu_seconds[phase] += (self._marks[1] - before[1]) / len(phases)

@@ -116,6 +116,8 @@ class Duration:
         sizes, slabs = self._sizes, self._strategy.partition.slabs
         count: float = (8 if self._rough else 3) if sizes.modes else 5 * slabs
         count *= 1 + sizes.outline.waves * (1 + slabs / 10)
+        if self._rough and not sizes.block_entries:  # exact smoothing saves a third of them
+            count *= 2 / 3
         if self._strategy.low_rank:  # the coarse space inverts the stored system
             count = 2
         products = (self._product, self._stored)

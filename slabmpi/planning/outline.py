@@ -29,6 +29,7 @@ class Outline:
     reaction: Array  # Re ρ, (samples,)
     leaks: Leaks
     complex_cells: bool  # not only the faces are complex
+    on_lines: bool  # the diffusion couples only the nodes on a line, in every cell
     keeps_volume: bool = True  # of all solutions
 
     @classmethod
@@ -75,7 +76,9 @@ class Outline:
             EXCLUDED in problem.conditions and problem.conditions[EXCLUDED].beta.constant == 0
         )
         facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
-        return cls(grid, scheme, survey, *facts, np.array(diagonal), reaction, leaks, complex_cells)
+        jumps = any(field.may_jump for field in medium.diffusion_fields)
+        sampled, on_lines = (np.array(diagonal), reaction), not (medium.mixed or jumps)
+        return cls(grid, scheme, survey, *facts, *sampled, leaks, complex_cells, on_lines)
 
     @property
     def uniform(self) -> bool:

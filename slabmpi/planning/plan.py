@@ -186,4 +186,13 @@ def _best(
             slowest = LIMITS.patience * min(plan.seconds for plan in fitting)
             plans = [plan for plan in fitting if plan.seconds <= slowest]
             break
-    return min(plans, key=lambda plan: plan.bytes)
+    return _with_threads(min(plans, key=lambda plan: plan.bytes))
+
+
+def _with_threads(plan: Plan) -> Plan:
+    """Each slab that is worked on takes a workspace."""
+    sizes, spare = plan.sizes, max(LIMITS.comfortable_memory * plan.memory - plan.bytes, 0)
+    count = 1
+    if plan.strategy.keep and sizes.elimination.entries >= LIMITS.threads_from_entries:
+        count = int(min(1 + spare / plan.bytes_by_cause["workspace"], sizes.doubles))
+    return Plan(sizes.of(replace(plan.strategy, at_once=count)), plan.memory)

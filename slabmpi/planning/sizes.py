@@ -26,7 +26,9 @@ class Sizes:
         self.double_word = 16 if survey.complex else 8  # bytes of a number
         self.word = self.double_word // (1 + strategy.single_precision)  # the same, in the factors
         wanted = wanted_of_cells(problem, survey, strategy.shift)
-        self.cell = outline.scheme.cell_cost(partition.grid(problem, 0), wanted, outline.symmetric)
+        # In 3D, symmetry saves a cell nothing unless its faces are coupled sparsely too.
+        symmetric = outline.symmetric and (outline.on_lines or problem.dimension == 2)
+        self.cell = outline.scheme.cell_cost(partition.grid(problem, 0), wanted, symmetric)
 
         # Of a single slab.
         self.cells = partition.cuts[-1] / partition.slabs * prod(grid.cells[1:])

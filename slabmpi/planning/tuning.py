@@ -108,9 +108,13 @@ def _with_coarse_space(problem: Problem, outline: Outline, given: Strategy) -> l
     usual = replace(given, single_precision=single_precision, operator=operator, coarse=coarse)
     usual = replace(usual, rank=rank, block_error=error)
 
-    chosen = (operator, settings.rank, settings.coarse, problem.dimension)
-    if chosen != ("hbs", "auto", "auto", 2) or not partition.sides(0):
+    if (operator, settings.rank, settings.coarse) != ("hbs", "auto", "auto") or not partition.sides(
+        0
+    ):
         return [usual]
+    if problem.dimension == 3:  # rough blocks only spare some products, which may not repay them
+        exact = replace(usual, operator="matrix-free", rank=0)
+        return [usual, exact] if corrected and cost.flops > LIMITS.single_from_flops else [usual]
     if outline.waves and not (keep and settings.refine):
         error = min(error, LIMITS.accurate_blocks)
     usual, rank = replace(usual, low_rank_error=error), outline.crossing_modes(cells, error)

@@ -65,6 +65,7 @@ class Strategy:
     exact_products: bool = False  # the iteration uses local solves, however good the blocks
     coarse: Selection = Selection()
     groups: int = 1  # of a block's columns, which follow each other through a sweep
+    at_once: int = 1  # the most double slabs that a rank's threads may work on
     probes: bool = True  # a random load is to look for resonances that the data miss
     lengths: tuple[float, ...] = (1.0, 1.0)  # of an interface's sides, if it is to be isotropic
     resonant_widths: frozenset[int] = frozenset()  # in cells; the cuts avoid them

@@ -1,0 +1,105 @@
+"""Threads on whole slabs and cells."""
+
+import threading
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import slabmpi
+from slabmpi import threads
+from slabmpi.interface.factors import LocalFactors
+from slabmpi.planning import plan
+from slabmpi.threads import blas, blas_threads, in_threads
+from tests.launch import mpirun
+from tests.problems import Wave, error, grid, mixed, solve, unit_box
+
+
+@pytest.fixture
+def three(monkeypatch):
+    """Threads that take even the smallest slabs. Gives the names of those that factorized."""
+    limits, factorize, names = plan.__globals__["LIMITS"], LocalFactors.factorize, set()
+
+    def noted(*arguments):
+        names.add(threading.current_thread().name)
+        return factorize(*arguments)
+
+    monkeypatch.setitem(plan.__globals__, "LIMITS", limits._replace(threads_from_entries=0))
+    monkeypatch.setattr(LocalFactors, "factorize", noted)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "3")
+    with blas().limit(limits=3):
+        yield names
+
+
+def test_workers_run_at_once_and_have_no_threads_of_their_own(three):
+    meeting = threading.Barrier(3, timeout=20)
+    found = in_threads(lambda item: (item, meeting.wait() < 3, blas_threads()), range(6))
+    assert list(found) == [(item, True, 1) for item in range(6)]
+    assert blas_threads() == 3
+
+
+def test_a_lone_item_keeps_the_threads_of_blas(three):
+    assert list(in_threads(lambda _: (threads.is_worker(), blas_threads()), [0])) == [(False, 3)]
+
+
+def test_a_failure_ends_the_workers(three):
+    with pytest.raises(ZeroDivisionError), closing(in_threads(lambda n: 1 / n, range(9))) as found:
+        list(found)
+    assert not any(one.name.startswith(threads.NAME) for one in threading.enumerate())
+    assert blas_threads() == 3
+
+
+@pytest.mark.parametrize("periodic", [(), (0,)])
+@pytest.mark.parametrize("method", ["mixed", "hps"])
+@pytest.mark.parametrize(
+    "solver", [{}, {"operator": "matrix-free"}, {"method": "direct"}, {"closure": "absorbing"}]
+)
+def test_against_a_closed_form(three, periodic, method, solver):
+    wave = Wave(2, tensor=True, reaction=-150 - 40j, periodic=periodic)
+    sections = wave.sections([7, 20], tolerance=1e-10, **solver)
+    solution = solve(**sections | {"discretization": grid([7, 20], 13, 7, method)})
+    assert error(solution) < 1e-8
+    assert len(three - {"MainThread"}) > 1
+    seconds = solution.report["seconds"]
+    assert 0 < seconds["factor"] < sum(seconds.values()) - seconds["total"] <= seconds["total"]
+
+
+def test_a_resonant_slab_is_repaired(three):
+    k = np.pi * np.hypot(4, 1)  # of a double slab
+    exact, sections = f"cos({k}*x + 1)", {"domain": {"bounds": [[0, 7 / 8], [0, 1]]}}
+    sections |= {"equation": {"wavenumber": k, "exact": exact}}
+    sections |= {"boundary": {"default": {"dirichlet": exact}}}
+    solution = solve(**sections, discretization=mixed([14, 4], 12, 7))
+    assert solution.report["repairs"]
+    assert error(solution) < 1e-7
+
+
+def test_a_checkpoint_is_written_and_read(three, tmp_path):
+    problem = slabmpi.Problem(
+        domain=unit_box(2), equation={"source": 1}, discretization=mixed([8, 8], 10, 8)
+    )
+    for resumed in (False, True):
+        with slabmpi.Solver(problem, checkpoint=tmp_path) as solver:
+            solution = solver.solve()
+        assert solution([[0.5, 0.5]]) == pytest.approx(0.0736713532815138, 1e-7)
+        assert (solution.report["seconds"]["sample"] == 0) == resumed
+
+
+def test_tight_memory_allows_fewer_slabs_at_once():
+    problem = slabmpi.Problem(domain=unit_box(3), discretization=grid([64] * 3, 2, 16))
+    roomy = plan(problem, 1, 2**40)
+    assert roomy.strategy.at_once == 15
+    assert plan(problem, 1, roomy.bytes / 0.8 + 1).strategy.at_once == 1
+
+
+def test_two_threads_on_each_of_two_ranks():
+    script = """
+import slabmpi
+problem = slabmpi.Problem(domain={"bounds": [[0, 1]] * 3}, equation={"source": 1},
+                          discretization={"cells": [5, 5, 5], "order": 8})
+solver = slabmpi.Solver(problem)
+assert solver._inverse.plan.strategy.at_once > 1
+assert abs(solver.solve()([[0.5] * 3])[0] / 0.05621282982944 - 1) < 1e-6
+"""
+    result = mpirun(2, "-m", "mpi4py", "-c", script, env={"OPENBLAS_NUM_THREADS": "2"})
+    assert result.returncode == 0, result.stderr
