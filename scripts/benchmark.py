@@ -1,6 +1,6 @@
 """Time slabmpi and its peers on the same problems, and print the results as Markdown.
 
-Every run is a fresh job with one BLAS thread a rank, and the solvers take turns. Use an idle Linux
+Every run is a fresh job with two cores, and the solvers take turns. Use an idle Linux
 machine with two cores or more. The exit status is 1 if a case failed, such as by answers that
 disagree; a missed target or a peer that failed is only reported.
 """
@@ -48,11 +48,11 @@ def parser() -> argparse.ArgumentParser:
         help="cells and order of the torus in the case iterations (default: 32 8 8 8)",
     )
     add(
-        "--jaxhps-venv",
+        "--mkl-venv",
         type=Path,
-        default=cache / "slabmpi" / "jaxhps",
+        default=cache / "slabmpi" / "mkl",
         metavar="DIR",
-        help="where jaxhps is, or will be installed; MKL goes beside it (default: %(default)s)",
+        help="where MKL is, or will be installed (default: %(default)s)",
     )
     return parser
 
@@ -86,7 +86,7 @@ def main() -> int:
         options.small,
         Limits(60 * options.minutes, options.gib * GIB if options.gib else free_memory()),
         options.torus,
-        options.jaxhps_venv,
+        options.mkl_venv,
     )
     record = {"command": sys.argv[1:], "machine": machine(), "cases": {}}
     print(

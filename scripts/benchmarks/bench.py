@@ -19,9 +19,8 @@ Task = dict[str, Any]
 Result = dict[str, Any]
 Size = TypeVar("Size")
 
-# Peers with an environment of their own. JAX needs a newer NumPy than some builds of PETSc can
-# stand, and MKL is for the benchmark alone; a task asks for it by "mkl".
-PACKAGES = {"jax_hps": ["jaxhps==0.2"], "mkl": ["mkl==2024.2.2", "scipy"]}
+# MKL is for the benchmark alone, so it has its own environment. A task asks for it by "mkl".
+MKL_PACKAGES = ["mkl==2024.2.2", "scipy"]
 
 
 @dataclass
@@ -33,7 +32,7 @@ class Bench:
     small: bool
     limits: Limits
     torus: list[int] | None  # cells along the three axes, and the order
-    jaxhps_venv: Path
+    mkl_venv: Path
     runs: dict[str, list[Result]] = field(default_factory=dict)
     _failures: dict[str, Failure] = field(default_factory=dict)
 
@@ -76,17 +75,16 @@ class Bench:
         return results[-1] if "failure" in results[-1] else _median(results)
 
     def _once(self, worker: str, task: Task, ranks: int) -> Result:
-        needs = "mkl" if task.get("mkl") else worker
-        python = self._own_python(needs) if needs in PACKAGES else launch.mpiexec(ranks)
+        python = self._mkl_python() if task.get("mkl") else launch.mpiexec(ranks)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "result.json")
             command = [*python, "-m", f"benchmarks.workers.{worker}", json.dumps(task), str(path)]
             launch.run(command, self.limits, task.get("threads", 1))
             return json.loads(path.read_text())
 
-    def _own_python(self, needs: str) -> list[str]:
-        venv = self.jaxhps_venv if needs == "jax_hps" else self.jaxhps_venv.with_name("mkl")
-        python, packages = venv / "bin" / "python", PACKAGES[needs]
+    def _mkl_python(self) -> list[str]:
+        venv, packages = self.mkl_venv, MKL_PACKAGES
+        python = venv / "bin" / "python"
         names = (package.partition("==")[0] for package in packages)
         if not all(any(venv.glob(f"lib/*/site-packages/{name}-*.dist-info")) for name in names):
             print(f"Installing {packages[0]} into {venv}", file=sys.stderr, flush=True)

@@ -76,6 +76,14 @@ def faulted(file: str, receivers: list[Any], discretization: Task) -> Task:
     }
 
 
+def survey(file: str, hertz: float, shots: list[Any], receivers: list[Any], grid: Any) -> Task:
+    """Many shots there, of which only the receivers' values are kept."""
+    task = faulted(file, receivers, {"cells": list(grid[:2]), "order": grid[2]})
+    task["sections"]["parameters"]["k"] = f"2*pi*{hertz}/speed"
+    task["sections"]["equation"]["source"] = {"each_point": shots}
+    return task | {"name": f"Seismic, {hertz} Hz, {len(shots)} shots", "volume": False}
+
+
 def example(name: str, label: str, **sections: dict[str, Any]) -> Task:
     task = {"name": label, "example": name, "overrides": [], "samples": OFF_THE_EDGES}
     return changed(task, **sections)
@@ -99,7 +107,7 @@ def waveguide(scale: float = 1, slabs: int | str = "auto", order: int = 14) -> T
         f"Waveguide{f' ×{scale:g}' * (scale != 1)}, order {order}",
         parameters={"kappa": kappa},
         discretization={"cells": [cells, cells], "order": order, "slabs": slabs},
-    ) | {"cells": cells, "order": order, "kappa": kappa}
+    ) | {"kappa": kappa}
 
 
 def scattering(wavelengths: float, cells: int, order: int) -> Task:

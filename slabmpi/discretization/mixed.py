@@ -222,7 +222,8 @@ class Mixed(SpectralScheme):
         for index, axis in enumerate(self.grid.axes):
             lines = values.reshape(prod(values.shape[:index]), axis.size, -1)
             nodes = axis.cell_indices
-            lines[:, nodes[:, 1:-1]] = self.cell.to_chebyshev[1:-1] @ lines[:, nodes]
+            inner = legendre.along(self.cell.to_chebyshev[1:-1], lines.take(nodes, 1), 2)
+            lines[:, :-1].reshape(len(lines), axis.cells, -1, lines.shape[-1])[:, :, 1:] = inner
         return values
 
     def _without_lost_layers(self, values: Array) -> Array:

@@ -29,6 +29,7 @@ class WeakForm:
         self._medium, self._coefficients = single.medium, single.scheme.coefficients
         self._axes = range(single.grid.dimension)
         self._widths = [along[..., *[None] * along.ndim] for along in single.grid.widths]
+        self._alphas: dict[FaceKey, tuple[list[Array], Moments]] = {}
         self._live = single.grid.live[..., *[None] * (single.grid.dimension + 1)]
 
     def residual(self, problem: Problem, column: int, values: Array, time: float = 0.0) -> Array:
@@ -129,8 +130,10 @@ class WeakForm:
         if value.constant != 0:
             flux = self._data([self._coefficients.project(face.integrand(value, time), key)], key)
         if face.condition.alpha.constant != 0:
-            alpha = face.integrand(face.condition.alpha)
-            (samples,), moments = self._coefficients.project(alpha, key)
+            if key not in self._alphas:
+                alpha = face.integrand(face.condition.alpha)
+                self._alphas[key] = self._coefficients.project(alpha, key)
+            (samples,), moments = self._alphas[key]
             flux = flux - self._term(u[on_face], samples, moments, 0, face=key)
         total = total.astype(np.result_type(total, flux))
         total[on_face] += flux

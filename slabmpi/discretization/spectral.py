@@ -298,16 +298,17 @@ class SpectralScheme(Scheme):
     def local_error(self, values: Array) -> Array:
         """From the last Legendre coefficients along each axis, and how fast they fall."""
         order, dimension = self.grid.order, self.grid.dimension
-        by_column = np.moveaxis(self.by_cell(values), -1, dimension)
-        size = np.abs(values).max(axis=tuple(range(dimension)))
-        by_column = by_column / np.where(size > 0, size, 1).reshape(-1, *[1] * dimension)
-        squares = np.abs(legendre.transform([self.cell.basis] * dimension, by_column)) ** 2
-        total = np.zeros((dimension, *by_column.shape[: dimension + 1]))
-        for axis in range(-dimension, 0):
-            lines = squares.sum(axis=tuple(k for k in range(-dimension, 0) if k != axis))
-            last, before = lines[..., -1], lines[..., max(order - 3, 1)]
-            if order > 4:
-                last, before = last + lines[..., -2], before + lines[..., -4]
+        size = np.abs(values).reshape(-1, values.shape[-1]).max(axis=0)
+        by_cell, nodes = self.by_cell(values), range(dimension, 2 * dimension)
+        total = np.zeros((dimension, *self.grid.cells, len(size)))
+        modes = [-1, -3, -2, -4] if order > 4 else [-1, max(order - 3, 1)]
+        for axis, own in enumerate(nodes):
+            found = legendre.along(self.cell.basis[modes], by_cell, own)
+            others = tuple(other for other in nodes if other != own)
+            for other in others:
+                found = legendre.along(self.cell.basis, found, other)
+            lines = ((np.abs(found) / np.where(size > 0, size, 1)) ** 2).sum(axis=others)
+            last, before = (lines[..., first::2, :].sum(axis=-2) for first in (0, 1))
             fall = np.minimum(last / np.maximum(before, 1e-300), 1)
             # Those beyond fall likewise; if they hardly do, many of them count.
             total[axis] = last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall)

@@ -55,7 +55,11 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
     if not after:
         return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*before, len(matrix))
     lines = array.reshape(int(np.prod(before)), array.shape[axis], int(np.prod(after)))
-    return (matrix @ lines).reshape(*before, len(matrix), *after)
+    if lines.dtype == complex and matrix.dtype == float:  # in real numbers, for half the flops
+        found = (matrix @ np.ascontiguousarray(lines).view(float)).view(complex)
+    else:
+        found = matrix @ lines
+    return found.reshape(*before, len(matrix), *after)
 
 
 def transform(matrices: Sequence[Array], array: Array) -> Array:

@@ -20,11 +20,11 @@ SCRIPT = ROOT / "scripts" / "benchmark.py"
 
 def test_peers_agree_with_slabmpi_and_the_results_are_saved(tmp_path):
     require_mpi()
-    has_mumps = "from petsc4py import PETSc; exit(not PETSc.Sys.hasExternalPackage('mumps'))"
-    if python("-c", has_mumps).returncode:
-        pytest.skip("this PETSc has no MUMPS")
+    start = "from petsc4py import PETSc; has = PETSc.Sys.hasExternalPackage"
+    if python("-c", f"{start}; exit(not (has('mumps') and has('hypre')))").returncode:
+        pytest.skip("this PETSc lacks MUMPS or hypre")
     path = tmp_path / "results.json"
-    cases = ["helmholtz", "slab", "flop-rate"]
+    cases = ["low-order", "slab", "flop-rate"]
     result = python(SCRIPT, *cases, "--small", "--repeats", 1, "--json", path)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("the answers differ by") == 2

@@ -3,17 +3,25 @@
 from collections.abc import Callable
 
 from benchmarks.bench import Bench
-from benchmarks.cases import accuracy, alone, growth, iterations, open_waves, peers, slab, strongest
+from benchmarks.cases import (
+    accuracy,
+    alone,
+    growth,
+    iterations,
+    multigrid,
+    open_waves,
+    slab,
+    strongest,
+)
 from benchmarks.tables import Table
 
 CASES: dict[str, Callable[[Bench], Table]] = {
     "cavity": strongest.cavity,
-    "waveguide-elements": strongest.waveguide,
+    "waveguide": strongest.waveguide,
     "scattering": strongest.scattering,
-    "helmholtz": peers.helmholtz,
-    "waveguide": peers.waveguide,
-    "waveguide-large": peers.large_waveguide,
-    "diffusion": peers.diffusion,
+    "survey": strongest.survey,
+    "diffusion": multigrid.diffusion,
+    "low-order": multigrid.low_order,
     "salt": open_waves.salt,
     "salt-large": open_waves.salt_large,
     "salt-huge": open_waves.salt_huge,
@@ -23,6 +31,7 @@ CASES: dict[str, Callable[[Bench], Table]] = {
     "paper": alone.paper,
     "sources": alone.sources,
     "two-ranks": alone.two_ranks,
+    "two-threads": alone.two_threads,
     "schemes": accuracy.schemes,
     "estimate": accuracy.estimate,
     "accuracy": accuracy.asked,
@@ -31,6 +40,5 @@ CASES: dict[str, Callable[[Bench], Table]] = {
     "growth-2d": growth.in_2d,
     "growth-3d": growth.in_3d,
     "iterations": iterations.all_problems,
-    "helmholtz-sizes": peers.helmholtz_sizes,
     "plan": alone.plan,
 }

@@ -4,7 +4,7 @@ from math import cos, sin
 
 from benchmarks import problems
 from benchmarks.bench import Bench, Task, agreement
-from benchmarks.cases.peers import smooth_task
+from benchmarks.cases.multigrid import smooth_task
 from benchmarks.launch import GIB, Failure
 from benchmarks.tables import Comparison, Table, figure, verdict
 
@@ -71,17 +71,31 @@ def sources(bench: Bench) -> Table:
 
 def two_ranks(bench: Bench) -> Table:
     """Two ranks against one rank on one core, on the same slabs."""
-    cells = bench.size(64, 16)
+    cells = bench.size(96, 16)
     two = bench.ours(problems.helmholtz(cells))
     slabs = int(two["report"]["slabs"])
     if slabs % 2 == 0:
         raise Failure(f"{slabs} slabs do not make an even number of double slabs")
     one = bench.ours(problems.helmholtz(cells, slabs=slabs), ranks=1)
     table = Comparison(f"Two ranks against one: 3D Helmholtz, {cells}³, k = 20")
-    table.faster(f"{slabs - 1} double slabs", two, one, ("≥", 1.7))
+    table.faster(f"{slabs - 1} double slabs", two, one, ("≥", 1.8))
     table.notes.append(f"On one rank and on two, {agreement(two, one, 1e-5)}")
     table.profile("Two ranks", two)
     table.profile("One rank", one)
+    return table
+
+
+def two_threads(bench: Bench) -> Table:
+    """Two threads in one rank against one."""
+    table = Comparison("Two threads against one")
+    tasks = [problems.helmholtz(bench.size(96, 16)), problems.smooth([8, 6, 6], order=8)]
+    for task in [*tasks, problems.salt(64, 6)][: bench.size(3, 1)]:
+        for turn in bench.rounds():
+            one, two = (turn.ours(task | {"threads": count}, ranks=1) for count in (1, 2))
+        table.faster(task["name"], two, one, ("≥", 1.6))
+        table.notes.append(f"{task['name']}: {agreement(two, one, 1e-5)}")
+        table.profile(f"{task['name']}, one thread", one)
+        table.profile(f"{task['name']}, two threads", two)
     return table
 
 

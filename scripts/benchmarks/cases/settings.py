@@ -5,23 +5,11 @@
 PORD = 4
 
 
-def _mumps(kind: str, **controls: int) -> dict[str, object]:
-    options = {f"mat_mumps_{name}": value for name, value in controls.items()}
-    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps", **options}
-
-
-MUMPS_LDLT = _mumps("cholesky", icntl_7=PORD)
-MUMPS_LDLT_ON_DISK = _mumps("cholesky", icntl_7=PORD, icntl_22=1)
-MUMPS_LU = _mumps("lu", icntl_7=PORD)
-
-
 def mumps_on_slab(columns: int) -> dict[str, object]:
     """It sweeps over all columns at once."""
-    return _mumps("lu", icntl_7=PORD, icntl_27=columns)
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    return options | {"mat_mumps_icntl_7": PORD, "mat_mumps_icntl_27": columns}
 
-
-# The matrix comes in geometric nested-dissection order, which little pivoting preserves.
-SUPERLU = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
 
 BOOMERAMG = {
     "ksp_type": "cg",

@@ -3,19 +3,26 @@
 Each side has the cheapest grid that was found to reach the accuracy at the probes.
 """
 
+import tempfile
+from collections.abc import Callable
 from math import inf, pi
+from pathlib import Path
 
 import numpy as np
+from known_answers.seismic import RECEIVERS, faulted
 
 from benchmarks import problems
-from benchmarks.bench import Bench, Result, Task, agreement
+from benchmarks.bench import Bench, Task, agreement
 from benchmarks.launch import Failure
 from benchmarks.tables import Comparison, Table
 
 # The values are from far finer grids. The grids are cells a side and the order, or the degree.
 WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((40, 19), (40, 16))
 SCATTERING_VALUES = {6: 9.376585e-6 + 3.0115236e-5j, 10: -1.685590e-6 - 6.50345e-7j}
-SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((7, 11), (5, 12))}
+SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((8, 10), (5, 12))}
+SURVEY_VALUES = [-0.08179 - 0.00227j, 0.06622 - 0.04072j, 0.01530 - 0.02112j]
+SURVEY_VALUES += [-0.07248 + 0.04943j, 0.01058 - 0.00130j, -0.01600 - 0.00836j]
+SURVEY_GRIDS = (64, 16, 12), (80, 26, 8)
 BLOCK_ERROR = 1e-4  # of MUMPS's low-rank fronts; it takes the least time
 
 
@@ -35,6 +42,9 @@ def cavity(bench: Bench) -> Table:
         table.faster(name, ours, peer, ("≥", 2) if peer is best else None)
         table.leaner(name, ours, peer, ("≤", 0.6) if peer is best else None)
         table.notes.append(f"{name}: {agreement(ours, peer, 1e-5)}")
+    sines = bench.peer("cavity", given | {"threads": 2}, 1)
+    table.faster("Sine transforms, which need a smooth box", ours, sines, None)
+    table.notes.append(f"Sine transforms: {agreement(ours, sines, 1e-5)}")
     table.profile("slabmpi", ours)
     return table
 
@@ -51,7 +61,7 @@ def waveguide(bench: Bench) -> Table:
     task["overrides"].append("solver={}")
     given = {"grid": grid, "kappa": task["kappa"], "probes": probes}
     task |= {"name": "Waveguide ×4", "samples": None}
-    _pair(bench, table, task, given, np.array(WAVEGUIDE_VALUES), 1e-4, (1.5, 1))
+    _pair(bench, table, task, given, _worst(WAVEGUIDE_VALUES), 1e-4, (1.5, 1))
     return table
 
 
@@ -62,7 +72,30 @@ def scattering(bench: Bench) -> Table:
         own, grid = SCATTERING_GRIDS[waves]
         task = problems.scattering(waves, *own)
         given = {"grid": grid, "kappa": 2 * pi * waves, **task["sections"]["output"]}
-        _pair(bench, table, task, given, np.array([SCATTERING_VALUES[waves]]), 2e-4, targets)
+        _pair(bench, table, task, given, _worst([SCATTERING_VALUES[waves]]), 2e-4, targets)
+    return table
+
+
+def survey(bench: Bench) -> Table:
+    """200 shots in the seismic model at 16 Hz, to 1e-2, against spectral elements."""
+    table, (own, grid), count = (
+        Comparison("Against spectral elements"),
+        SURVEY_GRIDS,
+        bench.size(200, 2),
+    )
+    # The last shot is judged, at the first receivers. With fewer, reciprocity would be cheaper.
+    shots = [[4010 - 20 * n, 130] for n in reversed(range(count))]
+    receivers = [*map(list, RECEIVERS), *([15 + 23 * n, 60] for n in range(394))]
+
+    def error(samples: np.ndarray) -> float:
+        wrong = samples.view(complex)[: len(RECEIVERS)] - SURVEY_VALUES
+        return float(np.linalg.norm(wrong) / np.linalg.norm(SURVEY_VALUES))
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := str(Path(folder, "speed.npy")), faulted())
+        task = problems.survey(file, 16, shots, receivers, own)
+        given = {"grid": grid, "file": file, "hertz": 16, "shots": shots, "receivers": receivers}
+        _pair(bench, table, task, given, error, 1e-2, (1.5, 1), "survey")
     return table
 
 
@@ -71,14 +104,15 @@ def _pair(
     table: Comparison,
     task: Task,
     given: Task,
-    right: np.ndarray,
+    error: Callable[[np.ndarray], float],
     accuracy: float,
     targets: tuple[float, float],
+    worker: str = "elements",
 ) -> None:
     name = task["name"]
     for turn in bench.rounds():
-        ours, peer = turn.ours(task), turn.peer("elements", given | {"name": name, "mkl": True}, 1)
-    errors = [_error(one, right) for one in (ours, peer) if "failure" not in one]
+        ours, peer = turn.ours(task), turn.peer(worker, given | {"name": name, "mkl": True}, 1)
+    errors = [error(np.array(one["samples"])) for one in (ours, peer) if "failure" not in one]
     if not max(errors) <= accuracy:
         raise Failure(f"{name}: the errors are {errors}, and may be {accuracy:g}")
     table.faster(name, ours, peer, ("≥", targets[0]))
@@ -87,7 +121,9 @@ def _pair(
     table.profile(name, ours)
 
 
-def _error(result: Result, right: np.ndarray) -> float:
-    values = np.array(result["samples"])
-    values = values.view(complex) if len(values) > len(right) else values
-    return float(np.abs(values / right - 1).max())
+def _worst(right: list) -> Callable[[np.ndarray], float]:
+    def error(samples: np.ndarray) -> float:
+        values = samples.view(complex) if len(samples) > len(right) else samples
+        return float(np.abs(values / right - 1).max())
+
+    return error

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from benchmarks.bench import Result, Task
 from benchmarks.workers import Clock, serve
-from slabmpi import Problem, SolveError, Solver, load
+from slabmpi import Problem, Solution, SolveError, Solver, load
 from slabmpi.arrays import Array
 from slabmpi.interface.sweeps import stages
 from slabmpi.interface.system import System
@@ -26,10 +26,10 @@ def problem_of(task: Task) -> Problem:
     return Problem(**task["sections"])
 
 
-def sample_points(task: Task, problem: Problem) -> Array:
+def _samples(task: Task, solution: Solution) -> Array:
     if task["samples"] is None:
-        return problem.probes
-    return np.array(list(product(task["samples"], repeat=problem.dimension)))
+        return solution.probes
+    return solution(np.array([*product(task["samples"], repeat=solution.problem.dimension)]))
 
 
 def solve(task: Task) -> Result:
@@ -38,8 +38,9 @@ def solve(task: Task) -> Result:
     clock = Clock(WORLD)
     problem = problem_of(task)
     try:
-        solver = Solver(problem)
+        solver = Solver(problem, volume=task.get("volume", True))
         solution = solver.solve()
+        samples = np.atleast_2d(_samples(task, solution))[-1]
     except SolveError as error:
         return clock.stop() | {"failure": str(error), "report": error.report}
     result, report = clock.stop(), solution.report
@@ -53,7 +54,7 @@ def solve(task: Task) -> Result:
         "phases": {name: time for name, time in report["seconds"].items() if name != "total"},
         "report": {key: report[key] for key in report.keys() - {"settings", "history"}},
         "plan": planned,
-        "samples": np.atleast_2d(solution(sample_points(task, problem)))[-1].copy().view(float),
+        "samples": samples.copy().view(float),
     }
 
 

@@ -1,4 +1,4 @@
-"""MUMPS or BoomerAMG on finite differences, with a matrix that owes nothing to slabmpi."""
+"""BoomerAMG on finite differences, with a matrix that owes nothing to slabmpi."""
 
 from math import pi, prod
 
@@ -76,14 +76,13 @@ class Mesh:
 
 
 def solve(task: Task) -> Result:
-    """With a `wavenumber`, the source is 1; without, the solution is the smooth one."""
-    cells, wavenumber = task["cells"], task.get("wavenumber", 0)
+    cells = task["cells"]
     clock = Clock(WORLD)
     first, last = (rank * (cells - 1) // WORLD.size for rank in (WORLD.rank, WORLD.rank + 1))
     mesh = Mesh([cells] * 3, 1 / cells, range(first, last))
-    matrix = petsc.matrix_of(mesh.rows(wavenumber))
+    matrix = petsc.matrix_of(mesh.rows(0))
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    load = np.ones(matrix.local_size[0]) if wavenumber else mesh.smooth_load()
+    load = mesh.smooth_load()
     clock.lap("assemble")
     solver = petsc.solver_for(matrix, task["options"])
     clock.lap("set up")
@@ -91,9 +90,7 @@ def solve(task: Task) -> Result:
     clock.lap("solve")
     result = clock.stop()
 
-    if not wavenumber:
-        errors = np.abs(part - smooth_solution(*mesh.points))
-        result["error"] = max(WORLD.allgather(errors.max()))
+    result["error"] = max(WORLD.allgather(np.abs(part - smooth_solution(*mesh.points)).max()))
     nodes = [round(x * cells) - 1 for x in task["samples"]]
     samples = np.concatenate(WORLD.allgather(part[:, nodes][:, :, nodes]))[nodes]
     return result | {"samples": samples.ravel(), "iterations": solver.getIterationNumber()}
