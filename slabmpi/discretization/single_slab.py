@@ -134,7 +134,7 @@ class SingleSlab:
         rows[self._fixed_rows] = 0
         sites, within = np.divmod(self._fixed_rows, values.shape[1])
         values[sites, within, 0, within] = self._fixed_scales
-        for side in (0, 1) if self._outgoing else ():
+        for side in (end for end in (0, 1) if self._outgoing and (0, end) not in self.faces):
             added, scale = self.scheme.impedance(side, self._outgoing)
             added += values[-len(added) :] if side else values[: len(added)]
             self.ends[side] = End(added, scale)

@@ -168,7 +168,8 @@ class Iteration:
         cut_short = exhausted and len(estimates) == limit < remaining
         if exhausted and not cut_short:
             self._note(failure=Failure.EXHAUSTED)
-        elif breakdown and not claimed < LIMITS.no_contraction:  # else a new pass may well go on
+        # After a gain, a new pass may well go on.
+        elif breakdown and not exhausted and not claimed < LIMITS.no_contraction:
             self._note(failure=Failure.BREAKDOWN, detail=f" ({breakdown})")
         return claimed, cut_short
 

@@ -1,5 +1,7 @@
 """Repairs as the report lists them, and those in the middle of a solve."""
 
+from itertools import product
+
 import h5py
 import numpy as np
 import pytest
@@ -47,6 +49,18 @@ def test_a_larger_coarse_space_costs_no_new_factors(monkeypatch):
     assert set(causes(report)) == {"stalled iteration"}
     assert len(made) == 1
     assert len(report["history"]) == report["iterations"] + 1
+
+
+def test_a_stall_that_gains_almost_nothing_is_not_taken_for_a_singular_problem():
+    equation = {"diffusion": "1 + 0.5*sin(3*x + 2*y + z)", "wavenumber": 35, "source": 1}
+    solution = solve(domain=unit_box(3), equation=equation, discretization=grid([32] * 3, 2, 5))
+    assert solution.report["repairs"][0]["size"] > 0.5
+    u, (x, y, z) = solution.values[0], np.indices([33] * 3) / 32
+    applied = -(35**2) * u
+    for axis, step in product(range(3), (-1, 1)):
+        diffusion = 1 + 0.5 * np.sin(3 * x + 2 * y + z + step * (3 - axis) / 64)
+        applied += 32**2 * diffusion * (u - np.roll(u, -step, axis))
+    np.testing.assert_allclose(applied[1:-1, 1:-1, 1:-1], 1, atol=1e-4)
 
 
 @pytest.fixture

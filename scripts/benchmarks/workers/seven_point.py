@@ -45,12 +45,11 @@ class Mesh:
     def at_boundary(self, axis: int, step: int) -> Array:
         return self.indices[axis] == (0 if step < 0 else self.inner[axis] - 1)
 
-    def rows(self, wavenumber: float) -> sparse.csr_array:
+    def rows(self) -> sparse.csr_array:
         numbers = np.ravel_multi_index(self.indices, self.inner).astype(np.int32)
         values = np.zeros((*numbers.shape, 7))
         columns = np.repeat(numbers[..., None], 7, axis=-1)
         inside = np.ones(values.shape, bool)
-        values[..., 3] = -(wavenumber**2)
         for axis in range(3):
             for step in (-1, 1):
                 slot, weight = 3 + step * (3 - axis), self.weight(axis, step)
@@ -80,7 +79,7 @@ def solve(task: Task) -> Result:
     clock = Clock(WORLD)
     first, last = (rank * (cells - 1) // WORLD.size for rank in (WORLD.rank, WORLD.rank + 1))
     mesh = Mesh([cells] * 3, 1 / cells, range(first, last))
-    matrix = petsc.matrix_of(mesh.rows(0))
+    matrix = petsc.matrix_of(mesh.rows())
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     load = mesh.smooth_load()
     clock.lap("assemble")

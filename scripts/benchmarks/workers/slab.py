@@ -87,7 +87,7 @@ def _dgemm_rate(size: int) -> float:
 def _theirs(task: Task, traces: Array) -> tuple[Result, list[Array]]:
     cells, (size, columns) = task["cells"], traces.shape
     mesh = Mesh(cells, 1 / cells[1], range(cells[0] - 1))
-    matrix = petsc.matrix_of(mesh.rows(0))
+    matrix = petsc.matrix_of(mesh.rows())
     left, right = mesh.weight(0, -1)[0].reshape(-1, 1), mesh.weight(0, 1)[-1].reshape(-1, 1)
     centre = cells[0] // 2 - 1
     # The blocks are made before the clock starts, so that MUMPS pays for its own work alone.
