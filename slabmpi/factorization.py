@@ -14,9 +14,9 @@ from slabmpi.interface.rows import block_row, serves
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.interface.transfer import Blocks
 from slabmpi.io.checkpoint import Checkpoint
+from slabmpi.linalg.threads import in_threads
 from slabmpi.policy.findings import Convergence, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
-from slabmpi.threads import in_threads
 
 
 def build(

@@ -27,8 +27,8 @@ from slabmpi.integration import Moments, legendre
 from slabmpi.integration.cells import ROUGH
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
+from slabmpi.linalg.threads import in_threads
 from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
-from slabmpi.threads import in_threads
 
 GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
 WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs

@@ -16,9 +16,9 @@ from slabmpi.interface.transfer import Blocks, dense_blocks
 from slabmpi.interface.tridiagonal import BlockTridiagonal, Row
 from slabmpi.limits import LIMITS
 from slabmpi.linalg.dense import DenseMatrix, adjoint, times
+from slabmpi.linalg.threads import in_threads
 from slabmpi.parallel.chain import Chain
 from slabmpi.policy.strategy import Selection
-from slabmpi.threads import in_threads
 
 
 class CoarseSpace:

@@ -15,10 +15,10 @@ from slabmpi.discretization.strip import Strip
 from slabmpi.errors import SolveError
 from slabmpi.interface.slabs import Slabs, wanted_of_cells
 from slabmpi.linalg.slab_solver import Sides
+from slabmpi.linalg.threads import blas_threads
 from slabmpi.policy import rules
 from slabmpi.policy.findings import Cause, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
-from slabmpi.threads import blas_threads
 
 
 class LocalFactors:

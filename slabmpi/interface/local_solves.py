@@ -12,7 +12,7 @@ from slabmpi.interface.factors import LocalFactors
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.limits import LIMITS
 from slabmpi.linalg.dense import is_single
-from slabmpi.threads import in_threads
+from slabmpi.linalg.threads import in_threads
 
 
 class ReducedLoad(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.interface.transfer import Transfer
+from slabmpi.linalg.threads import blas_threads, in_threads
 from slabmpi.parallel.chain import Chain
-from slabmpi.threads import blas_threads, in_threads
 
 
 @dataclass(frozen=True)

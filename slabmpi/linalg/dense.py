@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from slabmpi.arrays import Array
-from slabmpi.threads import is_worker
+from slabmpi.linalg.threads import is_worker
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
 HALF_PRODUCT_FROM = 100

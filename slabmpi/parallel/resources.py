@@ -9,9 +9,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from slabmpi.linalg.threads import blas, blas_threads
 from slabmpi.parallel import runtime
 from slabmpi.parallel.team import Team
-from slabmpi.threads import blas, blas_threads
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",

@@ -9,6 +9,7 @@ from itertools import takewhile
 from typing import Any
 
 from slabmpi.errors import InputError, Stopped
+from slabmpi.linalg.threads import blas_threads
 from slabmpi.parallel import runtime
 from slabmpi.parallel.krylov import Engine
 from slabmpi.parallel.launch import INSTALL, check_launch, independent
@@ -18,7 +19,6 @@ from slabmpi.parallel.resources import Resources
 from slabmpi.parallel.stop import StopRequest
 from slabmpi.parallel.stopwatch import PHASES, Stopwatch
 from slabmpi.parallel.team import Team
-from slabmpi.threads import blas_threads
 
 
 class Run:

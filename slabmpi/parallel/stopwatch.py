@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+from slabmpi.linalg.threads import is_worker
 from slabmpi.parallel.krylov import Engine
-from slabmpi.threads import is_worker
 
 PHASES = (
     "discretize",

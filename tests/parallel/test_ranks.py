@@ -107,7 +107,7 @@ def test_threads_are_a_ranks_share_unless_the_user_chose(variables, threads):
 import os
 cores = sorted(os.sched_getaffinity(0))[:2]
 os.sched_setaffinity(0, cores)
-from slabmpi.threads import blas_threads
+from slabmpi.linalg.threads import blas_threads
 from tests.problems import Wave, solve
 report = solve(**Wave(2).sections([8, 8], 2, 4)).report
 os.write(1, f"{report['resolved']['threads']} {blas_threads()} {len(cores)} ".encode())

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import slabmpi
-from slabmpi import threads
 from slabmpi.interface.factors import LocalFactors
+from slabmpi.linalg import threads
+from slabmpi.linalg.threads import blas, blas_threads, in_threads
 from slabmpi.planning import plan
-from slabmpi.threads import blas, blas_threads, in_threads
 from tests.launch import mpirun
 from tests.problems import Wave, error, grid, mixed, solve, unit_box
 
