@@ -77,6 +77,7 @@ class Limits(NamedTuple):
     after_release: float = (
         0.9  # of the memory, for a second solve once the first's factors are gone
     )
+    removed_work: float = 0.3  # of a live cell's time: vectors and matrices still span a hole
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
     thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors

@@ -36,7 +36,8 @@ class DoubleSlab:
         if differences:
             sums = self._join([single.row_sums(values.dtype) for single in singles])
         matrix = StencilMatrix(layout.lattice, values, symmetric, sums, self._replaced_rows())
-        self.solver = SlabSolver(matrix, box, single_precision, self.most_error)
+        live = self._join([single.live_sites() for single in singles])
+        self.solver = SlabSolver(matrix, box, single_precision, self.most_error, live)
 
     def _replaced_rows(self) -> list[tuple[int, Array]]:
         return []

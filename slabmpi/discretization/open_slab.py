@@ -14,7 +14,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.single_slab import End
 from slabmpi.linalg.dense import times, transpose
-from slabmpi.linalg.fronts import Port
+from slabmpi.linalg.schedule import Port
 from slabmpi.linalg.slab_solver import Sides, in_chunks, multiply
 
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, cycle, islice
 from math import gcd
 
+import numpy as np
+
+from slabmpi.arrays import Array
 from slabmpi.discretization.boundary import is_dirichlet
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.scheme import scheme_of
@@ -39,6 +42,16 @@ class Partition:
 
     def even(self, slabs: int) -> "Partition":
         return self.cut([i * self.cuts[-1] // slabs for i in range(slabs + 1)])
+
+    def balanced(self, slabs: int, work: Array) -> "Partition":
+        """Give the slabs equal shares of the positive `work` (cells along the first axis,)."""
+        if not np.ptp(work):
+            return self.even(slabs)
+        total, numbers = np.r_[0, work.cumsum()], np.arange(slabs + 1)
+        cuts = np.interp(numbers * total[-1] / slabs, total, np.arange(len(total))).round()
+        # Each slab keeps a cell.
+        spare = np.maximum.accumulate(cuts - numbers).clip(max=len(work) - slabs)
+        return self.cut((numbers + spare).astype(int).tolist())
 
     def aligned_counts(self) -> list[int]:
         """The numbers of even slabs that are each one patch wide."""

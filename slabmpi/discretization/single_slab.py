@@ -114,6 +114,13 @@ class SingleSlab:
             return np.empty(0, int)
         return numbers[(numbers >= 0) & ~self.grid.holes.touch(np.ix_(*self.scheme.nodes), False)]
 
+    def live_sites(self) -> Array:
+        """True for the sites (sites,) that a live cell touches."""
+        lattice = self.scheme.lattice
+        live = np.ones(lattice.size, bool)
+        live[self._removed // lattice.stencil.block] = False
+        return live
+
     @property
     def _usual_entry(self) -> float:
         first, *others = (axis.mean_width for axis in self.grid.axes)

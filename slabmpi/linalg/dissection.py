@@ -13,7 +13,8 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.linalg import dense
 from slabmpi.linalg.dense import SymmetricStack, times, transpose
-from slabmpi.linalg.fronts import Batch, Link, Port, Run, Schedule
+from slabmpi.linalg.fronts import Link, Run
+from slabmpi.linalg.schedule import Batch, Child, Port, Schedule
 from slabmpi.linalg.stencil import StencilMatrix
 
 # With fewer columns, one indexed copy beats a slice for each run.
@@ -39,10 +40,10 @@ class Dissection:
         pivots = []
         updates: dict[int, Array] = {}
         for index, batch in enumerate(schedule.batches):
-            below = [updates[child][boxes] for child, boxes in batch.children]
+            below = [_for_parents(updates[child.batch], child) for child in batch.children]
             pivot, updates[index] = _eliminate(matrix, batch, below)
             pivots.append(pivot)
-            for child, _ in batch.children:
+            for child, *_ in batch.children:
                 if schedule.last_reader[child] == index:
                     updates.pop(child, None)
         return cls(schedule, pivots, matrix.values.dtype)
@@ -55,7 +56,8 @@ class Dissection:
         """The solution at the target's sites for a load (sites, block, columns) at the source's."""
         _, block, columns = load.shape
         load = load.astype(self.dtype, copy=False)
-        result = np.empty((len(target.sites), block, columns), self.dtype)
+        source, target = self.schedule.adopt(source), self.schedule.adopt(target)
+        result = np.zeros((len(target.sites), block, columns), self.dtype)
         reduced = self._sweep_up(load, source, set(target.batches), transposed)
         self._sweep_down(reduced, result, target, transposed)
         return result
@@ -72,9 +74,9 @@ class Dissection:
             lower = transpose(pivot.upper if transposed else pivot.lower)
             count, _, separator = lower.shape
             below = [
-                (link, passed[child][part])
-                for link, (child, part) in zip(batch.front.links, batch.children)
-                if child in passed
+                (link, _for_parents(passed[child.batch], child))
+                for link, child in zip(batch.front.links, batch.children)
+                if child.batch in passed
             ]
             front = np.zeros((count, separator, columns), load.dtype)
             if index in source.places:
@@ -83,7 +85,7 @@ class Dissection:
             passed[index] = _pass_up(front, lower, below)
             if index in wanted:
                 reduced[index] = front
-            for child, _ in batch.children:
+            for child, *_ in batch.children:
                 if self.schedule.last_reader[child] == index:
                     passed.pop(child, None)
         return reduced
@@ -97,8 +99,12 @@ class Dissection:
         for index in reversed(target.batches):
             batch, pivot = self.schedule.batches[index], self.pivots[index]
             upper = pivot.lower if transposed else pivot.upper
-            count, _, size = upper.shape
-            border = borders.pop(index) if size else np.empty((count, 0, columns), result.dtype)
+            count = len(upper)
+            border = (
+                borders.pop(index)
+                if index in borders
+                else np.empty((count, 0, columns), result.dtype)
+            )
             separator = times(upper, border)
             if index in reduced:
                 inverse = pivot.inverse
@@ -110,12 +116,22 @@ class Dissection:
             if index in target.places:
                 rows, boxes, positions = target.places[index]
                 result[rows] = separator.reshape(count, -1, block, columns)[boxes, positions]
-            for link, (child, part) in zip(batch.front.links, batch.children):
+            for link, (child, part, parents) in zip(batch.front.links, batch.children):
                 if child in wanted:
                     if child not in borders:
                         shape = (len(self.pivots[child].upper), len(link.positions), columns)
-                        borders[child] = np.empty(shape, result.dtype)
-                    _hand_down(borders[child][part], link, separator, border)
+                        borders[child] = np.zeros(shape, result.dtype)
+                    having = slice(None) if parents is None else parents
+                    _hand_down(borders[child][part], link, separator[having], border[having])
+
+
+def _for_parents(values: Array, child: Child) -> Array:
+    """Of the values of the child's batch, one for each parent; zero where it has no such child."""
+    if child.parents is None:
+        return values[child.boxes]
+    spread = np.zeros((len(child.parents), *values.shape[1:]), values.dtype)
+    spread[child.parents] = values[child.boxes]
+    return spread
 
 
 def _eliminate(matrix: StencilMatrix, batch: Batch, below: list[Array]) -> tuple[Pivot, Array]:
@@ -196,7 +212,7 @@ def _pass_up(front: Array, lower: Array, below: list[tuple[Link, Array]]) -> Arr
 
 
 def _hand_down(child: Array, link: Link, separator: Array, border: Array) -> None:
-    if child.shape[-1] < SLICES_FROM_COLUMNS:
+    if child.shape[-1] < SLICES_FROM_COLUMNS and separator.size:
         np.concatenate([separator, border], axis=1).take(link.positions, 1, child, "clip")
         return
     for parent, runs in ((separator, link.to_separator), (border, link.to_border)):

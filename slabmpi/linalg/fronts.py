@@ -1,18 +1,13 @@
-"""The symbolic side of nested dissection: which sites meet in which front, and in what order."""
+"""The symbolic side of nested dissection: which sites meet in which front."""
 
-from collections import defaultdict
+from copy import copy
 from dataclasses import dataclass
-from math import prod
+from itertools import pairwise
 
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.boxes import Box, Side, dissection_order, elimination_cost
-from slabmpi.linalg.stencil import Lattice
-
-# A box whose Schur complements have up to this many entries in all is eliminated level by level,
-# in batches; a larger one depth first, which bounds the workspace.
-BATCH_ENTRIES = 12e6
+from slabmpi.linalg.boxes import Box, Side, dissection_order
 
 Run = tuple[slice, slice]  # rows of a child's border, and the same rows in its parent
 
@@ -23,7 +18,8 @@ class Link:
 
     to_separator: list[Run]
     to_border: list[Run]
-    positions: Array  # the same, unknown by unknown, with the border after the separator
+    # The same, unknown by unknown, with the border after the separator; negative if it has none.
+    positions: Array
     # For each unknown of the front, its row in the child's border, or the one after the last.
     # None across a periodic seam, where two rows meet in one.
     sources: Array | None
@@ -62,6 +58,23 @@ class Front:
         self.entries = (*np.nonzero(wanted), columns[wanted])
         pairs = self.entries[0] * len(self.sites) + self.entries[2]
         self.repeats = len(np.unique(pairs)) < len(pairs)  # on a very short periodic axis
+
+    def trimmed(self, kept: Array, borders: dict[int, Array]) -> "Front":
+        """Keep some of the sites, and the links with these numbers, whose children have kept
+        those sites of their borders."""
+        if kept.all() and len(borders) == len(self.links) and all(map(np.all, borders.values())):
+            return self
+        front, split, block = copy(self), len(self.separator), self.box.stencil.block
+        front.separator, front.border = self.separator[kept[:split]], self.border[kept[split:]]
+        front.sites, places = self.sites[kept], np.where(kept, kept.cumsum() - 1, -1)
+        row, slot, column = self.entries
+        chosen = kept[row] & kept[column]
+        front.entries = places[row[chosen]], slot[chosen], places[column[chosen]]
+        front.links = [
+            front._link(places[self.links[number].positions[::block][border] // block])
+            for number, border in borders.items()
+        ]
+        return front
 
     def _keys(self, sites: Array) -> Array:
         """One integer for each site; -1 outside the closed box."""
@@ -102,106 +115,19 @@ class Front:
 
     def _link(self, positions: Array) -> Link:
         block, split = self.box.stencil.block, len(self.separator)
-        breaks = np.flatnonzero((np.diff(positions) != 1) | (positions[1:] == split)) + 1
+        rows = np.flatnonzero(positions >= 0)
+        places = positions[rows]
+        begins = (np.diff(rows, prepend=-2) != 1) | (np.diff(places, prepend=-2) != 1)
+        starts = np.flatnonzero(begins | (places == split)).tolist()
         to_separator: list[Run] = []
         to_border: list[Run] = []
-        for start, stop in zip([0, *breaks.tolist()], [*breaks.tolist(), len(positions)]):
-            first = int(positions[start])
+        for start, stop in pairwise([*starts, len(rows)]):
+            row, first, length = int(rows[start]), int(places[start]), stop - start
             runs, first = (to_separator, first) if first < split else (to_border, first - split)
-            target = slice(first * block, (first + stop - start) * block)
-            runs.append((slice(start * block, stop * block), target))
+            target = slice(first * block, (first + length) * block)
+            runs.append((slice(row * block, (row + length) * block), target))
         unknowns = (positions[:, None] * block + np.arange(block)).ravel()
         sources = np.full(len(self.sites) * block, len(unknowns))
-        sources[unknowns] = np.arange(len(unknowns))
-        one_to_one = len(np.unique(positions)) == len(positions)
+        sources[unknowns[unknowns >= 0]] = np.flatnonzero(unknowns >= 0)
+        one_to_one = len(np.unique(places)) == len(places)
         return Link(to_separator, to_border, unknowns, sources if one_to_one else None)
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Equal boxes. `children` names, for each link, a batch and the range of its boxes."""
-
-    front: Front
-    corners: Array  # (count, d)
-    children: list[tuple[int, slice]]
-
-
-@dataclass(frozen=True)
-class Port:
-    """Some sites at which a sweep takes data or gives results, so that it can skip the rest."""
-
-    sites: Array
-    # For each batch: the indices into `sites`, and the box and separator site of each.
-    places: dict[int, tuple[Array, Array, Array]]
-    batches: list[int]  # those that hold a site or lie above one that does
-
-
-class Schedule:
-    """The batches that eliminate a box, children first. It serves all slabs of one shape."""
-
-    def __init__(self, root: Box, lattice: Lattice) -> None:
-        self.lattice = lattice
-        self.batches: list[Batch] = []
-        self._fronts: dict[Box, Front] = {}
-        if root.count():
-            self._depth_first(root, np.zeros(len(root.cells), int))
-        self.last_reader = {
-            child: index for index, batch in enumerate(self.batches) for child, _ in batch.children
-        }
-        self._homes = np.full((3, lattice.size), -1, np.int32)
-        for index, batch in enumerate(self.batches):
-            sites = lattice.number(batch.corners[:, None] + batch.front.separator)
-            self._homes[0, sites] = index
-            self._homes[1:, sites] = np.indices(sites.shape)
-        self.unknowns = self.port(np.flatnonzero(self._homes[0] >= 0))
-
-    def is_unknown(self, sites: Array | slice) -> Array:
-        return self._homes[0, sites] >= 0
-
-    def port(self, sites: Array) -> Port:
-        homes, boxes, positions = self._homes[:, sites]
-        order = np.argsort(homes, kind="stable")
-        found, starts = np.unique(homes[order], return_index=True)
-        places = {
-            int(home): (rows, boxes[rows].astype(np.intp), positions[rows].astype(np.intp))
-            for home, rows in zip(found, np.split(order, starts[1:]))
-        }
-        reached = set(places)
-        for index, batch in enumerate(self.batches):
-            if any(child in reached for child, _ in batch.children):
-                reached.add(index)
-        return Port(sites, places, sorted(reached))
-
-    def _front(self, box: Box) -> Front:
-        if box not in self._fronts:
-            children = [(self._front(child), corner) for child, corner in box.children()]
-            self._fronts[box] = Front(box, children)
-        return self._fronts[box]
-
-    def _depth_first(self, box: Box, corner: Array) -> int:
-        if elimination_cost(box, True).moved <= BATCH_ENTRIES:
-            self._level_by_level(box, corner)
-        else:
-            below = [self._depth_first(child, corner + shift) for child, shift in box.children()]
-            children = [(index, slice(0, 1)) for index in below]
-            self.batches.append(Batch(self._front(box), corner[None], children))
-        return len(self.batches) - 1
-
-    def _level_by_level(self, root: Box, corner: Array) -> None:
-        waiting: dict[Box, list[Array]] = defaultdict(list, {root: [corner[None]]})
-        found = []
-        while waiting:
-            # Largest first: all the parents of a shape have then asked for it.
-            box = max(waiting, key=lambda box: prod(box.cells))
-            corners = np.concatenate(waiting.pop(box))
-            children = []
-            for child, shift in box.children():
-                start = sum(map(len, waiting[child]))
-                waiting[child].append(corners + shift)
-                children.append((child, slice(start, start + len(corners))))
-            found.append((box, corners, children))
-        numbers: dict[Box, int] = {}
-        for box, corners, children in reversed(found):
-            numbers[box] = len(self.batches)
-            numbered = [(numbers[child], boxes) for child, boxes in children]
-            self.batches.append(Batch(self._front(box), corners, numbered))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.fronts import Port, Schedule
+from slabmpi.linalg.schedule import Port, Schedule
 from slabmpi.linalg.stencil import StencilMatrix
 
 
@@ -14,6 +14,7 @@ class PivotingFactors:
         from scipy.sparse.linalg import splu  # rarely needed, and slow to import
 
         self._sites = schedule.unknowns.sites
+        self._lattice_size = matrix.lattice.size
         self.dtype = matrix.values.dtype
         block = matrix.lattice.stencil.block
         rows = (self._sites[:, None] * block + np.arange(block)).ravel()
@@ -30,7 +31,10 @@ class PivotingFactors:
         return int(self._factors.nnz) * (self.dtype.itemsize + 4)
 
     def solve(self, load: Array, source: Port, target: Port, transposed: bool = False) -> Array:
-        whole = np.zeros((len(self._sites), *load.shape[1:]), self.dtype)
-        whole[np.searchsorted(self._sites, source.sites)] = load
-        flat = self._factors.solve(whole.reshape(-1, load.shape[-1]), "T" if transposed else "N")
-        return flat.reshape(whole.shape)[np.searchsorted(self._sites, target.sites)]
+        whole = np.zeros((self._lattice_size, *load.shape[1:]), self.dtype)
+        whole[source.sites] = load
+        flat = whole[self._sites].reshape(-1, load.shape[-1])
+        flat = self._factors.solve(flat, "T" if transposed else "N")
+        whole[source.sites] = 0
+        whole[self._sites] = flat.reshape(-1, *load.shape[1:])
+        return whole[target.sites]

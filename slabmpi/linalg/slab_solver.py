@@ -11,8 +11,8 @@ from slabmpi.arrays import Array
 from slabmpi.linalg.boxes import Box, Side
 from slabmpi.linalg.dense import single_precision, transpose
 from slabmpi.linalg.dissection import Dissection
-from slabmpi.linalg.fronts import Port, Schedule
 from slabmpi.linalg.pivoting import PivotingFactors
+from slabmpi.linalg.schedule import Ordering, Port, Schedule, pruned
 from slabmpi.linalg.stencil import Lattice, StencilMatrix
 
 Sides = tuple[int, ...]  # some of the faces across the first axis: 0 the left, 1 the right
@@ -47,7 +47,7 @@ class Layout:
     def __init__(self, box: Box) -> None:
         periodic = tuple(low is Side.PERIODIC for low, _ in box.sides)
         self.lattice = lattice = Lattice(box.stencil, box.cells, periodic)
-        self.schedule = Schedule(box, lattice)
+        self.schedule = Schedule(Ordering(box).batches, lattice)
         within = np.empty(0, int)
         middle = slice(0, 0)
         if box.centre is not None:
@@ -90,7 +90,8 @@ class SlabSolver:
 
     If they fail, a pivoting solver takes over. Raises LinAlgError if the matrix is exactly
     singular, or if `single` precision errs by more than `most_error`. Traces are arrays
-    (interface unknowns, columns).
+    (interface unknowns, columns). Sites that are not `live` must be coupled to no others; they
+    are left out, and a solve does not change them.
     """
 
     outputs = 1  # traces that `transfer` gives
@@ -101,11 +102,15 @@ class SlabSolver:
         box: Box,
         single: bool = False,
         most_error: float = SINGLE_ERROR,
+        live: Array | None = None,
     ) -> None:
         self.matrix = matrix
         self.layout = layout_of(box)
         self._block = box.stencil.block
-        self._unknowns = self.layout.schedule.unknowns
+        self._schedule = self.layout.schedule
+        if live is not None and not live.all():
+            self._schedule = pruned(self._schedule, live)
+        self._unknowns = self._schedule.unknowns
         self.factors: Dissection | PivotingFactors
         self.scale = 1.0  # the factors are those of the matrix times this
         self.error = 0.0  # relative, of one solve without correction
@@ -116,7 +121,7 @@ class SlabSolver:
                 raise np.linalg.LinAlgError("single precision is not enough")
         elif not self._dissect(dtype):
             vars(self).pop("factors", None)
-            self.factors = PivotingFactors(matrix, self.layout.schedule)
+            self.factors = PivotingFactors(matrix, self._schedule)
             self._trial()
 
     @property
@@ -197,7 +202,7 @@ class SlabSolver:
     def _dissect(self, dtype: np.dtype) -> bool:
         try:
             with np.errstate(all="ignore"):
-                self.factors = Dissection.factorize(self._scaled(dtype), self.layout.schedule)
+                self.factors = Dissection.factorize(self._scaled(dtype), self._schedule)
                 return self._trial() <= BACKWARD_ERROR[np.finfo(dtype).bits]
         except np.linalg.LinAlgError:
             return False

@@ -27,7 +27,7 @@ def _factors(sizes: Sizes) -> float:
     """With the matrices and the condensed cells."""
     strategy = sizes.strategy
     doubles = sizes.doubles if strategy.keep else 1
-    cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.cells)
+    cells = min(doubles + 1, sizes.singles) * (1 if sizes.outline.uniform else sizes.live_cells)
     return (
         doubles * sizes.factor_entries * sizes.word
         + _matrix(sizes, (doubles + 1) * sizes.rows / 2)

@@ -1,6 +1,7 @@
 """A coarse look at the coefficients, enough to foresee ranks and the size of the coarse space."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import acosh, ceil, log, pi, prod
 
 import numpy as np
@@ -11,6 +12,7 @@ from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.medium import is_symmetric
 from slabmpi.discretization.scheme import Samples, Scheme, scheme_of
 from slabmpi.discretization.survey import Survey
+from slabmpi.limits import LIMITS
 from slabmpi.planning.leaks import Leaks
 from slabmpi.problem import EXCLUDED, Problem
 
@@ -80,6 +82,22 @@ class Outline:
         sampled, on_lines = (np.array(diagonal), reaction), not (medium.mixed or jumps)
         return cls(grid, scheme, survey, *facts, *sampled, leaks, complex_cells, on_lines)
 
+    @cached_property
+    def filling(self) -> Array:
+        """For each cell of the first axis, the share of the cross-section that is live, and the
+        share that the factors cover: that and its rim. (2, cells)."""
+        if not self.grid.holes:
+            return np.ones((2, self.grid.cells[0]))
+        from scipy.ndimage import maximum_filter  # slow to import
+
+        live, across = self.grid.live, tuple(range(1, self.grid.dimension))
+        return np.array([live.mean(axis=across), maximum_filter(live, 3).mean(axis=across)])
+
+    @property
+    def work(self) -> Array:
+        """Of each cross-section, as a share of that without holes."""
+        return LIMITS.removed_work + (1 - LIMITS.removed_work) * self.filling[1]
+
     @property
     def uniform(self) -> bool:
         """Whether all cells seem alike, so that one is condensed for all."""
@@ -94,7 +112,8 @@ class Outline:
         """Whether the medium varies so little that plain waves nearly are its modes."""
         rates = np.abs(self.reaction) / self.conductivity[0]
         spreads = [*(self.conductivity.max(axis=1) / self.conductivity.min(axis=1))]
-        return self.continuous and max(spreads) <= 4 and rates.max() <= 4 * rates.min()
+        smooth = self.continuous and not self.grid.holes
+        return smooth and max(spreads) <= 4 and rates.max() <= 4 * rates.min()
 
     @property
     def lengths(self) -> tuple[float, ...]:

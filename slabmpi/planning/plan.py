@@ -152,7 +152,8 @@ def plan(
     for outgoing in closures(problem, outline, begun):
         uncut = replace(whole.partition, outgoing=outgoing)
         counts = [slabs] if isinstance(slabs, int) else _slab_counts(uncut, outline, ranks)
-        partitions = [uncut.cut(begun.cuts)] if begun else map(uncut.even, counts)
+        balanced = (uncut.balanced(count, outline.work) for count in counts)
+        partitions = [uncut.cut(begun.cuts)] if begun else balanced
         strategies += [replace(whole, partition=partition) for partition in partitions]
     return _best(problem, outline, strategies, ranks, memory or memory_per_rank(1))
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 from math import ceil, prod
 from statistics import fmean
 
+import numpy as np
+
 from slabmpi.interface.slabs import wanted_of_cells
 from slabmpi.interface.transfer import worth_compressing
 from slabmpi.limits import LIMITS
-from slabmpi.linalg.boxes import Side, elimination_cost
+from slabmpi.linalg.boxes import Cost, Side, elimination_cost
 from slabmpi.linalg.compression import likely_entries
 from slabmpi.planning.outline import Outline
 from slabmpi.planning.tuning import SAMPLED_SLABS, widest_box
@@ -30,17 +32,23 @@ class Sizes:
         symmetric = outline.symmetric and (outline.on_lines or problem.dimension == 2)
         self.cell = outline.scheme.cell_cost(partition.grid(problem, 0), wanted, symmetric)
 
+        # With holes, a slab is taken to have the mean width, and the busiest rank's filling.
+        spanned, live, covered = self._filling()
+        partition = partition.even(partition.slabs) if grid.holes else partition
+
         # Of a single slab.
-        self.cells = partition.cuts[-1] / partition.slabs * prod(grid.cells[1:])
-        self.nodes = self.cells * (grid.order - 1) ** grid.dimension
+        cells = partition.cuts[-1] / partition.slabs * prod(grid.cells[1:])
+        self.live_cells = live * cells
+        self.nodes = spanned * cells * (grid.order - 1) ** grid.dimension
 
         # Of a double slab.
         self.box, self.size = widest_box(problem, outline, partition)
         self.outputs = 1 + partition.open  # traces on an interface
         self.traces = self.outputs * self.size
         self.unknowns = self.box.count()
-        self.rows = replace(self.box, sides=((Side.OWN,) * 2,) * grid.dimension).count()
-        self.elimination = elimination_cost(self.box, outline.symmetric)
+        self.rows = spanned * replace(self.box, sides=((Side.OWN,) * 2,) * grid.dimension).count()
+        whole = elimination_cost(self.box, outline.symmetric)
+        self.elimination = Cost(*(covered * n for n in whole))._replace(workspace=whole.workspace)
         # In the mean, where the widths differ. The entries grow almost with their square.
         widths = [partition.width(j) for j in range(min(partition.doubles, SAMPLED_SLABS))]
         self.factor_entries = self.elimination.entries * (fmean(widths) / max(widths)) ** 1.7
@@ -54,6 +62,16 @@ class Sizes:
 
     def of(self, strategy: Strategy) -> "Sizes":
         return Sizes(self.problem, self.outline, strategy, self.all_ranks)
+
+    def _filling(self) -> list[float]:
+        """The most cells that a rank has, as multiples of an even share of the box: of any kind,
+        live, and covered by factors."""
+        partition, outline = self.strategy.partition, self.outline
+        if not outline.grid.holes:
+            return [1.0] * 3
+        firsts = np.take(partition.cuts, np.arange(self.ranks) * partition.slabs // self.ranks)
+        counts = np.add.reduceat([np.ones(partition.cuts[-1]), *outline.filling], firsts, axis=1)
+        return list(counts.max(axis=1) * self.ranks / partition.cuts[-1])
 
     def _block_entries(self) -> float:
         strategy = self.strategy

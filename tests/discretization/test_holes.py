@@ -236,6 +236,16 @@ def test_a_source_on_a_bared_face_keeps_its_strength(method, point):
         solve(**sections, boundary={"excluded": {"dirichlet": 0}})
 
 
+def test_a_thin_duct_costs_a_fraction_of_its_box():
+    sections = {"boundary": THROUGH, "discretization": cells("fd", 3, slabs=16, fine=48)}
+    sections |= {"equation": {"source": "(y - 0.125)*z"}, "solver": {"operator": "matrix-free"}}
+    box = solve(domain=unit_box(3), **sections)
+    duct = solve(domain=unit_box(3) | {"exclude": "(y > 0.25) + (z > 0.25)"}, **sections)
+    assert duct.flux("xmin") == pytest.approx(1 / 16, 1e-7)
+    assert duct.report["bytes"]["factors"] < 0.25 * box.report["bytes"]["factors"]
+    assert duct.report["iterations"] <= box.report["iterations"] + 2
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_one_rank_writes_and_reads_the_holes(method, tmp_path):
     solution = solve(

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slabmpi.linalg import fronts
+from slabmpi.linalg import schedule
 from slabmpi.linalg.boxes import Box, Side, elimination_cost
 from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.pivoting import PivotingFactors
@@ -76,7 +76,7 @@ def test_transfer_maps_and_their_adjoints_match_dense_elimination(box, dtype, co
 
 @pytest.mark.parametrize("wavenumber", [0, 5])
 def test_the_transfer_block_is_diagonal_in_the_sine_basis(wavenumber, monkeypatch):
-    monkeypatch.setattr(fronts, "BATCH_ENTRIES", 1e5)  # the depth-first path too
+    monkeypatch.setattr(schedule, "BATCH_ENTRIES", 1e5)  # the depth-first path too
     n, w = 24, 6 - wavenumber // 5
     box = Box(Stencil(3), (2 * w, n, n), (KNOWN,) * 3, w)
     solver = SlabSolver(laplacian(box, (wavenumber / n) ** 2), box)

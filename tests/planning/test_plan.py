@@ -1,5 +1,6 @@
 import tracemalloc
 
+import numpy as np
 import pytest
 
 import slabmpi
@@ -33,6 +34,18 @@ def test_the_papers_largest_problems_are_planned_without_allocating():
 def test_auto_gives_every_rank_the_same_work(ranks):
     slabs = plan(cube(96, "discretization.slabs=auto"), ranks).as_dict()["slabs"]
     assert (slabs - 1) % ranks == 0
+
+
+@pytest.mark.parametrize("slabs", [2, 5, 30, 40])
+@pytest.mark.parametrize("exclude", ["x > 0.5", "x < 0.5"])
+def test_slabs_are_wider_where_cells_are_removed(slabs, exclude):
+    problem = cube(40, f"discretization.slabs={slabs}", f"domain.exclude={exclude}")
+    cuts = plan(problem, 2).strategy.partition.cuts
+    widths = np.diff(cuts)[:: 1 if ">" in exclude else -1]
+    assert (cuts[0], cuts[-1], len(widths)) == (0, 40, slabs)
+    assert widths.min() >= 1
+    if slabs < 10:
+        assert widths[-1] > 2 * widths[0]
 
 
 @pytest.mark.parametrize(("settings", "shift"), [(["boundary.default={neumann=0}"], 0), ([], 1.0)])

@@ -21,7 +21,7 @@ from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.linalg.boxes import Box, Side, elimination_cost
 from slabmpi.linalg.dissection import Dissection
-from slabmpi.linalg.fronts import Port
+from slabmpi.linalg.schedule import Port
 from slabmpi.linalg.slab_solver import SlabSolver
 from slabmpi.linalg.stencil import StencilMatrix
 
