@@ -30,6 +30,7 @@ CASES: dict[str, Callable[[Bench], Table]] = {
     "seismic": open_waves.seismic,
     "paper": alone.paper,
     "sources": alone.sources,
+    "holes": alone.holes,
     "two-ranks": alone.two_ranks,
     "two-threads": alone.two_threads,
     "schemes": accuracy.schemes,

@@ -69,6 +69,42 @@ def sources(bench: Bench) -> Table:
     return table
 
 
+def _duct(cells: list[int], exclude: bool, **discretization: object) -> Task:
+    """The solution has no flux through y = 1/4 or z = 1/4, so it is the same without the holes."""
+    across = "cos(4*pi*y)" + "*cos(4*pi*z)" * (len(cells) - 2)
+    slope = f"y*exp(x)*{across} - 4*pi*x*exp(x)*{across.replace('cos', 'sin', 1)}"
+    outside = " + ".join(f"({axis} > 0.25)" for axis in "yz"[: len(cells) - 1])
+    u, fixed = f"exp(x)*{across}", {"dirichlet": f"exp(x)*{across}"}
+    source = f"(1 + x*y)*({16 * (len(cells) - 1)}*pi^2 - 1)*{u} - ({slope})"
+    sections = {
+        "domain": {"bounds": [[0, 1]] * len(cells)} | ({"exclude": outside} if exclude else {}),
+        "equation": {"diffusion": "1 + x*y", "source": source, "exact": u},
+        "boundary": {"default": {"neumann": 0}, "xmin": fixed, "xmax": fixed},
+        "discretization": {"cells": cells, **discretization},
+    }
+    return {"name": "×".join(map(str, cells)), "samples": None, "sections": sections}
+
+
+def holes(bench: Bench) -> Table:
+    """A duct that `exclude` leaves of a box, against the whole box."""
+    table = Comparison("A quarter of a square, and a sixteenth of a cube, against the whole")
+    grids: list[tuple[list[int], Task]] = [([bench.size(128, 8)] * 2, {"order": 10})]
+    if not bench.small:
+        grids += [([16] * 3, {"order": 6}), ([96] * 3, {"method": "fd"})]
+    for cells, settings in grids:
+        tasks = [_duct(cells, exclude, **settings) for exclude in (True, False)]
+        for turn in bench.rounds():
+            duct, box = map(turn.ours, tasks)
+        errors = [result["report"]["error"]["relative_l2"] for result in (duct, box)]
+        if max(errors) > 0.02:
+            raise Failure(f"the errors are {errors}")
+        table.faster(tasks[0]["name"], duct, box, None)
+        table.leaner(tasks[0]["name"], duct, box, None)
+        table.profile(f"{tasks[0]['name']}, the duct", duct)
+        table.profile(f"{tasks[0]['name']}, the box", box)
+    return table
+
+
 def two_ranks(bench: Bench) -> Table:
     """Two ranks against one rank on one core, on the same slabs."""
     cells = bench.size(96, 16)
