@@ -225,6 +225,27 @@ def test_running_out_of_iterations(method):
     assert 1e-4 < report["residual"] < 1
 
 
+@pytest.mark.parametrize("most", [25, 2000])
+def test_a_resonance_that_the_probe_has_no_time_to_find(most):
+    """A trace of the resonant mode is within the tolerance, and makes half of the solution."""
+    near, far = (discrete_eigenvalue((1, n), (40, 32)) for n in (6, 1))
+    square = near * (1 - 1e-7)
+    modes = [f"sin(pi*x/0.875)*sin({n}*pi*y/0.7)" for n in (6, 1)]
+    solution = solve(
+        domain={"bounds": [[0, 0.875], [0, 0.7]]},
+        equation={
+            "reaction": -square,
+            "source": f"{near - square}*{modes[0]} + {far - square}*{modes[1]}",
+            "exact": " + ".join(modes),
+        },
+        discretization=grid([40, 32], 2, 10),
+        solver={"coarse": "none", "tolerance": 1e-4, "max_iterations": most},
+    )
+    doubted = "far larger than the residual" in warnings(solution)
+    assert doubted == (most == 25)
+    assert error(solution) > 0.1 if doubted else error(solution) < 1e-3
+
+
 def test_a_tolerance_below_rounding():
     with pytest.raises(slabmpi.SolveError, match="raise solver.tolerance"):
         solve(**Wave(2).sections([30, 20], 2, 10, tolerance=1e-19))

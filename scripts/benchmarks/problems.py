@@ -143,6 +143,7 @@ def torus(cells: list[int], order: int) -> Task:
         "torus",
         f"Torus {'×'.join(map(str, cells))}, order {order}",
         discretization={"cells": cells, "order": order, "slabs": min(16, cells[0])},
+        solver={"max_iterations": 4000},  # without a coarse space, its resonant mode shows late
     )
     return task | {"samples": None}  # its probes serve
 

@@ -39,6 +39,7 @@ class Diagnosis(NamedTuple):
     least_gain: float = 0.0  # of the double slab that is furthest from a resonance
     probed: bool = False  # the rest has been measured, as far as it is needed
     amplification: float = 1.0  # about the norm of S⁻¹
+    cut_short: bool = False  # the probe ran out of iterations, so that is a mere lower bound
     single_gain: float = 0.0  # of the single slab that is nearest to a resonance,
     single_width: int = 0  # and its width
 

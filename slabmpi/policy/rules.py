@@ -227,6 +227,20 @@ def check_answer(
         raise _singular(found.survey, strategy)
 
 
+def shortfall_warning(
+    result: Convergence, found: Diagnosis, strategy: Strategy, settings: SolverSettings
+) -> str | None:
+    """Say so if a residual within the tolerance does not vouch for the answer."""
+    if found.cut_short:
+        failure, cause = Failure.EXHAUSTED, "the probe of the conditioning ran out of iterations"
+    elif result.failure and result.error_bound > LIMITS.forward_error:
+        failure, cause = result.failure, f"the problem amplifies it, and {result.failure.value}"
+    else:
+        return None
+    remedy = _remedy(failure, found, strategy, settings)
+    return f"the error may be far larger than the residual: {cause}. {remedy}"
+
+
 def _remedy(
     failure: Failure, found: Diagnosis, strategy: Strategy, settings: SolverSettings
 ) -> str:

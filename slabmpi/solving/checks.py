@@ -15,7 +15,7 @@ from slabmpi.interface.slabs import Load, Slabs
 from slabmpi.io.report import counted
 from slabmpi.linalg.dense import gaussian
 from slabmpi.policy import rules
-from slabmpi.policy.findings import Defect, Failure
+from slabmpi.policy.findings import Defect, Diagnosis, Failure
 
 PROBES = 2  # real random loads; that both miss a mode is too unlikely to matter
 
@@ -49,9 +49,9 @@ def probe(factorization: Factorization) -> Factorization | Defect:
         found = found._replace(amplification=team.max(max([1.0, *factors.gains.values()])))
     elif strategy.probes and (waves or strategy.differences or refined):
         with slabs.run.timer("solve"):
-            if isinstance(amplification := _amplification(factorization), Defect):
-                return amplification
-        found = found._replace(amplification=amplification)
+            if isinstance(measured := _with_amplification(factorization), Defect):
+                return measured
+        found = measured
     if waves and not slabs.partition.open and rules.is_ill_conditioned(found, strategy):
         with team.together():
             own = factors.worst_single()
@@ -60,7 +60,7 @@ def probe(factorization: Factorization) -> Factorization | Defect:
     return replace(factorization, diagnosis=found._replace(probed=True))
 
 
-def _amplification(found: Factorization) -> float | Defect:
+def _with_amplification(found: Factorization) -> Diagnosis | Defect:
     """Solve roughly for a random load, from which no resonance can hide."""
     operators, strategy, slabs = found.operators, found.strategy, found.slabs
     columns = PROBES * 8 // slabs.work_type.itemsize  # a complex one holds two
@@ -87,4 +87,6 @@ def _amplification(found: Factorization) -> float | Defect:
             return defect
         if not rules.is_masked(size, operators.system.error):
             break
-    return size
+    return found.diagnosis._replace(
+        amplification=size, cut_short=result.failure is Failure.EXHAUSTED
+    )

@@ -214,7 +214,9 @@ class Inverse:
             if not load.rough.all():
                 self.log.add_solve(found, final=not defect)
                 if not defect:
-                    rules.check_answer(found, factorization.diagnosis, strategy, settings)
+                    facts = found, factorization.diagnosis, strategy, settings
+                    rules.check_answer(*facts)
+                    self.run.warn(rules.shortfall_warning(*facts))
             return defect or result
 
         return self._repairing(attempt)[:2]

@@ -213,6 +213,22 @@ def test_a_small_residual_does_not_excuse_a_large_error():
         rules.check_answer(result, Diagnosis(WAVES), PLAIN, SolverSettings())
 
 
+@pytest.mark.parametrize(
+    ("failure", "bound", "cut_short", "doubted"),
+    [
+        (None, 1e-9, False, False),
+        (None, 1e-9, True, True),
+        (Failure.ROUNDING, 1e-6, False, False),
+        (Failure.ROUNDING, 1e-2, False, True),
+        (Failure.EXHAUSTED, 1e-2, False, True),
+    ],
+)
+def test_a_residual_that_vouches_for_too_little(failure, bound, cut_short, doubted):
+    result = Convergence(residual=1e-9, failure=failure, error_bound=bound)
+    found = Diagnosis(WAVES, cut_short=cut_short)
+    assert bool(rules.shortfall_warning(result, found, PLAIN, SolverSettings())) == doubted
+
+
 def test_the_policy_needs_no_mpi():
     result = python("-c", "import sys, slabmpi.policy.rules; print(*sys.modules)")
     assert "slabmpi.policy.rules" in result.stdout
