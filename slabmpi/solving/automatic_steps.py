@@ -6,12 +6,11 @@ The steps start afresh at every switch of the data, by Euler steps with deferred
 have the same operator and need no history.
 """
 
-import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from math import ceil, log2
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +25,9 @@ from slabmpi.problem.time_settings import MAX_STEPS
 from slabmpi.solving.bdf import Formula, combined, deferred_corrections
 from slabmpi.solving.inverse import Inverse, StartAgain
 from slabmpi.solving.step_control import LAST_LEVEL, Control, Course
+from slabmpi.solving.step_state import Reached, extended, pack, reached, steps_taken, unpack
 from slabmpi.solving.timeline import Timeline, thinned
-from slabmpi.solving.timestep import Errors, State, Steps
+from slabmpi.solving.timestep import Errors, Steps
 
 # Explicit convection is stable if a step crosses at most this share of the gap between two nodes,
 # or if it is at most this multiple of a / b², whatever the grid.
@@ -39,20 +39,6 @@ MOST_STUCK = 200  # steps of the last level in a row; a switch needs far fewer
 RECENT = 4  # of the last steps' lengths, whose factors may still be there
 HOLD = 4  # steps for which the grid's residual is kept, since it costs more than they do
 PRINTS = 64  # times at which a checkpoint compares the data
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reached(State):
-    """`step` counts all tries. The last states come with their errors, the latest first; there is
-    only one at a switch. While large errors are excused, `anchor` is the state at that switch."""
-
-    times: tuple[float, ...]
-    values: tuple[Volume, ...]
-    estimates: tuple[Volume, ...]
-    course: Course
-    stretches: tuple[tuple[float, ...], ...] = ()  # of steps: their level, end and number
-    expected: tuple[float, ...] = ()  # the norm of the response to each of the data's peaks
-    anchor: "Reached | None" = None
 
 
 class Solve(NamedTuple):
@@ -106,14 +92,14 @@ class AutomaticStepper(Steps[Reached]):
         columns = self.errors.columns if self.errors else 0
         zeros = {i: np.zeros_like(u).repeat(columns, -1) for i, u in initial.items()}
         course = Course(self._control.first_level(0.0), peak=self._norms([initial])[0])
-        return _reached((0.0,), (initial,), (zeros,), course, bound, step=0, written=True)
+        return reached((0.0,), (initial,), (zeros,), course, bound, step=0, written=True)
 
     def ticks_done(self, state: Reached) -> int:
         done = state.time / self._settings.end
         return min(int(self.ticks * done), self.ticks - (state.time < self._settings.end))
 
     def describe(self, state: Reached) -> str:
-        return f"step {_count(state)}, at t = {state.time:.6g} of {self._settings.end:g}"
+        return f"step {steps_taken(state)}, at t = {state.time:.6g} of {self._settings.end:g}"
 
     def advance(self, state: Reached) -> Reached:
         """Try one step. If it is rejected, the state that follows is an earlier one."""
@@ -216,7 +202,7 @@ class AutomaticStepper(Steps[Reached]):
         bound = self._check_growth(state, trial.values[0], time, time - state.time)
         with self.inverse.run.timer("estimate"):
             estimates = self._estimates(state, trial) if self.errors else state.estimates
-        stretches = _extended(state.stretches, course.level, time)
+        stretches = extended(state.stretches, course.level, time)
         if course.level == LAST_LEVEL and stretches[-1][2] > MOST_STUCK:
             raise SolveError(
                 f"the time steps shrank to nothing at t = {time:.6g}: look for data that are "
@@ -234,7 +220,7 @@ class AutomaticStepper(Steps[Reached]):
             course = course._replace(level=level, spare_steps=0, lengthened=False)
         elif trial.formula:
             course = control.continued(course, error, time, self._stable)
-        return _reached(
+        return reached(
             trial.times[:kept],
             trial.values[:kept],
             estimates[:kept],
@@ -326,7 +312,7 @@ class AutomaticStepper(Steps[Reached]):
         log, run, control = self.inverse.log.stepping, self.inverse.run, self._control
         starts = [0.0, *(end for _, end, _ in state.stretches)]
         log.entries = {
-            "steps": _count(state),
+            "steps": steps_taken(state),
             "step_lengths": [
                 {"start": start, "end": end, "step": control.length(int(level)), "steps": int(n)}
                 for start, (level, end, n) in zip(starts, state.stretches)
@@ -372,61 +358,11 @@ class AutomaticStepper(Steps[Reached]):
         return SavedSteps(checkpoint, problem, self._slabs, times + middles.tolist())
 
     def packed(self, state: Reached) -> Saved:
-        volumes = {"current": state.current, "previous": state.previous}
-        for prefix, one in (("", state), ("anchor_", state.anchor)):
-            for k, pair in enumerate(zip(one.values, one.estimates) if one else ()):
-                volumes |= {f"{prefix}values{k}": pair[0], f"{prefix}errors{k}": pair[1]}
-        del volumes["values0"]
-        volumes.pop("values1", None)
-        return volumes, {"course": np.frombuffer(json.dumps(_figures(state)).encode(), np.uint8)}
+        return pack(state)
 
     def unpacked(self, step: int, saved: Saved) -> Reached:
-        volumes = saved[0] | {"values0": saved[0]["current"], "values1": saved[0]["previous"]}
-
-        def state_of(figures: dict[str, Any], prefix: str) -> Reached:
-            times, anchor = tuple(figures.pop("times")), figures.pop("anchor")
-            values, errors = (
-                tuple(volumes[f"{prefix}{name}{k}"] for k in range(len(times)))
-                for name in ("values", "errors")
-            )
-            figures |= {"course": Course(*figures["course"]), "step": step}
-            figures["anchor"] = anchor and state_of(anchor, "anchor_")
-            return _reached(times, values, errors, **figures)
-
-        return state_of(json.loads(saved[1]["course"].tobytes()), "")
-
-
-def _reached(
-    times: tuple[float, ...],
-    values: tuple[Volume, ...],
-    estimates: tuple[Volume, ...],
-    course: Course,
-    bound: float,
-    **more: Any,
-) -> Reached:
-    own = {"times": times, "values": values, "estimates": estimates, "course": course}
-    more = {"earlier": 0, "time": times[0]} | own | more
-    return Reached(values[0], values[:2][-1], bound, estimates[0], **more)
-
-
-def _figures(state: Reached) -> dict[str, Any]:
-    """All but its volumes and fluxes, for JSON."""
-    names = "times", "course", "stretches", "expected", "bound", "written", "earlier"
-    found = {name: getattr(state, name) for name in names}
-    return found | {"anchor": state.anchor and _figures(state.anchor)}
+        return unpack(step, saved)
 
 
 def _less(first: Volume, second: Volume) -> Volume:
     return {i: first[i] - second[i] for i in first}
-
-
-def _count(state: Reached) -> int:
-    return int(sum(steps for _, _, steps in state.stretches))
-
-
-def _extended(
-    stretches: tuple[tuple[float, ...], ...], level: int, time: float
-) -> tuple[tuple[float, ...], ...]:
-    if stretches and stretches[-1][0] == level:
-        return (*stretches[:-1], (level, time, stretches[-1][2] + 1))
-    return (*stretches, (level, time, 1))
