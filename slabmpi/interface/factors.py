@@ -15,7 +15,7 @@ from slabmpi.discretization.strip import Strip
 from slabmpi.errors import SolveError
 from slabmpi.interface.slabs import Slabs, wanted_of_cells
 from slabmpi.linalg.slab_solver import Sides
-from slabmpi.linalg.threads import blas_threads
+from slabmpi.linalg.threads import may_use_threads
 from slabmpi.policy import rules
 from slabmpi.policy.findings import Cause, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
@@ -39,7 +39,7 @@ class LocalFactors:
 
     def discretize_ahead(self) -> Defect | None:
         """If threads are to share the double slabs, first let them share the cells of each."""
-        ahead = self._slabs.chain.owned if self.at_once > 1 and blas_threads() > 1 else ()
+        ahead = self._slabs.chain.owned if may_use_threads(self.at_once) else ()
         found = (self._discretize(double) for double in ahead if not self._slabs.run.stop)
         return next((one for one in found if isinstance(one, Defect)), None)
 

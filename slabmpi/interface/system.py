@@ -10,7 +10,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.interface.transfer import Transfer
-from slabmpi.linalg.threads import blas_threads, in_threads
+from slabmpi.linalg.threads import in_threads, may_use_threads
 from slabmpi.parallel.chain import Chain
 
 
@@ -34,7 +34,7 @@ class System:
             around = np.concatenate(chain.incoming(local, traces, halo))
             return self.rows[local].transfer(sides, around)
 
-        threaded = self.at_once > 1 and blas_threads() > 1
+        threaded = may_use_threads(self.at_once)
         products = {local: product(local) for local in range(1, count - 1) if not threaded}
         halo |= finish()
         rest = [local for local in range(count) if local not in products]

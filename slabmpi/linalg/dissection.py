@@ -100,11 +100,9 @@ class Dissection:
             batch, pivot = self.schedule.batches[index], self.pivots[index]
             upper = pivot.lower if transposed else pivot.upper
             count = len(upper)
-            border = (
-                borders.pop(index)
-                if index in borders
-                else np.empty((count, 0, columns), result.dtype)
-            )
+            border = borders.pop(index, None)
+            if border is None:  # at the root
+                border = np.empty((count, 0, columns), result.dtype)
             separator = times(upper, border)
             if index in reduced:
                 inverse = pivot.inverse

@@ -24,6 +24,11 @@ def blas_threads() -> int:
     return max((pool["num_threads"] for pool in blas().info()), default=1)
 
 
+def may_use_threads(most: int) -> bool:
+    """Say whether `in_threads` could take several items at once, if up to `most` are allowed."""
+    return most > 1 and blas_threads() > 1
+
+
 def is_worker() -> bool:
     return threading.current_thread().name.startswith(NAME)
 

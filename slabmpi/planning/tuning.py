@@ -108,9 +108,8 @@ def _with_coarse_space(problem: Problem, outline: Outline, given: Strategy) -> l
     usual = replace(given, single_precision=single_precision, operator=operator, coarse=coarse)
     usual = replace(usual, rank=rank, block_error=error)
 
-    if (operator, settings.rank, settings.coarse) != ("hbs", "auto", "auto") or not partition.sides(
-        0
-    ):
+    free = (operator, settings.rank, settings.coarse) == ("hbs", "auto", "auto")
+    if not (free and partition.sides(0)):
         return [usual]
     if problem.dimension == 3:  # rough blocks only spare some products, which may not repay them
         exact = replace(usual, operator="matrix-free", rank=0)
