@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from slabmpi.accuracy import advice
 from slabmpi.accuracy.estimator import Estimator
 from slabmpi.accuracy.search import Refine, Search
-from slabmpi.discretization.placement import check_points
+from slabmpi.accuracy.staircase import check_holes
+from slabmpi.discretization.placement import check_points, check_probes
 from slabmpi.errors import InputError, SlabError
 from slabmpi.gradients.linearization import Linearization
 from slabmpi.gradients.misfit import Misfit, jacobian
@@ -22,7 +23,7 @@ from slabmpi.parallel.agreement import found_others_at_work
 from slabmpi.parallel.run import Run
 from slabmpi.parallel.same_problem import check_same_problem
 from slabmpi.planning.first_grid import agreed_first_grid
-from slabmpi.problem import DiscretizationSettings, Problem
+from slabmpi.problem import Problem
 from slabmpi.solution.solution import Solution
 from slabmpi.solving.blocks import solution_of, steady_solution
 from slabmpi.solving.inverse import Inverse
@@ -92,20 +93,21 @@ class Solver:
             files = {"output": _given(output), "probes": _given(probes)}
             check_same_problem(problem, run.team, verify=bool(verify), **files)
             run.begin_solve()
+            if boundary is not None:
+                run.warn(*check_holes(problem, run.team))
             search = (
                 Search(problem, self._keeps_volume) if problem.discretization.accuracy else None
             )
             while True:
                 self._inverse.log.begin_solve()
-                run.warn(*check_points(problem))
+                run.warn(*check_points(problem), *check_probes(problem))
                 work = partial(self._solve, problem, output, probes, verify, search)
                 try:
                     with reporting_failure(self._inverse, problem):
                         return self._inverse.restarting(work)
                 except Refine as finer:
-                    settings = finer.settings
-                self._refine(settings)
-                problem = problem.with_discretization(settings)
+                    own, problem = finer.applied(self.problem), finer.applied(problem)
+                self._refine(own)
 
     def misfit(
         self,
@@ -179,7 +181,7 @@ class Solver:
         self.problem, run = problem, self._run
         with run.team.together():
             self._stamps = stamps_of(problem)
-        run.warn(*check_points(problem))
+        run.warn(*check_points(problem), *check_holes(problem, run.team))
         # Choose the slabs and sample the coefficients; then factorize and compress.
         inverse = Inverse(problem, run, checkpoint, volume=self._keeps_volume)
         with reporting_failure(inverse, problem):
@@ -187,8 +189,8 @@ class Solver:
         self._inverse, self._estimator = inverse, Estimator(inverse)
         run.end_set_up()
 
-    def _refine(self, settings: DiscretizationSettings) -> None:
-        problem, checkpoint = self.problem.with_discretization(settings), self._inverse.checkpoint
+    def _refine(self, problem: Problem) -> None:
+        checkpoint = self._inverse.checkpoint
         del self._inverse, self._estimator
         self._run.warnings = []
         if checkpoint:

@@ -39,7 +39,8 @@ def test_a_faulted_model(tmp_path, ranks):
     np.savetxt(tmp_path / "receivers.csv", [*RECEIVERS, (4010, 130)], delimiter=",", header="x,y")
     command = ["solve", "survey.toml", "--probes", "data.npy", "--report", "run.json"]
     result = mpirun(ranks, "-m", "slabmpi", *command, cwd=tmp_path, timeout=120)
-    assert result.returncode == 0 and "warning" not in result.stderr, result.stderr
+    assert result.returncode == 0 and result.stderr.count("warning") == 1, result.stderr
+    assert "lies on a point source" in result.stderr  # for the test of reciprocity
     data, expected = np.load(tmp_path / "data.npy"), np.array([*RECEIVERS.values()])
     wrong = np.linalg.norm(data[0, :6] - expected) / np.linalg.norm(expected)
     assert data.shape == (2, 7) and wrong < 5e-3

@@ -5,18 +5,27 @@ what the cells' polynomials cannot hold. Finite differences, and a diffusion tha
 uniform inside a cell, take a second solve on a cheaper discretization.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from math import hypot
 from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.accuracy import defects
-from slabmpi.accuracy.norms import Finding, Norms, difference, flux_difference
+from slabmpi.accuracy import defects, variation
+from slabmpi.accuracy.norms import (
+    LARGE,
+    Extent,
+    Finding,
+    Norms,
+    difference,
+    flux_difference,
+    scaled,
+)
+from slabmpi.accuracy.point_sources import away_from_sources
 from slabmpi.accuracy.second_solve import SecondSolver, cheaper, finer, with_holes
 from slabmpi.accuracy.staircase import Staircase
 from slabmpi.accuracy.time_errors import TimeErrors
@@ -29,7 +38,7 @@ from slabmpi.errors import InputError, SolveError
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.limits import LIMITS
 from slabmpi.planning import plan
-from slabmpi.problem import Problem
+from slabmpi.problem import Domain, Problem
 from slabmpi.solution import Solution
 from slabmpi.solving.blocks import Block, solution_of
 from slabmpi.solving.inverse import Inverse
@@ -39,13 +48,14 @@ JUDGED = 8  # solutions of one problem; each costs about as much again
 # Around a corner, from this contrast on, the residual overstates the error by far.
 CORNER_CONTRAST = 5.0
 FAINT_ECHO = 0.3  # of the grid's error: what is less on the layers' walls is far less inside
-ROUNDING = 1e-6  # a lesser error may be all the variation that a constant solution has
 USUAL_SLOWNESS = 2.0  # an error over its change on refining, which a second solve allows for
+
+Measure = Callable[[Domain], Array]  # gives each solution's relative error in a part of the domain
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Relative L² errors. One that could not be estimated is not a number."""
+    """L² errors, relative to the solutions' variation. One that could not be estimated is NaN."""
 
     local: Finding  # what the cells cannot hold
     spread: Finding  # the rest of the grid's error, which reaches further
@@ -60,7 +70,8 @@ class Estimate:
     verified: float | None = None
     heterogeneous: bool = False  # the diffusion, inside cells or around their corners
     failure: str = ""  # of a second solve
-    offset: float = 1.0  # the solution over its variation, as for temperatures in kelvin
+    offsets: tuple[float, ...] = (1.0,)  # each solution over its variation
+    elsewhere: float | None = None  # the grid's error away from point sources, if it is large
 
     @property
     def grid(self) -> float:
@@ -71,10 +82,12 @@ class Estimate:
         return hypot(self.grid, self.echo, self.doubt[1].error, self.staircase.error)
 
     def entries(self) -> dict[str, float]:
-        """Those of the report."""
+        """Those of the report, whose errors are relative to u itself."""
         errors = self.discretization, self.time, self.verified
         names = "discretization_error", "time_error", "verified_error"
-        return {name: error for name, error in zip(names, errors) if error is not None}
+        offset = min(self.offsets)
+        found = {name: error / offset for name, error in zip(names, errors) if error is not None}
+        return found | {"offset_ratio": offset}
 
 
 class Judged(NamedTuple):
@@ -94,7 +107,7 @@ class Estimator:
     def __init__(self, inverse: Inverse) -> None:
         self._inverse, self._run = inverse, (run := inverse.run)
         slabs, self._failure = inverse.slabs, ""
-        self._watched: dict[int, tuple[Finding, Block]] = {}
+        self._watched: dict[int, tuple[Finding, Block, float]] = {}
         self._rough, self._solves_again = False, True  # so that a failure here is reported as one
         with self._quietly():
             with run.team.together():
@@ -132,28 +145,28 @@ class Estimator:
     def time_errors(self, problem: Problem) -> TimeErrors:
         with self._run.timer("estimate"):
             self._errors = TimeErrors(problem, self._inverse.slabs, not self._solves_again)
+        self._extents: list[Extent] = []
         return self._errors
 
     def watch_step(self, state: State, growth: float) -> None:
         self._last = state, growth
+        with self._run.timer("estimate"):
+            self._extents += variation.extents(self._inverse.slabs, state.current, 1)
 
     def estimate(self, problem: Problem) -> Judged:
         """For the solutions that were watched."""
         doubt = self._doubt(problem)
         found, problem, block = (self._of_transient if problem.time else self._of_steady)(problem)
-        found, slabs = self._with_staircase(found, problem, block), self._inverse.slabs
-        if found.discretization > ROUNDING and not slabs.survey.oscillation:
-            with self._run.timer("estimate"):
-                found = replace(found, offset=Norms(slabs, block.volume, problem.count).offset())
+        found = self._with_staircase(Judged(problem, block, found))
         return Judged(problem, block, replace(found, doubt=doubt))
 
     def verify(self, judged: Judged) -> Estimate:
         """Add the difference from a finer discretization."""
         with self._run.quietly("verify"):
-            found = self._change_to(finer(judged.problem), judged.problem, judged.block)
+            found = self._change_to(finer(judged.problem, bool(judged.estimate.cut)), judged)
         return replace(judged.estimate, verified=found)
 
-    def _change_to(self, other: Problem, problem: Problem, block: Block) -> float:
+    def _change_to(self, other: Problem, judged: Judged) -> float:
         memory, team = self._spare_memory, self._run.team
         beside = plan(other, team.size, memory)
         if team.any(not beside.strategy.keep or beside.bytes > LIMITS.comfortable_memory * memory):
@@ -161,45 +174,53 @@ class Estimator:
             self._inverse.make_room()
             memory = LIMITS.after_release * self._inverse.plan.memory
         second = SecondSolver(self._run, other, memory).solve()
-        return max(difference(solution_of(self._inverse.slabs, problem, [block]), second)).error
+        first = solution_of(self._inverse.slabs, judged.problem, [judged.block])
+        return max(scaled(difference(first, second), judged.estimate.offsets)).error
 
-    def _with_staircase(self, found: Estimate, problem: Problem, block: Block) -> Estimate:
+    def _with_staircase(self, judged: Judged) -> Estimate:
+        problem, _, found = judged
         with self._run.timer("estimate"):
-            staircase, error = Staircase.of(self._inverse.slabs, problem), np.nan
+            staircase, error = Staircase.of(problem, self._run.team), np.nan
         if not staircase:
             return found
         if not staircase.holes.removed.all():
             with suppress(InputError, SolveError), self._run.quietly("estimate"):
                 other = with_holes(problem, staircase.holes)
-                error = staircase.share * self._change_to(other, problem, block)
+                error = staircase.share * self._change_to(other, judged)
         return replace(found, cut=staircase.cut, staircase=Finding(error, staircase.place))
 
     def watch(self, block: Block, count: int) -> None:
         """Keep what `estimate` will need of a block of a problem's `count` solutions."""
+        slabs, width = self._inverse.slabs, len(block.columns)
         with self._run.timer("estimate"):
-            found = Norms(self._inverse.slabs, block.volume, len(block.columns)).local()
+            offsets = variation.offsets(slabs, variation.extents(slabs, block.volume, width), width)
+            found = scaled(Norms(slabs, block.volume, width).local(), offsets)
         if block.columns.start == 0:
             self._watched = {}
         chosen = set(np.linspace(0, count - 1, JUDGED).round().astype(int).tolist())
         roughest = block.columns[int(np.argmax([one.error for one in found]))]
         for column in (chosen | {roughest}).intersection(block.columns):
             own = [block.columns.index(column)]
-            volume = {i: values[..., own] for i, values in block.volume.items()}
+            volume = _columns(block.volume, own)
             fluxes = None if block.fluxes is None else block.fluxes[..., own]
-            self._watched[column] = found[own[0]], Block(range(1), volume, fluxes)
+            self._watched[column] = found[own[0]], Block(range(1), volume, fluxes), offsets[own[0]]
         chosen.add(max(sorted(self._watched), key=lambda column: self._watched[column][0].error))
         self._watched = {k: self._watched[k] for k in sorted(chosen.intersection(self._watched))}
 
     def _of_steady(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
-        slabs, (local, blocks) = self._inverse.slabs, zip(*self._watched.values())
+        slabs, (local, blocks, offsets) = self._inverse.slabs, zip(*self._watched.values())
         problem, self._watched = problem.selected(list(self._watched)), {}
         block, worst = Block.joined(blocks), max(local)
-        found = self._with_second_solve(Estimate(worst, Finding()), problem, block)
+        found = self._with_second_solve(Estimate(worst, Finding(), offsets=offsets), problem, block)
         with self._run.quietly("estimate"):
-            spread, echo = self._corrections(problem, slabs.blended(block.volume), found.grid)
-        if not self._solves_again:
-            each = (Estimate(one, Finding(error, one.place)) for one, error in zip(local, spread))
-            found = max(each, key=lambda estimate: estimate.grid)
+            volume = slabs.blended(block.volume)
+            correction, echo = self._corrections(problem, volume, found.grid)
+            if not self._solves_again:
+                errors = Norms(slabs, volume, problem.count).of_correction(correction)
+                spread = scaled((Finding(e, one.place) for e, one in zip(errors, local)), offsets)
+                each = (Estimate(*pair, offsets=offsets) for pair in zip(local, spread))
+                found = max(each, key=lambda estimate: estimate.grid)
+                found = self._with_elsewhere(found, problem, volume, correction)
         return replace(found, echo=echo), problem, block
 
     def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
@@ -207,16 +228,27 @@ class Estimator:
         if problem.time and problem.time.automatic:  # so that a second solve takes like steps
             halvings = self._inverse.log.stepping.halvings
             problem = problem.with_time(replace(problem.time, halvings=halvings))
+        slabs, errors = self._inverse.slabs, [np.nan] * 2
         with self._run.timer("estimate"):
-            norms, errors = Norms(self._inverse.slabs, state.current, 1), [np.nan] * 2
-            (local,) = norms.local()
+            norms = Norms(slabs, state.current, 1)
+            (offset,) = variation.offsets(slabs, self._extents, 1)
+            (local,) = scaled(norms.local(), [offset])
             for column in range(source.columns if state.errors is not None else 0):
-                part = {i: values[..., [column]] for i, values in (state.errors or {}).items()}
-                (errors[column],) = norms.of_correction(part)
-            snapshot = source.worst_snapshot(norms)
-        spread = Finding(float(np.nan_to_num(errors[1])), local.place)
-        found = Estimate(local, spread, time=errors[0], switch=source.missed_at, snapshot=snapshot)
-        found = self._with_second_solve(replace(found, growth=growth), problem, state.block)
+                part = _columns(state.errors or {}, [column])
+                errors[column] = offset * norms.of_correction(part)[0]
+            worst, at = source.worst_snapshot(norms)
+            found = Estimate(
+                local,
+                Finding(float(np.nan_to_num(errors[1])), local.place),
+                time=errors[0],
+                switch=source.missed_at,
+                snapshot=(offset * worst, at),
+                growth=growth,
+                offsets=(offset,),
+            )
+            if not np.isnan(errors[1]):
+                found = self._with_elsewhere(found, problem, state.current, part)
+        found = self._with_second_solve(found, problem, state.block)
         return found, problem, state.block
 
     def _doubt(self, problem: Problem) -> tuple[str, Finding]:
@@ -231,10 +263,8 @@ class Estimator:
         error, place, key = max(self._run.team.gather(max(found)))
         return key, Finding(min(error, 1.0), place)
 
-    def _corrections(
-        self, problem: Problem, volume: Volume, known: float
-    ) -> tuple[list[float], float]:
-        """The sizes of the solutions for the residuals, and that of the layers' loudest echo.
+    def _corrections(self, problem: Problem, volume: Volume, known: float) -> tuple[Volume, float]:
+        """The solutions for the residuals, and the size of the layers' loudest echo.
         `known` is an error that has been found already."""
         slabs, count = self._inverse.slabs, problem.count
         loads, columns, echo = [], list[int](), layers_of(problem).least_echo
@@ -258,29 +288,52 @@ class Estimator:
                 )
                 columns.append(loudest)
         if not loads:
-            return [], echo
+            return {}, echo
         data = {i: Data.joined([load[i] for load in loads]) for i in volume}
         solved, _ = self._inverse.solve(Load(data, np.ones(len(columns), bool)))
-        corrected = {i: values[..., columns] for i, values in volume.items()}
-        errors = Norms(slabs, corrected, len(columns)).of_correction(solved)
         residuals = 0 if self._solves_again else count
-        return errors[:residuals], max([echo, *map(defects.echo, errors[residuals:])])
+        if len(columns) > residuals:
+            norms = Norms(slabs, _columns(volume, columns[-1:]), 1)
+            echo = max(echo, defects.echo(*norms.of_correction(_columns(solved, [residuals]))))
+        return _columns(solved, slice(residuals)), echo
+
+    def _with_elsewhere(
+        self, found: Estimate, problem: Problem, volume: Volume, spread: Volume | Measure
+    ) -> Estimate:
+        """`spread` is the correction of the solutions, or gives their errors in a part."""
+        if not (found.grid > LARGE and (part := away_from_sources(problem))):
+            return found
+        norms = Norms(self._inverse.slabs, volume, problem.count, part)
+        errors = spread(part) if callable(spread) else norms.of_correction(spread)
+        errors = np.hypot([one.error for one in norms.local()], errors) * found.offsets
+        return replace(found, elsewhere=float(errors.max()))
 
     def _with_second_solve(self, found: Estimate, problem: Problem, block: Block) -> Estimate:
         if not self._solves_again:
             return found
-        spread, second = Finding(np.nan, found.local.place), self._second
+        found, second = replace(found, spread=Finding(np.nan, found.local.place)), self._second
         with self._quietly():
             if second:
-                solution = solution_of(self._inverse.slabs, problem, [block])
-                other, on_nodes = second.solve(problem), not scheme_of(problem).has_weak_form
-                error, place = max(difference(solution, other, on_nodes))
-                if self._rough:  # u can look right although its flux is far off
-                    least = self._least_flux(solution)
-                    error = max(error, flux_difference(solution, other, least) / 2)
-                spread = Finding(error / self._change, place)
-        failure = self._failure if np.isnan(spread.error) else ""
-        return replace(found, spread=spread, failure=failure, heterogeneous=self._rough)
+                found = self._compared(found, problem, block, second.solve(problem))
+        failure = self._failure if np.isnan(found.spread.error) else ""
+        return replace(found, failure=failure, heterogeneous=self._rough)
+
+    def _compared(
+        self, found: Estimate, problem: Problem, block: Block, other: Solution
+    ) -> Estimate:
+        solution, of_flux = solution_of(self._inverse.slabs, problem, [block]), 0.0
+        changes = partial(difference, solution, other, not scheme_of(problem).has_weak_form)
+        if self._rough:  # u can look right although its flux is far off
+            least = self._least_flux(solution) / found.offsets
+            of_flux = flux_difference(solution, other, least) / 2
+
+        def errors_in(part: Domain) -> Array:
+            errors = [one.error for one in changes(part)]
+            return np.maximum(errors, np.divide(of_flux, found.offsets)) / self._change
+
+        error, place = max(scaled(changes(), found.offsets))
+        found = replace(found, spread=Finding(max(error, of_flux) / self._change, place))
+        return self._with_elsewhere(found, problem, block.volume, errors_in)
 
     def _least_flux(self, solution: Solution) -> Array:
         """For each right-hand side, a flux that is negligible beside what u's size would drive."""
@@ -289,6 +342,10 @@ class Estimator:
         softest = 1 / self._inverse.slabs.survey.softest_inverse
         conductance = softest * lengths.prod() / lengths.max() ** 2
         return np.asarray(1e-3 * conductance * sizes)
+
+
+def _columns(volume: Volume, chosen: list[int] | slice) -> Volume:
+    return {i: values[..., chosen] for i, values in volume.items()}
 
 
 def _corners(slabs: Slabs) -> Array:

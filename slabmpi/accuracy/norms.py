@@ -1,5 +1,6 @@
 """The sizes of errors, relative to a solution and outside the absorbing layers."""
 
+from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN
 from slabmpi.interface.slabs import Slabs, Volume
-from slabmpi.problem import Problem
+from slabmpi.problem import Domain
 from slabmpi.solution import Solution
 
+LARGE = 1e-2  # a relative error that draws a warning
 SAMPLE_POINTS = 2**18  # at which two solutions are compared, however large they are
 
 
@@ -23,12 +25,17 @@ class Finding(NamedTuple):
     place: tuple[float, ...] = ()
 
 
-def physical_bounds(problem: Problem) -> Array:
-    """Those of the domain without its absorbing layers, (d, 2)."""
-    bounds = np.array(problem.domain.bounds)
-    for (axis, side), condition in problem.boundary.items():
-        bounds[axis, side] += (1 - 2 * side) * condition.thickness
-    return bounds
+class Extent(NamedTuple):
+    """Of some solutions, each (count,). All but the root mean square are of their real parts."""
+
+    low: Array
+    high: Array
+    mean: Array
+    size: Array
+
+
+def scaled(findings: Iterable[Finding], factors: Iterable[float]) -> list[Finding]:
+    return [Finding(float(error * by), place) for (error, place), by in zip(findings, factors)]
 
 
 def _relative(error: float, solution: float, corrected: float) -> float:
@@ -42,12 +49,15 @@ def _shares(edges: Array, bounds: Array) -> Array:
 
 
 class Norms:
-    """Of arrays on a rank's slabs, against the solutions `volume`. Methods are collective."""
+    """Of arrays on a rank's slabs, against the solutions `volume`, in the problem's domain or in
+    a `part` of it. Methods are collective."""
 
-    def __init__(self, slabs: Slabs, volume: Volume, count: int) -> None:
+    def __init__(
+        self, slabs: Slabs, volume: Volume, count: int, part: Domain | None = None
+    ) -> None:
         self._slabs, self._team, self._count = slabs, slabs.chain.team, count
-        self._bounds = physical_bounds(slabs.problem)
-        self._volume = volume
+        self._bounds = slabs.problem.inner_bounds
+        self._volume, self._domain = volume, part or slabs.problem.domain
 
     @property
     def size(self) -> float:
@@ -71,7 +81,7 @@ class Norms:
         return np.asarray(self._team.sum(total))
 
     def _weights(self, index: int) -> Array:
-        scheme, domain = self._slabs.singles[index].scheme, self._slabs.problem.domain
+        scheme, domain = self._slabs.singles[index].scheme, self._domain
         ends = zip(scheme.nodes, self._bounds)
         within = outer(1.0 * (low <= nodes) * (nodes <= high) for nodes, (low, high) in ends)
         return scheme.volumes() * within * domain.measure(np.ix_(*scheme.nodes))
@@ -82,16 +92,19 @@ class Norms:
         whole = self._team.sum(sum((float(self._weights(i).sum()) for i in self._slabs.kept), 0.0))
         return sizes * np.sqrt(self._sum(sizes, self._volume) / (whole or 1))
 
-    def offset(self) -> float:
-        """How many times its own variation about its mean a solution is, at most."""
-        sizes, total, whole = self._largest(self._volume), np.zeros(self._count, complex), 0.0
+    def extent(self) -> Extent:
+        sizes, total, whole = self._largest(self._volume), np.zeros(self._count), 0.0
+        ends = np.full((2, self._count), -np.inf)
         for index in self._slabs.kept:
-            weights = self._weights(index)
-            total += np.tensordot(weights, self._volume[index] / sizes, weights.ndim)
+            weights, values = self._weights(index), self._volume[index].real
+            total += np.tensordot(weights, values, weights.ndim)
             whole += float(weights.sum())
-        means = self._team.sum(total) / (self._team.sum(whole) or 1) * sizes
-        varying = self._sum(sizes, self._volume, dict.fromkeys(self._slabs.kept, -means))
-        return float(np.max(self._sum(sizes, self._volume) / np.maximum(varying, 1e-30)) ** 0.5)
+            if (counted := weights > 0).any():
+                values = values[counted]
+                ends = np.maximum(ends, [-values.min(axis=0), values.max(axis=0)])
+        (low, high), whole = np.nan_to_num(self._team.max(ends), neginf=0), self._team.sum(whole)
+        size = sizes * np.sqrt(self._sum(sizes, self._volume) / (whole or 1))
+        return Extent(-low, high, self._team.sum(total) / (whole or 1), size)
 
     def of_correction(self, correction: Volume) -> list[float]:
         sizes = self._largest(self._volume, correction)
@@ -107,7 +120,7 @@ class Norms:
             edges = single.grid.edges()
             centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
             volumes = outer(map(_shares, edges, self._bounds))
-            volumes = volumes * self._slabs.problem.domain.measure(centres)
+            volumes = volumes * self._domain.measure(centres)
             squares = np.sum((single.scheme.local_error(self._volume[index]) / sizes) ** 2, axis=0)
             squares = (squares * volumes[..., None]).reshape(-1, self._count)
             total += squares.sum(axis=0)
@@ -121,15 +134,18 @@ class Norms:
         return list(map(Finding, errors, places))
 
 
-def difference(first: Solution, second: Solution, on_nodes: bool = False) -> list[Finding]:
+def difference(
+    first: Solution, second: Solution, on_nodes: bool = False, part: Domain | None = None
+) -> list[Finding]:
     """For each right-hand side, the relative L² difference of two solutions of one problem, from
-    a bounded sample: of Gauss points, or `on_nodes` of the coarser grid. Collective."""
+    a bounded sample: of Gauss points, or `on_nodes` of the coarser grid. A `part` of the
+    domain may stand for all of it. Collective."""
     problem, team = first.problem, first.team
     grids = sorted((Grid.of(one.problem) for one in (first, second)), key=lambda grid: grid.size)
     lines, weights = [], []
     grid = grids[0 if on_nodes else 1]
     thinning = max(grid.size / SAMPLE_POINTS, 1) ** (1 / grid.dimension)
-    for axis, (low, high) in zip(grid.axes, physical_bounds(problem)):
+    for axis, (low, high) in zip(grid.axes, problem.inner_bounds):
         points, lengths = axis.nodes, axis.weights
         if not on_nodes:
             edges = np.unique(np.clip(axis.edges, low, high))
@@ -141,7 +157,7 @@ def difference(first: Solution, second: Solution, on_nodes: bool = False) -> lis
             kept &= np.arange(len(points)) * GOLDEN % 1 < 1 / thinning
         lines.append(points[kept] if kept.any() else np.array([(low + high) / 2]))
         weights.append(lengths[kept] if kept.any() else np.ones(1))
-    measure = outer(weights) * problem.domain.measure(np.ix_(*lines))
+    measure = outer(weights) * (part or problem.domain).measure(np.ix_(*lines))
     if holes := second.problem.domain.holes:
         measure = measure * holes.touch(np.ix_(*lines), False)
     if problem.domain.mapped:

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.accuracy.estimator import Estimate, Judged
-from slabmpi.accuracy.norms import Norms, physical_bounds
+from slabmpi.accuracy.norms import Norms
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.single_slab import SingleSlab
@@ -32,7 +32,7 @@ def blame(slabs: Slabs, judged: Judged, estimate: Estimate) -> list[Array]:
     wrong, which may be inside an absorbing layer; or from the holes and the layers themselves.
     """
     problem, volume, grid = judged.problem, judged.block.volume, Grid.of(judged.problem)
-    sizes = Norms(slabs, volume, problem.count).mean_sizes()
+    sizes = Norms(slabs, volume, problem.count).mean_sizes() / estimate.offsets
     starts = np.r_[0, np.cumsum(grid.cells)]
     totals = np.zeros((2, starts[-1]))
     for index in slabs.kept:
@@ -77,7 +77,7 @@ def _middles(grid: Grid) -> list[Array]:
 
 
 def _outside_layers(problem: Problem, grid: Grid) -> list[Array]:
-    pairs = zip(_middles(grid), physical_bounds(problem))
+    pairs = zip(_middles(grid), problem.inner_bounds)
     return [1.0 * (low < x) * (x < high) for x, (low, high) in pairs]
 
 

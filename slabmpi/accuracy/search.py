@@ -27,14 +27,22 @@ PROGRESS = 0.8  # of the least error so far; a grid that leaves more has stalled
 MOST_STALLS, MOST_TRIALS = 3, 24  # in a row, and in all
 RESOLVED = 0.1  # an error from which on it falls at a rate that can be trusted
 HOPELESS = 30.0  # times the memory: a need that no error in that rate explains
+SLACK = 10.0  # by which the tolerance may exceed its default for an accuracy, and do no harm
 HIGHEST_ORDER = {2: 48, 3: 20}
 
 
 class Refine(Agreed):
-    """The accuracy needs another discretization. Raised on all ranks."""
+    """The accuracy needs the discretization, the solver's settings and the time steps of this
+    problem. Raised on all ranks."""
 
-    def __init__(self, settings: DiscretizationSettings) -> None:
-        self.settings = settings
+    def __init__(self, problem: Problem) -> None:
+        self._finer = problem
+
+    def applied(self, problem: Problem) -> Problem:
+        """Give a problem that has the same operator with these settings."""
+        finer = self._finer
+        problem = problem.with_discretization(finer.discretization).with_solver(finer.solver)
+        return problem.with_time(finer.time) if finer.time else problem
 
 
 class Trial(NamedTuple):
@@ -62,6 +70,9 @@ class Search:
             estimate = estimator.verify(judged)
         if (error := error_of(estimate)) <= self._accuracy and not np.isnan(estimate.staircase[0]):
             return estimate
+        if tighter := self._tightened(problem, estimate):
+            run.progress.say("u varies little beside its size: solving again, to more digits")
+            raise Refine(tighter)
         error = max(error, self._accuracy)
         self._trials.append(Trial(error, Grid.of(problem).size, problem.discretization.order))
         outcome: DiscretizationSettings | str = ""
@@ -73,7 +84,21 @@ class Search:
         if isinstance(outcome := run.team.broadcast(outcome), str):
             return self._fall_short(judged, estimate, inverse, estimator, outcome)
         run.progress.say(f"{describe_grid(problem.resolved())} err by {error:.1e}: refining")
-        raise Refine(outcome)
+        raise Refine(problem.with_discretization(outcome))
+
+    def _tightened(self, problem: Problem, estimate: Estimate) -> Problem | None:
+        """The tolerance and automatic steps go by u itself. Give the problem in which they suit
+        its variation, unless they do already."""
+        found, time, offset = problem, problem.time, max(estimate.offsets)
+        settings = replace(problem.discretization, accuracy=self._accuracy / offset)
+        tolerance = settings.solver_defaults["tolerance"]
+        if time and time.accuracy and (estimate.time or 0) > self._accuracy / 2:
+            if (wanted := self._accuracy / 2 / offset) < PROGRESS * time.accuracy:
+                found = found.with_time(time := replace(time, accuracy=wanted))
+                tolerance = min(tolerance, time.solver_defaults["tolerance"])
+        if offset > SLACK and SLACK * tolerance < problem.solver.tolerance:
+            found = found.with_solver(replace(problem.solver, tolerance=tolerance))
+        return None if found is problem else found
 
     def _fall_short(
         self, judged: Judged, estimate: Estimate, inverse: Inverse, estimator: Estimator, why: str

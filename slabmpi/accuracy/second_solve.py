@@ -3,7 +3,11 @@
 from collections import deque
 from dataclasses import replace
 
+import numpy as np
+
+from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.scheme import scheme_of
+from slabmpi.discretization.staircase import halved
 from slabmpi.parallel.run import Run
 from slabmpi.problem import DiscretizationSettings, Problem, SolverSettings
 from slabmpi.problem.holes import Holes
@@ -14,6 +18,7 @@ from slabmpi.solving.inverse import Inverse
 from slabmpi.solving.march import march, stepper_for
 
 TOLERANCES = 1e-11, 1e-8  # of the second solve: below the errors it is to show, yet easy to reach
+LEAST_ORDER = 4  # that a map or an off-diagonal diffusion can have
 
 
 def cheaper(problem: Problem) -> tuple[Problem, float]:
@@ -23,13 +28,33 @@ def cheaper(problem: Problem) -> tuple[Problem, float]:
     return _on(problem, settings), change
 
 
-def finer(problem: Problem) -> Problem:
-    """The problem on a discretization that is more accurate in space and in time."""
+def finer(problem: Problem, cut: bool) -> Problem:
+    """The problem on a discretization that is more accurate in space and in time. If holes `cut`
+    through cells, it follows their surface more closely too."""
     if (time := problem.time) and time.automatic:
         problem = problem.with_time(replace(time, halvings=(time.halvings or 0) + 1))
     elif time:
         problem = problem.with_time(replace(time, step=time.end / (2 * time.steps)))
-    return _on(problem, scheme_of(problem).finer(_other(problem)))
+    settings = scheme_of(problem).finer(_other(problem))
+    if not cut:
+        return _on(problem, settings)
+    if settings.cells == problem.discretization.cells:
+        # No order mends a staircase, so the same nodes are spent on halved cells.
+        least = min(problem.discretization.order, LEAST_ORDER)
+        settings = replace(settings, order=max(settings.order // 2 + 1, least))
+        settings = settings.with_edges(halved(problem.domain, Grid.of(problem).edges()))
+    return _with_sources_kept(_on(problem, settings), problem)
+
+
+def _with_sources_kept(other: Problem, problem: Problem) -> Problem:
+    """A finer hole might swallow a point source, so the cell that has one stays whole."""
+    old, new = problem.domain.holes, other.domain.holes
+    assert old and new
+    homes = np.zeros(old.removed.shape, bool)
+    homes[old.cells_of(problem.source_places)] = True
+    within = Holes(homes, old.edges, problem.domain.periodic)
+    kept = within.touch(np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in new.edges)), True)
+    return with_holes(other, Holes(new.removed & ~kept, new.edges, problem.domain.periodic))
 
 
 def with_holes(problem: Problem, holes: Holes) -> Problem:

@@ -1,14 +1,17 @@
-"""Other holes than the problem's own, whose solution shows the error of cutting through cells."""
+"""What making holes of whole cells costs: other holes, whose solution shows the error."""
 
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.staircase import misplaced
-from slabmpi.interface.slabs import Slabs
-from slabmpi.problem import Problem, parts_of
+from slabmpi.parallel.chain import share as own_share
+from slabmpi.parallel.team import Team
+from slabmpi.problem import EXCLUDED, Problem
+from slabmpi.problem.entries import mistake
 from slabmpi.problem.holes import Holes
 
 
@@ -19,19 +22,11 @@ class Staircase(NamedTuple):
     share: float  # of the change that those make, which is the error
 
     @classmethod
-    def of(cls, slabs: Slabs, problem: Problem) -> "Staircase | None":
+    def of(cls, problem: Problem, team: Team) -> "Staircase | None":
         """None if the surface follows the cells' faces. Collective."""
-        domain, team = problem.domain, slabs.run.team
-        if not (holes := domain.holes):
+        domain = problem.domain
+        if not (holes := domain.holes) or not (shares := _shares(problem, team)).any():
             return None
-        with team.together():
-            own = {i: misplaced(domain, slabs.singles[i].grid) for i in slabs.kept}
-        if not team.any(any(shares.any() for shares in own.values())):
-            return None
-        shares = np.zeros(holes.removed.shape)
-        for index, part in own.items():
-            shares[slabs.singles[index].grid.axes[0].span] = part
-        shares = team.sum(shares)
 
         from scipy.ndimage import binary_dilation
 
@@ -39,15 +34,51 @@ class Staircase(NamedTuple):
         # A part of a hole, or of the body, that lies between the centres: it may act in full.
         lost = cut & ~(binary_dilation(removed, block) & binary_dilation(~removed, block))
         changed = lost | ~removed & (cut | binary_dilation(cut & removed))
-        for source in problem.equation.source:
-            for point in parts_of(source)[1]:
-                homes = (
-                    ends[1:-1].searchsorted(x) for ends, x in zip(holes.edges, point.reference)
-                )
-                changed[*homes] = False
+        changed[holes.cells_of(problem.source_places)] = False
         volumes = np.broadcast_to(prod(Grid.of(problem).widths), cut.shape)
         share = np.sum(shares * volumes) / (volumes[changed].sum() or 1)
-        worst = np.unravel_index((shares + lost).argmax(), cut.shape)
-        place = tuple(float(ends[i : i + 2].mean()) for ends, i in zip(holes.edges, worst))
+        place = holes.centre(int((shares + lost).argmax()))
         wider = Holes(removed ^ changed, holes.edges, domain.periodic)
         return cls(int(cut.sum()), place, wider, 1.0 if lost.any() else min(float(share), 1.0))
+
+
+def check_holes(problem: Problem, team: Team) -> list[str]:
+    """Refuse a hole that has a condition but removes no cell, unless an accuracy will refine the
+    cells until it does. Give the warning for an `exclude` that is zero everywhere. Collective."""
+    domain = problem.domain
+    if not (domain.exclude and (holes := domain.holes)):
+        return []
+    condition, refined = problem.conditions[EXCLUDED], "cells" in problem.discretization.free
+    acts = any(field.constant != 0 for field in (condition.alpha, *condition.value))
+    if holes.removed.any() and (refined or not acts):
+        return []
+    shares, lost = _shares(problem, team), "so boundary.excluded would act on nothing"
+    if not (holes.removed.any() or shares.any()):
+        complaint = "it was zero wherever it was sampled, and removes no cell"
+        remedy = "check the units, or put cell edges around a very small hole"
+        if not acts:
+            return [f"domain.exclude has no effect, since {complaint}: {remedy}"]
+        raise mistake("domain.exclude", domain.exclude.definition, f"{complaint}, {lost}; {remedy}")
+    if refined or not acts:
+        return []
+    others = Holes(~(holes.removed | (shares > 0)), holes.edges, domain.periodic)
+    pieces = others.pieces(by_corners=True)
+    if (missed := shares * ~np.isin(pieces, pieces[holes.removed])).any():
+        place = domain.points(list(np.array(holes.centre(int(missed.argmax()))))).describe(0)
+        complaint = (
+            f"the hole near {place} covers no cell's centre and removes no cell, {lost} there; "
+            "make discretization.cells smaller than the hole, as by listing edges around it, or "
+            "give discretization.accuracy instead"
+        )
+        raise mistake("domain.exclude", domain.exclude.definition, complaint)
+    return []
+
+
+def _shares(problem: Problem, team: Team) -> Array:
+    """Give the share of each cell, (*cells), that is on the wrong side. Collective."""
+    grid = Grid.of(problem)
+    shares, own = np.zeros(grid.cells), own_share(grid.cells[0], team.size, team.rank)
+    with team.together():
+        if own:
+            shares[own] = misplaced(problem.domain, grid.part(own))
+    return np.asarray(team.sum(shares))

@@ -12,12 +12,15 @@ from slabmpi.errors import InputError
 from slabmpi.problem import EXCLUDED, FACES, Field, PointSource, Problem, parts_of
 from slabmpi.problem.maps import SLACK
 
+SAME_POINT = 1e-6  # of the domain's sides: files of points may have been saved in single precision
+PAIRS = 2**20  # of sources and probes, compared at a time
+
 
 def check_points(problem: Problem) -> list[str]:
     """Warnings of points inside absorbing layers. Refuses a source where u is given."""
     domain, found = problem.domain, []
     owners = [(one, point) for one in problem.equation.source for point in parts_of(one)[1]]
-    sources = np.reshape([point.reference for _, point in owners], (-1, domain.dimension))
+    sources = problem.source_places
     layered = any(condition.thickness for condition in problem.boundary.values())
     probes = domain.locate(problem.probes) if layered else sources[:0]
     for (axis, side), condition in problem.boundary.items():
@@ -40,6 +43,26 @@ def check_points(problem: Problem) -> list[str]:
         if (on_face := domain.holes.touch(list(corners.T), True).any(axis=0)).any():
             raise _on_given_face(problem, owners[on_face.argmax()], "the face of a hole")
     return found
+
+
+def check_probes(problem: Problem) -> list[str]:
+    """The warning of probes on point sources."""
+    domain, sources = problem.domain, problem.source_places
+    if not (len(sources) and len(problem.probes)):
+        return []
+    probes, slack = domain.locate(problem.probes), SAME_POINT * np.ptp(domain.bounds, axis=1)
+    on_source = np.zeros(len(probes), bool)
+    for some in np.array_split(sources, 1 + len(sources) * len(probes) // PAIRS):
+        near = (abs(x[:, None] - at) < gap for x, at, gap in zip(probes.T, some.T, slack))
+        on_source |= reduce(np.logical_and, near).any(axis=1)
+    if not on_source.any():
+        return []
+    others = f" ({on_source.sum():,} probes do)" * int(on_source.sum() > 1)
+    return [
+        f"the probe at {domain.points(list(probes.T)).describe(on_source)} lies on a point source"
+        f"{others}. That source's u is infinite there, so the value depends on the grid: move the "
+        "probe, or disregard that value"
+    ]
 
 
 def exact_at(

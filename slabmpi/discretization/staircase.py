@@ -13,6 +13,7 @@ from slabmpi.problem import Domain
 
 SAMPLES = 2**20  # taken at a time, and at least so many in the whole grid
 RIM = 1e-3  # of a cell's side: samples this near its corners find any flat surface that cuts it
+SLIVER = 1e-4  # of a cell's side: a thinner part would be a cell that is too ill conditioned
 ROUNDING = 1e-9  # a share of a cell that counts as none
 REACH, RAYS = 1.5, {2: 256, 3: 512}  # in cells, of the sphere on which a surface's normal is found
 LEAST_COSINE = 0.02  # a face without any area would lose its condition
@@ -44,6 +45,18 @@ def misplaced(domain: Domain, grid: Grid) -> Array:
             wrong = np.add.reduceat(wrong, own.searchsorted(range(own[-1] + 1)), axis)
         found[start : start + step] = wrong
     return found * (found > ROUNDING)
+
+
+def halved(domain: Domain, edges: Sequence[Array]) -> list[Array]:
+    """Give edges that cut each cell in two: on a flat surface of a hole, or else in the middle."""
+    assert domain.exclude
+    found = []
+    for ends, planes in zip(edges, features_of(domain.exclude, domain, domain.bounds, 0.0).planes):
+        cuts, cells = (ends[1:] + ends[:-1]) / 2, ends[1:-1].searchsorted(planes)
+        inside = np.abs(planes - cuts[cells]) < (0.5 - SLIVER) * np.diff(ends)[cells]
+        cuts[cells[inside]] = planes[inside]
+        found.append(np.sort(np.r_[ends, cuts]))
+    return found
 
 
 def cosines(domain: Domain, grid: Grid, axis: int, side: int) -> Array:

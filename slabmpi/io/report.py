@@ -23,6 +23,7 @@ from slabmpi.problem.sampling import describe_axes
 Report = dict[str, Any]
 
 SHOWN_PROBES, SHOWN_ARRAYS = 100, 12  # in a summary
+NOTABLE_OFFSET = 2.0  # u over its variation, from which an error reads otherwise against each
 
 
 def count_unknowns(problem: Problem) -> int:
@@ -167,7 +168,12 @@ def _grid(report: Report) -> str:
         "time_error": "of the time steps {:.0e}",
         "verified_error": "verified {:.0e}",
     }
-    return ", ".join(text.format(report[key]) for key, text in texts.items() if report.get(key))
+    parts, offset = [], report.get("offset_ratio", 1)
+    for key in filter(report.get, texts):
+        parts.append(texts[key].format(report[key]))
+        if key.endswith("error") and offset > NOTABLE_OFFSET:
+            parts[-1] += f" ({offset * report[key]:.0e} of u's variation)"
+    return ", ".join(parts)
 
 
 def _time(report: Report) -> str:

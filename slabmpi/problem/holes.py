@@ -60,9 +60,17 @@ class Holes:
         return [np.where(live, line, other) for line, other in zip(reference, self._live_point)]
 
     @cached_property
-    def _live_point(self) -> list[float]:
-        cell = np.unravel_index(self.removed.argmin(), self.removed.shape)
-        return [ends[i : i + 2].mean() for ends, i in zip(self.edges, cell)]
+    def _live_point(self) -> tuple[float, ...]:
+        return self.centre(int(self.removed.argmin()))
+
+    def centre(self, cell: int) -> tuple[float, ...]:
+        """Give that of the cell with this flat index."""
+        index = np.unravel_index(cell, self.removed.shape)
+        return tuple(float(ends[i : i + 2].mean()) for ends, i in zip(self.edges, index))
+
+    def cells_of(self, points: Array) -> tuple[Array, ...]:
+        """Give the indices of the cells of points (count, d); of the upper one, on an edge."""
+        return tuple(ends[1:-1].searchsorted(x, "right") for ends, x in zip(self.edges, points.T))
 
     def settled(self, points: Array) -> Array:
         """Move points (count, d) on a hole's surface just into a live cell. Those inside a hole
@@ -75,8 +83,8 @@ class Holes:
             own, nearby = points[waiting], points[waiting] + slack * direction
             turns = (nearby - low) // length * self._periodic
             own, nearby = own - turns * length, nearby - turns * length
-            cells = [ends[1:-1].searchsorted(x, "right") for ends, x in zip(self.edges, nearby.T)]
-            live = ~self.removed[tuple(cells)]
+            cells = self.cells_of(nearby)
+            live = ~self.removed[cells]
             for axis, (ends, cell) in enumerate(zip(self.edges, cells)):
                 last = np.nextafter(ends[cell + 1], -np.inf)
                 found[waiting[live], axis] = own[:, axis].clip(ends[cell], last)[live]

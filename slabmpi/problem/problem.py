@@ -167,6 +167,20 @@ class Problem:
         return {face: one for face, one in self.conditions.items() if face != EXCLUDED}
 
     @property
+    def inner_bounds(self) -> Array:
+        """Those of the domain without its absorbing layers, (d, 2)."""
+        bounds = np.array(self.domain.bounds)
+        for (axis, side), condition in self.boundary.items():
+            bounds[axis, side] += (1 - 2 * side) * condition.thickness
+        return bounds
+
+    @property
+    def source_places(self) -> Array:
+        """The reference coordinates (count, d) of all point sources."""
+        points = [point.reference for one in self.equation.source for point in parts_of(one)[1]]
+        return np.reshape(points, (-1, self.dimension))
+
+    @property
     def fields(self) -> list[Field]:
         """All that the solutions depend on, but for the strengths of point sources."""
         equation, found = self.equation, [*self.domain.map_fields]

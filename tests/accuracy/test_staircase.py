@@ -39,13 +39,6 @@ def test_the_estimate_counts_it(exact, condition, cells):
     assert "cuts through" in warnings(solution)
 
 
-@pytest.mark.parametrize(("offset", "warns"), [(0, False), (293, True)])
-def test_an_offset_does_not_hide_it(offset, warns):
-    exact = f"{offset} + x*(1 + 0.16/(x^2 + y^2))"
-    solution = around_a_disc(exact, {"neumann": 0}, mixed([12, 12], 6))
-    assert ("nearly constant" in warnings(solution)) == warns
-
-
 def evaluate(solution, *points):
     return solution.problem.equation.exact[0](solution.problem.domain.points(points))
 
@@ -113,7 +106,11 @@ def test_a_wall_on_an_edge_is_exact():
 
 
 def test_a_slit_between_the_centres_is_not_passed_over():
-    solution = strip("0.51 < x < 0.511", [10, 2])
+    solution = solve(
+        domain={"bounds": [[0, 1]] * 2, "exclude": "0.51 < x < 0.511"},
+        boundary={"default": {"neumann": 0}, "xmin": {"dirichlet": 1}, "xmax": {"dirichlet": 0}},
+        discretization=mixed([10, 2], 5),
+    )
     assert solution.report["discretization_error"] > 0.3 and "cuts through" in warnings(solution)
 
 
