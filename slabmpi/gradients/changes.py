@@ -6,6 +6,7 @@ their weights on that array, and then all are taken back to the parameter at onc
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.geometry import Frame, Geometry
 from slabmpi.gradients.parameter import Parameter
 from slabmpi.integration import Moments, legendre
+from slabmpi.integration.quadrature import summed
 
 
 class Data(NamedTuple):
@@ -90,7 +92,7 @@ class Integrals(Changes):
     """The moments that the very quadratures of these give, whose integrand has kept them."""
 
     def __init__(self, data: Data, moments: Moments) -> None:
-        self._cells = np.union1d(moments.cells, np.array(moments.divergent, int))
+        self._cells = moments.quadrature_cells
         self._quadratures, (count, _, *modes) = moments.quadratures, moments.coefficients.shape
         self.modes = modes
         super().__init__(data, (count, len(self._cells), *modes))
@@ -99,12 +101,7 @@ class Integrals(Changes):
         return self._cells.searchsorted(cells)
 
     def _of(self, change: Array) -> Array:
-        found = np.zeros(self._shape)
-        for quadrature in self._quadratures:
-            values = self._data.changes(change, quadrature.points)
-            found = found.astype(np.result_type(found, values), copy=False)
-            quadrature.add(found, values)
-        return found
+        return summed(self._quadratures, partial(self._data.changes, change), np.zeros(self._shape))
 
     def _pull_back(self, weights: Array, gradient: Array) -> None:
         for quadrature in self._quadratures:

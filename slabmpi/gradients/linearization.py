@@ -64,19 +64,29 @@ class Linearization:
                 self._only_block = [block]
             yield block
 
-    def data(self) -> Iterator[Array]:
-        """Give the data, block by block."""
-        return (self._receivers.read(one.volume, len(one.columns)) for one in self._blocks())
+    def is_complex(self) -> bool:
+        """Say whether the data or their changes are. Real ones have complex changes if a slope is
+        complex, which the loads of a change show without a solve for them."""
+        change = self.parameter.change(np.random.default_rng(0).random(self.parameter.shape))
+        for columns, volume, _ in self._blocks():
+            found = self._team.any(any(map(np.iscomplexobj, volume.values())))
+            arrays = {} if found else self._loads(change, volume, columns)
+            if found := found or self._team.any(any(map(np.iscomplexobj, arrays.values()))):
+                break
+        self._finish()
+        return found
+
+    def _loads(self, change: Array, volume: Volume, columns: range) -> Volume:
+        with self._team.together(), self.slabs.run.timer("discretize"):
+            return {
+                i: self._equations_of(i).load(change, _flat(u), columns) for i, u in volume.items()
+            }
 
     def forward(self, change: Array) -> Array:
         """Give the change of the data for one of the parameter, as the user has it."""
         change, found = self.parameter.change(change), []
         for columns, volume, _ in self._blocks():
-            with self._team.together(), self.slabs.run.timer("discretize"):
-                loads = {
-                    i: self._equations_of(i).load(change, _flat(u), columns)
-                    for i, u in volume.items()
-                }
+            loads = self._loads(change, volume, columns)
             changed, joined = self._solve(loads, len(columns), False), self.slabs.blended(volume)
             total = np.zeros((len(self._inverse.problem.probes), len(columns)))
             for index in self.slabs.kept:

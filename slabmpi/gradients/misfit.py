@@ -68,13 +68,7 @@ def jacobian(run: Runner, team: Team, data: tuple[int, int], parameter: tuple[in
     """Give the LinearOperator from a parameter of that shape to data of this one. Collective."""
     from scipy.sparse.linalg import LinearOperator  # slow to import
 
-    def is_complex(linearization: Linearization) -> bool:
-        change = np.random.default_rng(0).random(parameter)
-        return any(map(np.iscomplexobj, linearization.data())) or np.iscomplexobj(
-            linearization.forward(change)
-        )
-
-    parts = 1 + run(is_complex)
+    parts = 1 + run(Linearization.is_complex)
 
     def real(vector: Array) -> Array:
         with team.together():

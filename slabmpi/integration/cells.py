@@ -13,7 +13,7 @@ from slabmpi.arrays import Array
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN, features_of
 from slabmpi.integration.integrand import DECAY, STEEPNESS_PER_NODE, Integrand, tails
-from slabmpi.integration.quadrature import OnParts, Pieces, Quadrature, joined, rule_of
+from slabmpi.integration.quadrature import OnParts, Pieces, Quadrature, joined, rule_of, summed
 from slabmpi.integration.subdivision import NEGLIGIBLE, Subdivision
 from slabmpi.problem.fields import ExpressionField, Field
 from slabmpi.problem.intervals import Span
@@ -40,15 +40,21 @@ class Moments(NamedTuple):
     def select(self, chosen: Array) -> "Moments":
         return Moments(self.cells[chosen], self.coefficients[:, chosen], self.rough[chosen])
 
+    @property
+    def quadrature_cells(self) -> Array:
+        """Those that the quadratures count through."""
+        return np.union1d(self.cells, np.array(self.divergent, int))
+
     def again(self, integrand: Integrand) -> "Moments":
         """Give those of an integrand with the same components, by the quadratures kept here."""
-        cells, (count, _, *modes) = np.union1d(self.cells, self.divergent), self.coefficients.shape
-        found = np.zeros((count, len(cells), *modes), self.coefficients.dtype)
-        for quadrature in self.quadratures:
-            shape = np.broadcast_shapes(*map(np.shape, points := quadrature.points))
-            values = np.array([np.broadcast_to(one, shape) for one in integrand(points)])
-            found = found.astype(np.result_type(found, values), copy=False)
-            quadrature.add(found, values)
+
+        def values(points: Sequence[Array]) -> Array:
+            shape = np.broadcast_shapes(*map(np.shape, points))
+            return np.array([np.broadcast_to(one, shape) for one in integrand(points)])
+
+        cells, (count, _, *modes) = self.quadrature_cells, self.coefficients.shape
+        zeros = np.zeros((count, len(cells), *modes), self.coefficients.dtype)
+        found = summed(self.quadratures, values, zeros)
         return self._replace(coefficients=found[:, cells.searchsorted(self.cells)])
 
     def overlay(self, values: Array, component: int, shape: Sequence[int]) -> Array:

@@ -4,7 +4,7 @@ Adaptive integration makes a list of them. Gradients apply them again, and their
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import prod
@@ -251,3 +251,15 @@ class OnLines(Quadrature):
         lines = lines.reshape(len(moments), -1, 1, lines.shape[-1])[:, self.line]
         found = lines @ self.along.weights(parts, axis, lines.shape[-1])
         return np.reshape(found, (*found.shape[:2], *(len(r.nodes) for r in self.along.rules)))
+
+
+def summed(
+    quadratures: Iterable[Quadrature], values: Callable[[Sequence[Array]], Array], moments: Array
+) -> Array:
+    """Give the moments (components, cells, *modes) with those of a function added, which gives
+    its `values` (components, *points). They may be overwritten."""
+    for quadrature in quadratures:
+        own = values(quadrature.points)
+        moments = moments.astype(np.result_type(moments, own), copy=False)
+        quadrature.add(moments, own)
+    return moments

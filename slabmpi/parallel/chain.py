@@ -55,12 +55,13 @@ class Chain:
         """
         edges = self._edges()
         halo = {side: np.empty(traces.shape[1:], traces.dtype) for side, _, _ in edges}
-        sent = self.team.messages_sent
+        before = self.team.traffic["messages"]
         wait = self.team.start_exchange(
             [(rank, side, traces[local]) for side, local, rank in edges],
             [(rank, 1 - side, halo[side]) for side, _, rank in edges],
         )
-        self.most_messages = max(self.most_messages, self.team.messages_sent - sent)
+        sent = int(self.team.traffic["messages"] - before)
+        self.most_messages = max(self.most_messages, sent)
 
         def finish() -> dict[int, Array]:
             wait()

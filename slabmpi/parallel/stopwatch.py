@@ -80,8 +80,6 @@ class Meter:
 
     def _now(self) -> dict[str, float]:
         traffic = self._team.traffic
-        counts = {
-            key: traffic.get(key, 0) for key in ("messages", "bytes", "collectives", "waiting")
-        }
-        computing = time.process_time() - traffic.get("spinning", 0)
+        counts = {key: traffic[key] for key in ("messages", "bytes", "collectives", "waiting")}
+        computing = time.process_time() - traffic["spinning"]
         return {"products": self.products, **counts, "computing": computing}

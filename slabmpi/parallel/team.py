@@ -1,5 +1,6 @@
 """The ranks that solve one problem together: their messages, and failing together."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -24,7 +25,6 @@ class Team:
             comm = mpi.COMM_WORLD
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.messages_sent = 0
         self.comm = comm
         if self.size > 1:
             runtime.abort_on_uncaught_exception()
@@ -34,7 +34,7 @@ class Team:
     @property
     def traffic(self) -> dict[str, float]:
         """This rank's messages and waiting on the communicator, so far. Not collective."""
-        return dict(self._agreement.traffic) if self.size > 1 else {}
+        return defaultdict(float, self._agreement.traffic if self.size > 1 else {})
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's small value, on every rank."""
@@ -91,7 +91,6 @@ class Team:
         for rank, tag, array in sends:
             if rank != self.rank:
                 outgoing += [(rank, tag, piece) for piece in _pieces(np.ascontiguousarray(array))]
-        self.messages_sent += len(outgoing)
         return self._agreement.start(outgoing, incoming) if incoming or outgoing else lambda: None
 
     def exchange_arrays(

@@ -154,3 +154,7 @@ def test_on_three_ranks():
 @pytest.mark.slow
 def test_all_on_three_ranks():
     on_three_ranks(__file__)
+
+
+def test_real_data_with_a_complex_slope():
+    check_derivatives(problem_of(0.0, {"reaction": "1 + 1j*m"}), 0.0)

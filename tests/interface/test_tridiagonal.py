@@ -24,7 +24,7 @@ def solve_both_ways(count, cyclic, singular_row=None):
             matrix[part[row], part[column]] = block
     load = random.standard_normal((ends[-1], 2)) + 0j
     solver = BlockTridiagonal(chain, {row: rows[row] for row in chain.owned})
-    sent, solution = team.messages_sent, np.zeros_like(load)
+    sent, solution = team.traffic["messages"], np.zeros_like(load)
     for _ in range(1 if singular_row is None else 3):
         residual, correction = load - matrix @ solution, np.zeros_like(load)
         found = solver.solve([residual[part[row]] for row in chain.owned])
@@ -32,7 +32,7 @@ def solve_both_ways(count, cyclic, singular_row=None):
             correction[part[row]] = values
         solution += team.sum(correction)
     error = abs(solution - np.linalg.solve(matrix, load)).max(initial=0)
-    return error, team.max(team.messages_sent - sent)
+    return error, team.max(team.traffic["messages"] - sent)
 
 
 @pytest.mark.parametrize("cyclic", [False, True])
