@@ -12,6 +12,7 @@ from slabmpi.accuracy.estimator import Estimator
 from slabmpi.accuracy.search import Refine, Search
 from slabmpi.accuracy.staircase import check_holes
 from slabmpi.discretization.placement import check_points, check_probes
+from slabmpi.discretization.units import check_units
 from slabmpi.errors import InputError, SlabError
 from slabmpi.gradients.linearization import Linearization
 from slabmpi.gradients.misfit import Misfit, jacobian
@@ -100,7 +101,7 @@ class Solver:
             )
             while True:
                 self._inverse.log.begin_solve()
-                run.warn(*check_points(problem), *check_probes(problem))
+                run.warn(*check_units(problem), *check_points(problem), *check_probes(problem))
                 work = partial(self._solve, problem, output, probes, verify, search)
                 try:
                     with reporting_failure(self._inverse, problem):
@@ -181,7 +182,7 @@ class Solver:
         self.problem, run = problem, self._run
         with run.team.together():
             self._stamps = stamps_of(problem)
-        run.warn(*check_points(problem), *check_holes(problem, run.team))
+        run.warn(*check_units(problem), *check_points(problem), *check_holes(problem, run.team))
         # Choose the slabs and sample the coefficients; then factorize and compress.
         inverse = Inverse(problem, run, checkpoint, volume=self._keeps_volume)
         with reporting_failure(inverse, problem):

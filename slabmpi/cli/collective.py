@@ -30,11 +30,13 @@ def solve(options: Namespace, team: Team) -> None:
 
 
 def _solve(problem: Problem, options: Namespace, team: Team) -> None:
+    from slabmpi.io.arrays import describe_arrays
     from slabmpi.io.report import summary, write_report
     from slabmpi.solver import Solver
 
     progress, volume = not options.quiet, options.output is not None
     with Solver(problem, checkpoint=options.checkpoint, progress=progress, volume=volume) as solver:
+        arrays = [] if options.quiet else describe_arrays(problem, team)
         report = solver.solve(
             output=options.output, probes=options.probes, verify=options.verify
         ).report
@@ -45,7 +47,7 @@ def _solve(problem: Problem, options: Namespace, team: Team) -> None:
                 write_report(report, options.report)
         finally:
             if not options.quiet:
-                print(summary(report))
+                print(summary(report, arrays))
 
 
 def spectrum(options: Namespace, team: Team) -> None:

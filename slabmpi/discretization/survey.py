@@ -12,6 +12,8 @@ from slabmpi.discretization.boundary import Face
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.scheme import Samples
 
+ABSURD = 0.5  # points per wavelength: too few to come from a grid that was merely chosen too coarse
+
 
 class Survey(NamedTuple):
     """Slabs combine by the maximum of each entry."""
@@ -101,7 +103,13 @@ class Survey(NamedTuple):
         # Polynomials of high degree need π points a wavelength, and those of low degree more.
         needed = np.pi + 14 / grid.order
         found = []
-        if (points := self.points_per_wavelength) and points < needed:
+        if (points := self.points_per_wavelength) and points < ABSURD:
+            found.append(
+                f"the grid has {points:.2g} points per wavelength, and the domain spans up to "
+                f"{max(grid.shape) / points:,.0f} waves: check the units of equation.wavenumber "
+                f"against those of domain.bounds, or else {remedy}"
+            )
+        elif points and points < needed:
             found.append(
                 f"the grid has {points:.1f} points per wavelength and cannot resolve the waves "
                 f"(it needs well over {needed:.0f}): {remedy}"

@@ -4,7 +4,7 @@ import json
 import math
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -18,11 +18,11 @@ from slabmpi.io.atomic import AtomicFile, FilePath
 from slabmpi.parallel import runtime
 from slabmpi.parallel.launch import mpi_library
 from slabmpi.problem import Problem
-from slabmpi.problem.sampling import describe_axes
 
 Report = dict[str, Any]
 
-SHOWN_PROBES, SHOWN_ARRAYS = 100, 12  # in a summary
+SHOWN_PROBES = 100  # in a summary
+ROUNDING = 1e-12  # of the largest flux: a lesser one is shown as zero
 NOTABLE_OFFSET = 2.0  # u over its variation, from which an error reads otherwise against each
 
 
@@ -81,18 +81,15 @@ def readable_seconds(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def summary(report: Report) -> str:
-    """The closing lines of a successful run."""
+def summary(report: Report, arrays: Sequence[str] = ()) -> str:
+    """The closing lines of a successful run, with those that describe its arrays."""
     rows = [(name, describe(report)) for name, describe in _SUMMARY.items()]
-    arrays = list(_arrays(report["settings"]))
-    rows += [("array", text) for text in arrays[:SHOWN_ARRAYS]]
-    if (more := len(arrays) - SHOWN_ARRAYS) > 0:
-        rows.append(("array", f"and {more:,} more"))
+    rows += [("array", text) for text in arrays]
+    rows.append(("flux", _fluxes(report)))
     for point, value in zip(
         report["settings"]["output"]["probes"], report["probes"][:SHOWN_PROBES]
     ):
-        number = complex(*value) if isinstance(value, list) else value
-        rows.append(("probe", f"u({', '.join(f'{x:g}' for x in point)}) = {number:.10g}"))
+        rows.append(("probe", f"u({', '.join(f'{x:g}' for x in point)}) = {_number(value):.10g}"))
     if (more := len(report["probes"]) - SHOWN_PROBES) > 0:
         rows.append(("probe", f"and {more:,} more; --probes FILE.csv writes all"))
     lines = (f"  {name:<7} {text}" for name, text in rows if text)
@@ -115,16 +112,23 @@ def describe_closure(closure: str, sweep: str) -> str:
     return f"open slabs with sweeps on the {sweep}" if closure == "absorbing" else "Dirichlet slabs"
 
 
-def _arrays(entry: Any, key: str = "") -> Iterator[str]:
-    """How each array of samples in the settings was laid: nothing shows a transposed square."""
-    if isinstance(entry, dict):
-        if isinstance(entry.get("shape"), list):
-            yield f"{key}: {describe_axes(entry)}"
-        for name, item in entry.items():
-            yield from _arrays(item, f"{key}.{name}" if key else name)
-    elif isinstance(entry, list):
-        for index, item in enumerate(entry):
-            yield from _arrays(item, f"{key}[{index}]")
+def _fluxes(report: Report) -> str:
+    """Those of absorbing faces are behind the layers, and mean nothing."""
+    boundary = report["settings"]["boundary"]
+    fluxes = {
+        face: _number(value)
+        for face, value in report["fluxes"].items()
+        if "absorbing" not in boundary.get(face, ())
+    }
+    least = ROUNDING * max(map(abs, fluxes.values()), default=0)
+    shown = (f"{face} {0 if abs(flux) <= least else flux:.7g}" for face, flux in fluxes.items())
+    return ", ".join(shown)
+
+
+def _number(value: float | list[float] | None) -> complex:
+    """From an entry of a report."""
+    parts = np.array(value, float)
+    return complex(*parts) if parts.ndim else float(parts)
 
 
 def _size(report: Report) -> str:
@@ -162,7 +166,7 @@ def _solve(report: Report) -> str:
 
 def _grid(report: Report) -> str:
     texts = {
-        "points_per_wavelength": "{:.1f} points per wavelength",
+        "points_per_wavelength": "{:.3g} points per wavelength",
         "peclet": "cell Péclet number {:.2g}",
         "discretization_error": "estimated error {:.0e}",
         "time_error": "of the time steps {:.0e}",

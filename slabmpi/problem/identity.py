@@ -14,6 +14,7 @@ from slabmpi.errors import InputError
 from slabmpi.problem.boundary import EXCLUDED
 from slabmpi.problem.fields import ExpressionField, Field
 from slabmpi.problem.fingerprint import fingerprint
+from slabmpi.problem.interpolation import SampledField
 from slabmpi.problem.points import Points
 from slabmpi.problem.problem import Problem
 from slabmpi.problem.sources import parts_of
@@ -65,6 +66,15 @@ def unstated(problem: Problem) -> dict[Field, list[Array]]:
         for leaf in _leaves(field):
             found.setdefault(leaf, []).append(box)
     return found
+
+
+def sampled_fields(problem: Problem) -> dict[SampledField, Array]:
+    """The arrays of samples in use, each with the hull (dimension, 2) of where it matters."""
+    return {
+        field: np.c_[np.min(boxes, axis=(0, 2)), np.max(boxes, axis=(0, 2))]
+        for field, boxes in unstated(problem).items()
+        if isinstance(field, SampledField)
+    }
 
 
 def _uses(problem: Problem) -> Iterator[tuple[Field, Array]]:

@@ -18,7 +18,7 @@ from slabmpi.problem.entries import mistake
 from slabmpi.problem.fields import Field, Stored, stamp_of
 from slabmpi.problem.layout import Layout, spelling
 from slabmpi.problem.points import Points
-from slabmpi.problem.readers.common import Part
+from slabmpi.problem.readers.common import Box, Part
 from slabmpi.problem.samples import Opener
 
 WIDTHS = {"linear": 2, "cubic": 4, "nearest": 1}  # samples used along each axis
@@ -33,7 +33,7 @@ class SampledField(Field):
     """Samples that span the layout's bounds, beyond which the nearest value goes on.
 
     They are nodes, the first and last of which lie on the bounds, or the centres of equal blocks.
-    `given_shape` is that of their array as the user has it.
+    `shape` is that of their array with the axes x, y, z, and `given_shape` as the user has it.
     """
 
     sampled = True
@@ -48,8 +48,8 @@ class SampledField(Field):
     ) -> None:
         super().__init__(key, definition)
         self._open, self._layout, self.given_shape = opener, layout, given_shape
-        self._bounds, self._blocks = layout.bounds, layout.blocks
-        self._shape, self.is_complex = opener().shape, opener().dtype.kind == "c"
+        self.bounds, self._blocks = layout.bounds, layout.blocks
+        self.shape, self.is_complex = opener().shape, opener().dtype.kind == "c"
         self._width = WIDTHS[definition["interpolation"]]
         self.may_jump = self._width == 1
 
@@ -58,22 +58,30 @@ class SampledField(Field):
 
         They are sorted reference coordinates, shape (count,), and may lie outside the domain.
         """
-        (low, high), count = self._bounds[axis], self._shape[axis]
+        (low, high), count = self.bounds[axis], self.shape[axis]
         ends = np.linspace(low, high, count + 1 if self._blocks else count)
         middles = (ends[:-1] + ends[1:]) / 2
         if self._width == 1:
             return ends if self._blocks else np.concatenate([[low], middles, [high]])
         return middles if self._blocks else ends
 
+    def read(self, box: Box) -> Array:
+        """Give some of the arranged samples, with NaN for those that are missing."""
+        with self._blaming():
+            part = self._open().read(box)
+        return np.where(_in_gaps(part), np.nan, part.values)
+
+    def window(self, bounds: Array) -> Box:
+        """Give the samples that the points within these bounds (d, 2) need."""
+        return self._in_box(Points(list(bounds)))[0]
+
     def stored(self) -> Stored:
         def planes(which: slice) -> Array:
-            with self._blaming():
-                part = self._open().read((which, *(slice(0, size) for size in self._shape[1:])))
-            return np.where(_in_gaps(part), np.nan, part.values)
+            return self.read((which, *(slice(0, size) for size in self.shape[1:])))
 
         with self._blaming():
             stamp = None if self._open().in_memory else stamp_of(self.definition["file"])
-        return Stored(self._shape, planes, stamp)
+        return Stored(self.shape, planes, stamp)
 
     @contextmanager
     def _blaming(self) -> Iterator[None]:
@@ -83,7 +91,7 @@ class SampledField(Field):
             raise mistake(self.key, self.definition, str(error)) from None
 
     def _stencil(self, axis: int, coordinate: Array) -> Stencil:
-        (low, high), count = self._bounds[axis], self._shape[axis]
+        (low, high), count = self.bounds[axis], self.shape[axis]
         fraction = (coordinate - low) / (high - low)
         position = fraction * count - 0.5 if self._blocks else fraction * (count - 1)
         return _lagrange(np.clip(position, 0, count - 1), count, min(self._width, count))
@@ -119,7 +127,7 @@ class SampledField(Field):
 
     def samples(self) -> Array:
         """Give all of them, arranged, with NaN for those that are missing."""
-        return self.stored().planes(slice(0, self._shape[0])).astype(float)
+        return self.stored().planes(slice(0, self.shape[0])).astype(float)
 
     def interpolate(self, samples: Array, points: Points) -> Array:
         """Give the values at the points, if these arranged samples were the field's."""
@@ -132,7 +140,7 @@ class SampledField(Field):
         spread = _spread_on_grid if is_grid(points) else _spread_scattered
         samples[box] += spread(np.broadcast_to(weights, points.shape), stencils, samples[box].shape)
 
-    def _in_box(self, points: Points) -> tuple[tuple[slice, ...], list[Stencil]]:
+    def _in_box(self, points: Points) -> tuple[Box, list[Stencil]]:
         stencils = [self._stencil(*along) for along in enumerate(points.reference)]
         box = tuple(slice(first.min(), first.max() + len(used)) for first, used in stencils)
         return box, [(first - first.min(), used) for first, used in stencils]

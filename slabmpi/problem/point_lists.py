@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from slabmpi.problem.point_files import read_point_file
 from slabmpi.problem.points import place
 from slabmpi.problem.reader import FieldReader
 from slabmpi.problem.table import read_decimal
+
+MOST_OUTSIDE = 0.5  # of the points: more are no slip in one of them
 
 
 def read_point(key: str, value: Any, reader: FieldReader) -> list[float]:
@@ -75,6 +78,10 @@ def located(physical: Array, domain: Domain, origin: Callable[[int], str]) -> Ar
     reference = domain.find(physical)
     if (outside := np.isnan(reference[:, 0])).any():
         first = int(outside.argmax())
-        raise InputError(f"{origin(first)}: {domain.outside(physical[first])}")
+        complaint = domain.outside(physical[first])
+        if np.isnan(replace(domain, holes=None).find(physical)[:, 0]).mean() > MOST_OUTSIDE:
+            others = f" ({outside.sum():,} of {len(outside):,} points miss it)" * (len(outside) > 1)
+            complaint += f", and check the units{others}"
+        raise InputError(f"{origin(first)}: {complaint}")
     reference.flags.writeable = False
     return reference

@@ -141,7 +141,7 @@ def _read_flip(key: str, value: Any, dimension: int) -> tuple[int, ...]:
 def _check_overlap(key: str, bounds: Bounds, domain: Bounds) -> None:
     if any(low >= end or high <= start for (low, high), (start, end) in zip(bounds, domain)):
         within = [list(ends) for ends in domain]
-        complaint = f"lies wholly outside domain.bounds, {within}; give both in the same units"
+        complaint = f"lies wholly outside domain.bounds, {within}; check the units"
         raise mistake(key, bounds, complaint)
 
 

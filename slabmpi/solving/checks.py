@@ -8,6 +8,7 @@ import numpy as np
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import layers_of
 from slabmpi.discretization.placement import exact_at
+from slabmpi.discretization.units import check_wavelength
 from slabmpi.factorization import Factorization
 from slabmpi.interface.iteration import Iteration
 from slabmpi.interface.local_solves import LocalSolves
@@ -27,6 +28,7 @@ def check_input(slabs: Slabs) -> None:
         for column, index in product(range(len(problem.equation.exact or ())), slabs.kept):
             mesh = np.ix_(*slabs.singles[index].scheme.nodes)
             exact_at(problem, column, mesh, problem.time.end if problem.time else 0.0)
+    run.warn(*check_wavelength(problem, slabs.survey))
     run.warn(*slabs.survey.warnings(Grid.of(problem)), *layers_of(problem).warnings)
 
 

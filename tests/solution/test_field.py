@@ -154,5 +154,5 @@ def test_from_the_shell(folder):
     )
     result = mpirun(2, "-m", "slabmpi", "solve", "next.toml", cwd=folder)
     assert "u(0.25, 0.5) = 0.25\n" in result.stdout
-    axes = "equation.diffusion: x is its 2nd axis (3), y is its 1st axis (3, flipped)\n"
+    axes = "equation.diffusion: 1 to 1; x is its 2nd axis (3), y is its 1st axis (3, flipped)\n"
     assert axes in result.stdout
