@@ -1,9 +1,11 @@
 """Published answers, and those of the paper."""
 
+from math import gamma, log, pi
+
 import numpy as np
 import pytest
 
-from slabmpi.problem import example_names
+from slabmpi.problem import example_names, example_summary
 from tests.problems import error, grid, solve, solve_example
 
 PAPER = ["solver.coarse=none", "solver.refine=false"]
@@ -125,6 +127,7 @@ def test_mitchells_boundary_layer():
 SMALLER = {
     "poisson": ["discretization.cells=[16,16,16]"],
     "torus": ["discretization.cells=[16,2,2]", "discretization.order=6", "parameters.kappa=3"],
+    "salt": ["discretization.order=5", "parameters.frequency=1"],
     "channel": ["time.end=0.02"],
     "seismic": ["discretization.cells=[12,5]", "parameters.frequency=1"],
     "waveguide": ["discretization.order=8"],
@@ -136,3 +139,17 @@ def test_each_example_runs(name):
     solution = solve_example(name, *SMALLER.get(name, ()))
     assert solution.report["residual"] <= solution.problem.solver.tolerance
     assert solution.values.any()
+
+
+def test_the_bore_gives_off_the_heat_of_its_shape_factor():
+    """The conformal radius of a square gives it, but for a term in the eighth power of the bore."""
+    radius = 0.1 * 4 * pi**0.5 / gamma(1 / 4) ** 2
+    solution = solve_example("bore")
+    assert solution.flux("ymin") == pytest.approx(2 * pi * 50 * 60 / log(radius / 0.015), 1e-5)
+    assert solution.report["warnings"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(set(example_names()) - {"torus"}))  # that one takes 5 GiB
+def test_an_example_warns_only_if_it_says_so(name):
+    assert bool(solve_example(name).report["warnings"]) == ("warns" in example_summary(name))
