@@ -32,6 +32,7 @@ class Limits(NamedTuple):
     forward_error: float = 1e-3  # the most that an amplified error may come to unremarked
     ill_conditioned: float = 3e4  # an amplification that no benign problem on few slabs has
     ill_per_slab_squared: float = 100  # a harmless amplification grows with the slabs squared
+    ill_per_mode: float = 30  # and a gain with the modes, one of which is that close by chance
     explained_by_slab: float = 30  # times a single slab's gain: the cuts' fault, not the problem's
     singular: float = 1e12  # an amplification that leaves no digit to be trusted
     noted_rounding: float = 1e-5  # of a local solve, which no correction removes: worth a warning
@@ -45,9 +46,7 @@ class Limits(NamedTuple):
     stall_iterations: int = 25  # a good coarse space needs far fewer
     open_stall_iterations: int = 60  # of sweeps; a coarse space would have been cheaper
     enlargements: int = 3  # each doubles the coarse space
-    longest_pass: int = (
-        4000  # of GMRES, if the memory allows; each rank holds matrices by its square
-    )
+    longest_pass: int = 4000  # of GMRES, if the memory allows; a rank's matrices go by its square
     poor_contraction: float = 0.03  # of a pass; a more accurate operator is then cheaper
     no_contraction: float = 0.5  # rounding has taken over
     local_accuracy: float = 1e-11  # what local solves can be trusted to, relative to the solution
@@ -86,12 +85,11 @@ class Limits(NamedTuple):
     # The plan. Its estimate of the memory may be a quarter off.
     comfortable_memory: float = 0.8  # so keep the factors only with room to spare,
     hopeless_memory: float = 1.25  # and refuse a run only when there is no doubt
-    after_release: float = (
-        0.9  # of the memory, for a second solve once the first's factors are gone
-    )
+    after_release: float = 0.9  # of the memory, for a second solve once the old factors are gone
     removed_work: float = 0.3  # of a live cell's time: vectors and matrices still span a hole
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
+    noticeable_seconds: float = 0.05  # what fewer must save: a checkpoint has no part of a slab
     thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors
     least_leak: float = 0.25  # of a wave on each crossing; with less, it echoes too long for sweeps
     sure_leak: float = 0.75  # with more, no mode is sharp enough to hide from the iteration

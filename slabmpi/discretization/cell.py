@@ -8,11 +8,26 @@ have full accuracy.
 """
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization import chebyshev
+
+
+class CellMatrices(NamedTuple):
+    """The four blocks (cells, rows, columns) of some cells' equations."""
+
+    inner_from_inner: Array
+    inner_from_faces: Array
+    flux_from_inner: Array
+    flux_from_faces: Array
+
+    def outflow(self, face: int, block: int) -> Array:
+        """Give the sum (cells, active nodes) of a face's rows, which are so many."""
+        rows = slice(face * block, (face + 1) * block)
+        return np.hstack([part[:, rows].sum(axis=1) for part in self[2:]])
 
 
 class Cell:

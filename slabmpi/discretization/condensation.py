@@ -5,15 +5,22 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.discretization.cell import Cell
-from slabmpi.discretization.cell_factors import CellMatrices, Factorized, Inverted, eliminate
+from slabmpi.discretization.cell import Cell, CellMatrices
+from slabmpi.discretization.cell_factors import (
+    CHEQUERED_FROM,
+    CellFactors,
+    eliminate,
+    eliminate_on_lines,
+)
+from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.scheme import Growth
 from slabmpi.linalg.patches import Patches
 
 # Of a batch of cells' inner blocks. It stays in the cache, with a few large cells at least.
 BATCH_ENTRIES, FEW, MOST_ENTRIES = 2**18, 6, 2**19
 
-Assembler = Callable[[Array], CellMatrices]  # from the flat indices of some cells
+# From the flat indices of some cells, and whether their matrices may come as lines.
+Assembler = Callable[[Array, bool], CellMatrices | LineMatrices]
 
 
 def batch_size(inner: int, faces: int) -> int:
@@ -30,7 +37,7 @@ class Condensation:
     def __init__(self, cell: Cell, patch: int, symmetric: bool, in_parts: bool = False) -> None:
         self._cell, self._symmetric, self._in_parts = cell, symmetric, in_parts
         self._patches = Patches(cell.dimension, cell.block, patch)
-        self._batches: list[Factorized | Inverted] = []
+        self._batches: list[CellFactors] = []
 
     @property
     def growth(self) -> Growth:
@@ -58,10 +65,20 @@ class Condensation:
         step = batch_size(inner, size)
         with np.errstate(all="ignore"):
             for cells in (slice(start, start + step) for start in range(0, count, step)):
-                own, order = assemble(numbers[cells]), self._cell.inwards
-                self._batches.append(eliminate(own, order, self._symmetric, loads, maps[cells]))
+                self._batches.append(self._eliminate(assemble, numbers[cells], loads, maps[cells]))
             # Without loads, only the error estimate passes fluxes up, and symmetry is near enough.
             return self._patches.condense(maps, self._symmetric or not loads)
+
+    def _eliminate(
+        self, assemble: Assembler, cells: Array, loads: bool, maps: Array
+    ) -> CellFactors:
+        matrices = assemble(cells, self._cell.inner.stop >= CHEQUERED_FROM)
+        while isinstance(matrices, LineMatrices):
+            try:
+                return eliminate_on_lines(matrices, loads, maps)
+            except np.linalg.LinAlgError:
+                matrices = assemble(cells, False)
+        return eliminate(matrices, self._cell.inwards, self._symmetric, loads, maps)
 
     def solve_inside(self, loads: Array, transposed: bool = False) -> tuple[Array, Array]:
         """The solution (cells, inner nodes, columns) for such loads with zero on the cells' faces,
@@ -72,7 +89,7 @@ class Condensation:
         inner, fluxes = zip(*(batch.solve(loads[cells]) for cells, batch in self._by_batch()))
         return self._whole(np.concatenate(inner)), self._whole(np.concatenate(fluxes))
 
-    def _by_batch(self) -> Iterator[tuple[slice, Factorized | Inverted]]:
+    def _by_batch(self) -> Iterator[tuple[slice, CellFactors]]:
         start = 0
         for batch in self._batches:
             yield slice(start, start + batch.count if len(self._batches) > 1 else None), batch

@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.discretization.cell_factors import CellMatrices
+from slabmpi.discretization.cell import CellMatrices
 from slabmpi.discretization.cell_list import by_cell, label_equal_cells
 from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.hps_cell import CollocationCell, cell_of
@@ -65,7 +65,7 @@ class HPS(SpectralScheme):
     def _assembler(self, dtype: np.dtype) -> Assembler:
         cell, coefficients = self.cell, self._coefficients(dtype)
 
-        def assemble(cells: Array) -> CellMatrices:
+        def assemble(cells: Array, on_lines: bool) -> CellMatrices:
             own = coefficients[cells] if len(coefficients) > 1 else coefficients
             return CellMatrices(*(one.blocks(one.entries(own)) for one in cell.patterns))
 

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array, in_parts, outer
-from slabmpi.discretization.cell_factors import CellMatrices
+from slabmpi.discretization.cell import CellMatrices
 from slabmpi.discretization.cell_list import interleaved
+from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.mixed_capacity import RoughCapacity
@@ -80,14 +81,13 @@ class Mixed(SpectralScheme):
             home[condensed] = np.arange(len(condensed))
         inland = homes.max(axis=0) < 0
 
-        def assemble(cells: Array) -> CellMatrices:
-            matrices = self.terms.matrices(cells, dtype)
+        def assemble(cells: Array, on_lines: bool) -> CellMatrices | LineMatrices:
+            lines = self.terms.on_lines(cells, dtype) if on_lines else None
+            matrices = lines or self.terms.matrices(cells, dtype)
             each = zip(self._boundaries, homes, self._outflow_rows)
             for (_, face, _), home, kept in () if inland[cells].all() else each:
                 if len(outer := np.flatnonzero(home[cells] >= 0)):
-                    rows = slice(face * cell.block, (face + 1) * cell.block)
-                    sums = [part[outer, rows].sum(axis=1) for part in matrices[2:]]
-                    kept[home[cells[outer]]] = np.hstack(sums)
+                    kept[home[cells[outer]]] = matrices.outflow(face, cell.block)[outer]
             return matrices
 
         return assemble

@@ -5,7 +5,7 @@ stand for the *lifted* polynomial, of degree n + 1, which has u's moments and me
 Its derivative is the scheme's weak gradient, and has the degree of the flux.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization import chebyshev
-from slabmpi.discretization.cell import Cell
-from slabmpi.discretization.cell_factors import CellMatrices
+from slabmpi.discretization.cell import Cell, CellMatrices
+from slabmpi.discretization.chequerboard import Chequerboard
 from slabmpi.integration import legendre
 from slabmpi.linalg.dense import invert
 
@@ -100,6 +100,10 @@ class MixedCell(Cell):
         """The active nodes (lines, order) on the lines along an axis through the inner nodes."""
         lines = np.moveaxis(self._position[self.numbers], axis, -1)
         return lines[(slice(1, -1),) * (self.dimension - 1)].reshape(self.block, -1)
+
+    @cached_property
+    def board(self) -> Chequerboard:
+        return Chequerboard(self, np.array(self.lines))
 
     def zeros(self, count: int, dtype: np.dtype) -> CellMatrices:
         sizes = self.inner.stop, len(self.active) - self.inner.stop

@@ -7,8 +7,9 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array, outer
-from slabmpi.discretization.cell_factors import CellMatrices
+from slabmpi.discretization.cell import CellMatrices
 from slabmpi.discretization.cell_list import label_equal_cells
+from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.coefficients import CellCoefficients, Conductivity
 from slabmpi.discretization.geometry import Tensor
 from slabmpi.discretization.grid import Grid
@@ -55,6 +56,7 @@ class Terms:
         self._coefficients, self._cell = coefficients, cell
         self._medium, self._grid = medium, grid = coefficients.medium, coefficients.grid
         self._shape = shape = (*grid.cells, *[cell.n] * grid.dimension)
+        self._volumes = np.broadcast_to(prod(grid.widths), grid.cells).ravel()
         self._conductivity = self._sample_conductivity()
         self._rough = RoughDiffusion(coefficients.conductivity, medium, grid)
 
@@ -89,6 +91,7 @@ class Terms:
         rough = [self._rough.moments, self._rough_reaction, self._rough_drift, self.rough_capacity]
         arrays = [*self._conductivity.values(), self._lumped, *self._drift, *self.face_drift]
         integrals = [one.coefficients for one in rough if len(one.cells)]
+        self._common_lines: Array | None = None  # if they have turned out to serve all cells
         self._makings = arrays, rough
         self.samples = self._survey([*arrays, *integrals])
 
@@ -167,27 +170,42 @@ class Terms:
             found = [[around * one for one in group] for group in found]
         return Samples(found[0], found[1], found[2], arrays)
 
-    def matrices(self, cells: Array, dtype: np.dtype) -> CellMatrices:
-        """Of the cells with these flat indices."""
-        cell, dimension = self._cell, self._grid.dimension
-        index = np.unravel_index(cells, self._grid.cells)
+    def on_lines(self, cells: Array, dtype: np.dtype) -> LineMatrices | None:
+        """Give the matrices of these cells if they are symmetric and couple only along lines."""
+        rough = self._rough.moments, self._rough_reaction, self.rough_capacity
+        plain = self.symmetric and not self._medium.mixed
+        if not plain or any(len(_find(moments, cells)[0]) for moments in rough):
+            return None
+        entries = self._common_lines
+        if entries is None:
+            entries = np.stack(np.broadcast_arrays(*self._lines(cells)), axis=1)
+            self._common_lines = entries if len(entries) < len(cells) else None
+        return LineMatrices(self._cell.board, entries.astype(dtype), self._diagonal(cells))
 
-        def take(values: Array, nodes: list[int]) -> Array:
-            """(cells, *nodes), or with one row for all."""
-            if np.ndim(values):
-                values = values[*(i if n > 1 else i[:1] * 0 for i, n in zip(index, values.shape))]
-            return np.broadcast_to(values, (len(values) if np.ndim(values) else 1, *nodes))
+    def _take(self, values: Array, cells: Array, nodes: list[int]) -> Array:
+        """Give (cells, *nodes), or one row for all."""
+        if np.ndim(values):
+            index = np.unravel_index(cells, self._grid.cells)
+            values = values[*(i if n > 1 else i[:1] * 0 for i, n in zip(index, values.shape))]
+        return np.broadcast_to(values, (len(values) if np.ndim(values) else 1, *nodes))
+
+    def _smooth(self, cells: Array) -> Array:
+        """Give (cells or one for all, 1, 1): one where G is sampled, and zero where it is not."""
+        rough = _find(self._rough.moments, cells)[0]
+        found = np.ones((len(cells) if len(rough) else 1, 1, 1))
+        found[rough] = 0
+        return found
+
+    def _lines(self, cells: Array) -> Iterator[Array]:
+        """Give the terms along each axis, (cells or one for all, lines, order, order)."""
+        cell, axes = self._cell, range(self._grid.dimension)
 
         def lines(values: Array, axis: int, count: int) -> Array:
-            nodes = [count if k == axis else cell.n for k in range(dimension)]
-            return np.moveaxis(take(values, nodes), 1 + axis, -1).reshape(-1, cell.block, count)
+            values = self._take(values, cells, [count if k == axis else cell.n for k in axes])
+            return np.moveaxis(values, 1 + axis, -1).reshape(-1, cell.block, count)
 
-        matrices = cell.zeros(len(cells), dtype)
-        smooth = np.ones((len(cells), 1, 1))
-        smooth[_find(self._rough.moments, cells)[0]] = 0
-        table = cell.collocated if self.collocated else cell.diffusion
-        widths = self._grid.widths_of(cells)[..., None, None]
-        volumes = widths.prod(axis=0)
+        table, smooth = cell.collocated if self.collocated else cell.diffusion, self._smooth(cells)
+        widths = self._grid.widths_of(cells[:1] if self._grid.equal else cells)[..., None, None]
         for axis, width in enumerate(widths):
             values = [lines(self._conductivity[axis, axis], axis, len(table)) * (smooth / width)]
             tables = [table]
@@ -198,18 +216,32 @@ class Terms:
                 values += [drift, -outward * ~leaves, outward * leaves]
                 values = [np.broadcast_to(one, (len(cells), *one.shape[1:])) for one in values]
                 tables += [cell.convection, cell.upwinding]
-            area = cell.face_weights[:, None] * (volumes / width)
-            weighted = (np.concatenate(values, axis=-1) * area).reshape(len(cells) * cell.block, -1)
+            area = cell.face_weights[:, None] * (widths.prod(axis=0) / width)
+            weighted = np.concatenate(values, axis=-1) * area
+            weighted = weighted.reshape(-1, weighted.shape[-1])
             found = weighted @ np.concatenate(tables).reshape(weighted.shape[1], -1)
-            cell.add_lines(matrices, axis, found.reshape(len(cells), -1))
-        inner, unit = [cell.n] * dimension, outer([cell.weights] * dimension)
+            yield found.reshape(-1, cell.block, *table.shape[1:])
+
+    def _diagonal(self, cells: Array) -> Array:
+        """Give the lumped reaction, (cells, inner nodes)."""
+        unit = outer([self._cell.weights] * self._grid.dimension)
+        values = self._take(self._lumped, cells, list(unit.shape)) * unit
+        volumes = self._volumes.take(cells)[:, None]
+        return np.asarray(values.reshape(len(values), -1) * volumes)
+
+    def matrices(self, cells: Array, dtype: np.dtype) -> CellMatrices:
+        """Of the cells with these flat indices."""
+        cell, dimension = self._cell, self._grid.dimension
+        matrices = cell.zeros(len(cells), dtype)
+        for axis, lines in enumerate(self._lines(cells)):
+            cell.add_lines(matrices, axis, lines)
         for (i, j), entry in self._conductivity.items():
             if i != j:
-                scale = smooth * volumes / (widths[i] * widths[j])
-                weights = unit * scale.reshape(-1, *[1] * dimension)
-                cell.add_cross_term(matrices, i, j, take(entry, inner) * weights)
-        diagonal = np.einsum("cii->ci", matrices.inner_from_inner)
-        diagonal += (take(self._lumped, inner) * unit).reshape(-1, unit.size) * volumes[:, 0]
+                widths, unit = self._widths(cells), outer([cell.weights] * dimension)
+                scale = self._smooth(cells).reshape(-1, *[1] * dimension) * widths.prod(axis=0)
+                values = self._take(entry, cells, list(unit.shape))
+                cell.add_cross_term(matrices, i, j, values * unit * scale / (widths[i] * widths[j]))
+        np.einsum("cii->ci", matrices.inner_from_inner)[:] += self._diagonal(cells)
 
         for rows, inner_matrices in self._integrated_inside(cells):
             matrices.inner_from_inner[rows] += inner_matrices

@@ -57,6 +57,13 @@ class Partition:
         """The numbers of even slabs that are each one patch wide."""
         return [self.cuts[-1] >> power for power in range(1, self.patch.bit_length())]
 
+    def halved(self, overlap: int, patch: int) -> "Partition":
+        """Cut near the middle, between such patches. With an `overlap` of so many cells that gives
+        two double slabs, and without, one."""
+        cells = self.cuts[-1]
+        first = -((overlap - cells) // (2 * patch)) * patch
+        return self.cut(sorted({0, first, first + overlap, cells}))
+
     @property
     def open(self) -> bool:
         """Whether the double slabs have cuts that absorb, rather than Dirichlet ones."""
@@ -76,6 +83,11 @@ class Partition:
 
     def cells(self, single: int) -> range:
         return range(self.cuts[single], self.cuts[single + 1])
+
+    @property
+    def crossed(self) -> range:
+        """The single slabs whose widths say how much passes from one interface to the next."""
+        return range(1, 2) if self.slabs == 3 and not self.periodic else range(self.slabs)
 
     def singles(self, double: int) -> tuple[int, ...]:
         return (double, (double + 1) % self.slabs) if self.interfaces else (0,)

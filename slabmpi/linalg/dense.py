@@ -18,6 +18,7 @@ from slabmpi.linalg.threads import is_worker
 # From this inner size on, mirroring half a product is cheaper than computing it.
 HALF_PRODUCT_FROM = 100
 STRIP_ROWS = 48  # at least; thinner strips of a symmetric matrix cost more calls than they save
+CHOLESKY_FROM, CHOLESKY_UP_TO = 16, 80  # rows; smaller ones go all at once, larger ones by halves
 RECURSIVE_QR_FROM = 60  # columns
 # A matrix product first packs its matrix, which takes as long as four products with a vector.
 BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
@@ -81,6 +82,8 @@ def invert_symmetric(stack: Array) -> Array:
     It pivots only within small diagonal blocks.
     """
     half = stack.shape[-1] // 2
+    if CHOLESKY_FROM <= stack.shape[-1] <= CHOLESKY_UP_TO and _invert_definite(stack):
+        return stack
     if half <= 16:
         # Any asymmetry would be amplified level by level.
         inverses = invert(stack)
@@ -94,6 +97,21 @@ def invert_symmetric(stack: Array) -> Array:
     stack[:, high, low] = transpose(corner)
     first += symmetric_product(corner, transpose(solved))
     return stack
+
+
+def _invert_definite(stack: Array) -> bool:
+    """Overwrite (count, n, n) with its inverses, if it is real and all are positive definite."""
+    if np.iscomplexobj(stack):
+        return False
+    factorize, finish = get_lapack_funcs(("potrf", "trtri"), (stack,))
+    roots = np.array(stack, order="C")
+    for root in roots:
+        triangle, info = factorize(root.T, lower=True, overwrite_a=True)
+        if info:
+            return False
+        root.T[:] = finish(triangle, lower=True, overwrite_c=True)[0]
+    np.matmul(roots, transpose(roots).copy(), out=stack)
+    return True
 
 
 def symmetric_product(left: Array, right: Array) -> Array:

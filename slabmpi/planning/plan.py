@@ -172,6 +172,11 @@ def plan(
         for one in uncut.values()
         for count in ([slabs] if isinstance(slabs, int) else _slab_counts(one, outline, ranks))
     )
+    if halves := _halves(problem, outline, whole.partition, ranks):
+        thick = best(halves)
+        quicker = thick.seconds + LIMITS.noticeable_seconds < found.seconds
+        if quicker and thick.bytes <= LIMITS.comfortable_memory * memory:
+            found = thick
     problem.plans[key] = found.strategy.partition, found.seconds, memory
     return found
 
@@ -189,6 +194,20 @@ def _slab_counts(whole: Partition, outline: Outline, ranks: int) -> list[int]:
     if whole.outgoing:  # the thinnest have the smallest factors
         counts.append(most - (most - extra) % ranks)
     return [count for count in counts if LIMITS.fewest_slabs <= count <= most] or [most]
+
+
+def _halves(problem: Problem, outline: Outline, whole: Partition, ranks: int) -> list[Partition]:
+    """List those with one double slab for each of one or two ranks, so that the overlap repeats
+    next to no work. In 3D their factors would be too large."""
+    settings = problem.solver
+    free = settings == replace(type(settings)(), tolerance=settings.tolerance)
+    free &= problem.discretization.slabs == "auto" and not whole.periodic
+    if not (free and ranks <= 2 and problem.dimension == 2 and not outline.grid.holes):
+        return []
+    powers = [2**power for power in range((whole.cuts[-1] // 4).bit_length())]
+    if ranks == 1:
+        return [whole.halved(0, patch) for patch in powers if patch <= whole.patch]
+    return [whole.halved(overlap, min(overlap, whole.patch)) for overlap in powers]
 
 
 def _best(

@@ -37,7 +37,9 @@ class Sizes:
         partition = partition.even(partition.slabs) if grid.holes else partition
 
         # Of a single slab.
-        cells = partition.cuts[-1] / partition.slabs * prod(grid.cells[1:])
+        widths = [partition.width(j) for j in range(min(partition.doubles, SAMPLED_SLABS))]
+        cells = partition.cuts[-1] / partition.slabs
+        cells = (max(widths) / self.singles if self.doubles == 1 else cells) * prod(grid.cells[1:])
         self.distinct_cells = 1 if outline.uniform else live * cells  # at most
         self.nodes = spanned * cells * (grid.order - 1) ** grid.dimension
 
@@ -50,7 +52,6 @@ class Sizes:
         whole = elimination_cost(self.box, outline.symmetric)
         self.elimination = Cost(*(covered * n for n in whole))._replace(workspace=whole.workspace)
         # In the mean, where the widths differ. The entries grow almost with their square.
-        widths = [partition.width(j) for j in range(min(partition.doubles, SAMPLED_SLABS))]
         self.factor_entries = self.elimination.entries * (fmean(widths) / max(widths)) ** 1.7
         # Entries that a product with a row reads. An open slab's thin ports prune next to nothing.
         self.swept = 1.7 * self.elimination.entries if partition.open else self.elimination.swept

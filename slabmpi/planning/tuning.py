@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import cosh, inf, log10, prod
+from statistics import fmean
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def _with_coarse_space(
 ) -> list[Strategy]:
     settings, partition, keep = problem.solver, given.partition, given.keep
     box, size = widest_box(problem, outline, partition)
-    cells = partition.cuts[-1] / partition.slabs
+    cells = fmean(len(partition.cells(single)) for single in partition.crossed)
     operator = settings.operator
     if settings.method == "direct" and (operator != "hbs" or settings.rank == "auto"):
         operator = "dense"
@@ -106,7 +107,7 @@ def _with_coarse_space(
         rank, error = hbs.rank_that_fills_leaves(max(size, 1), rank), inf
     # The number of modes goes with the inverse square of the width, so thin slabs dominate.
     first = outline.grid.axes[0]
-    widths = np.diff(first.all_edges[list(partition.cuts)]) / first.mean_width
+    widths = np.diff(first.all_edges[list(partition.cuts)])[partition.crossed] / first.mean_width
     thin = float(np.mean(widths**-2.0) ** -0.5)
     coarse = _selection(problem, outline, thin, size)
     usual = replace(given, single_precision=single_precision, operator=operator, coarse=coarse)

@@ -141,6 +141,8 @@ def is_masked(amplification: float, error: float) -> bool:
 def is_ill_conditioned(found: Diagnosis, strategy: Strategy) -> bool:
     """This is said of the problem itself, not of where it was cut."""
     harmless = LIMITS.ill_per_slab_squared * strategy.partition.slabs**2
+    if not strategy.partition.sides(0):  # then it is the whole domain's gain
+        harmless = LIMITS.ill_per_mode * found.survey.modes
     large = found.amplification > max(LIMITS.ill_conditioned, harmless)
     if found.survey.indefinite:
         return large and found.amplification > LIMITS.explained_by_slab * found.single_gain

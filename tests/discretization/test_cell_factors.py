@@ -1,10 +1,12 @@
-"""Both ways to eliminate the inside of cells, against dense algebra."""
+"""All ways to eliminate the inside of cells, against dense algebra."""
 
 import numpy as np
 import pytest
 
 from slabmpi.arrays import outer
-from slabmpi.discretization.cell_factors import CellMatrices, Factorized, Inverted, eliminate
+from slabmpi.discretization.cell import CellMatrices
+from slabmpi.discretization.cell_factors import Factorized, Inverted, eliminate, eliminate_on_lines
+from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.mixed_cell import mixed_cell_of
 from slabmpi.linalg.dense import transpose
 from tests.problems import Wave, error, mixed, solve
@@ -21,17 +23,20 @@ def cells(count, dtype=float, density=0.04):
 
     square, own = draw(INNER, INNER), draw(FACES, FACES)
     square = square + transpose(square) + np.diag(random.choice([-200, 200], INNER))
-    given = draw(INNER, FACES) * (random.random((count, INNER, FACES)) < density)
+    given = draw(INNER, FACES) * (random.random((INNER, FACES)) < density)
     return CellMatrices(square, given, transpose(given).copy(), own + transpose(own))
 
 
-def check(matrices, kind, served):
+def check(matrices, kind, served, lines=None):
     a, b, c, d = matrices
     maps, random = np.empty_like(d), np.random.default_rng(0)
     copies, order = CellMatrices(*(one.copy() for one in matrices)), np.arange(INNER) * 5 % INNER
-    found = eliminate(copies, order, True, True, maps)
+    if lines:
+        found = eliminate_on_lines(lines, True, maps)
+    else:
+        found = eliminate(copies, order, True, True, maps)
     assert type(found) is kind
-    loads, faces = (random.random((served, n, 3)).astype(a.dtype) for n in (INNER, FACES))
+    loads, faces = (random.random((served, n, 3)).astype(a.dtype) for n in b.shape[1:])
     response, inner = np.linalg.solve(a, b), np.linalg.inv(a) @ loads
     pairs = [(maps, d - c @ response), (found.extend(faces), response @ faces)]
     pairs += [*zip(found.solve(loads), (inner, c @ inner))]
@@ -44,6 +49,46 @@ def check(matrices, kind, served):
 @pytest.mark.parametrize(("density", "kind"), [(0.04, Inverted), (0.5, Factorized)])
 def test_against_the_definitions(dtype, count, served, density, kind):
     check(cells(count, dtype, density), kind, served)
+
+
+def on_lines(dimension, order, count, kinds, dtype):
+    """Random cells that couple the nodes on a line, with so many kinds of lines; in both forms."""
+    cell, random = mixed_cell_of(dimension, order), np.random.default_rng(order)
+
+    def draw(*shape):
+        values = random.standard_normal((*shape, 2)).view(complex)[..., 0]
+        return values if dtype is complex else values.real
+
+    entries = draw(kinds, dimension, cell.block, order, order)
+    entries = entries + transpose(entries) + 20 * np.eye(order)
+    reaction, matrices = draw(count, cell.inner.stop), cell.zeros(count, np.dtype(dtype))
+    for axis in range(dimension):
+        cell.add_lines(matrices, axis, entries[:, axis])
+    matrices.inner_from_inner[:] += reaction[..., None] * np.eye(cell.inner.stop)
+    return matrices, LineMatrices(cell.board, entries, reaction)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("count", "kinds", "served"), [(1, 1, 4), (3, 1, 3), (2, 2, 2)])
+@pytest.mark.parametrize(
+    ("dimension", "order", "kind"),
+    [(2, 12, Factorized), (2, 15, Factorized), (3, 7, Factorized), (3, 8, Inverted)],
+)
+def test_red_nodes_first(dtype, count, kinds, served, dimension, order, kind):
+    matrices, lines = on_lines(dimension, order, count, kinds, dtype)
+    check(matrices, kind, served, lines)
+    for face in range(2 * dimension):
+        block = (order - 2) ** (dimension - 1)
+        np.testing.assert_allclose(lines.outflow(face, block), matrices.outflow(face, block))
+
+
+def test_resonant_red_nodes_are_left_to_pivoting():
+    matrices, lines = on_lines(2, 12, 2, 1, float)
+    red = lines.board.red[lines.board.classes[0].rows]
+    lowest = np.linalg.eigvalsh(matrices.inner_from_inner[1][np.ix_(red, red)])[0]
+    lines.reaction[1] -= lowest - 1e-7
+    with pytest.raises(np.linalg.LinAlgError):
+        eliminate_on_lines(lines, True, np.empty_like(matrices.flux_from_faces))
 
 
 @pytest.mark.parametrize("scale", [0, 1e-9])
