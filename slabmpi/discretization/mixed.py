@@ -23,7 +23,7 @@ from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.mixed_capacity import RoughCapacity
 from slabmpi.discretization.mixed_cell import MixedCell, mixed_cell_of
 from slabmpi.discretization.mixed_terms import Terms
-from slabmpi.discretization.scheme import CondensedLoad, FaceFlux, FaceKey, Neighbours, delta
+from slabmpi.discretization.scheme import CondensedLoad, Delta, FaceFlux, FaceKey, Neighbours, delta
 from slabmpi.discretization.spectral import Assembler, SpectralScheme
 from slabmpi.integration import Integrand, Moments, legendre
 from slabmpi.problem import EXCLUDED
@@ -146,12 +146,12 @@ class Mixed(SpectralScheme):
             self._rough_capacity.divide(np.broadcast_to(heat, values.shape), values)
         return values
 
-    def point_source(self, reference: Array) -> Array | None:
+    def point_source(self, reference: Array) -> Delta | None:
         n = self.cell.n
 
         def density(fraction: float) -> Array:
             modes = legendre.values(np.array([fraction]), n)[0]
-            return np.pad(legendre.to_nodes(n, n) @ modes, 1)
+            return np.concatenate([[0], legendre.to_nodes(n, n) @ modes, [0]])
 
         return delta(self.grid, reference, density)
 

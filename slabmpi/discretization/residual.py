@@ -243,9 +243,10 @@ class WeakForm:
             modes = legendre.values(np.array([fraction]), self._grid.order)[0]
             return modes @ self._scheme.cell.basis
 
-        found = delta(self._grid, reference, functions, per_volume=False)
-        if found is None:
+        if (own := delta(self._grid, reference, functions, per_volume=False)) is None:
             return np.zeros(())
+        found = np.zeros(self._grid.shape)
+        found.flat[own.nodes] = own.values
         for axis in np.flatnonzero(self._scheme.lattice.periodic):
             along = np.moveaxis(found, axis, 0)
             along[0] = along[-1] = along[0] + along[-1]

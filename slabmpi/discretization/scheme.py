@@ -33,6 +33,13 @@ class Keep(IntEnum):
     LOAD = 2  # of a source; only a hint, since `load` can make up for it
 
 
+class Delta(NamedTuple):
+    """A function that vanishes on all but a few nodes."""
+
+    nodes: Array  # their flat indices
+    values: Array
+
+
 class CondensedLoad(NamedTuple):
     rows: Array  # the right-hand side, (sites, block, columns)
     inner: list[list[Array]]  # whatever else the scheme needs to give the values at all nodes
@@ -214,8 +221,8 @@ class Scheme(ABC):
         """Undo `stored`, on the nodes that have a weight."""
         return heat / np.where(self.volumes()[..., None] > 0, self.capacity, 1)
 
-    def point_source(self, reference: Array) -> Array | None:
-        """Give a unit delta function at a point (d,), of grid.shape; None outside the slab."""
+    def point_source(self, reference: Array) -> Delta | None:
+        """Give a unit delta function at a point (d,); None outside the slab."""
         raise NotImplementedError("its entry in METHODS must refuse point sources")
 
     @abstractmethod
@@ -295,8 +302,8 @@ def scheme_of(problem: Problem) -> type[Scheme]:
 
 def delta(
     grid: Grid, reference: Array, density: Callable[[float], Array], per_volume: bool = True
-) -> Array | None:
-    """A delta function on the nodes. On an edge, the cells that meet there share it equally.
+) -> Delta | None:
+    """A delta function, unless it is on another slab. On an edge, the cells that meet there share it equally.
 
     `density` gives it on the nodes (order,) of a unit cell, from its place in that cell. Unless
     it is `per_volume`, the cells' sizes do not enter.
@@ -308,14 +315,16 @@ def delta(
         raise InputError("a point source lies in a cell that domain.exclude removes")
     if not (own := [one for one in homes if one[0][0] in grid.axes[0].span]):
         return None
-    total = np.zeros(grid.shape)
+    places, values = [], []
     for home in own:
         nodes, lines = [], []
         for axis, (cell, fraction) in zip(grid.axes, home):
             nodes.append(axis.cell_indices[cell - axis.span.start])
             lines.append(density(fraction) / np.ptp(axis.all_edges[cell : cell + 2]) ** per_volume)
-        total[np.ix_(*nodes)] += outer(lines) / len(homes)
-    return total
+        places.append(np.ravel_multi_index(np.ix_(*nodes), grid.shape).ravel())
+        values.append(outer(lines).ravel() / len(homes))
+    distinct, index = np.unique(places, return_inverse=True)
+    return Delta(distinct, np.bincount(index.ravel(), np.ravel(values)))
 
 
 def _homes(axis: Axis, position: float) -> list[tuple[int, float]]:

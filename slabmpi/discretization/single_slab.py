@@ -172,32 +172,40 @@ class SingleSlab:
 
     def data(self, problem: Problem, time: float = 0.0, columns: slice = slice(None)) -> Data:
         """Some of the problem's sources and boundary values."""
-        fields = problem.equation.source[columns]
-        sources = [self.density(field, time) for field in fields]
         faces = [
             f.values(problem.conditions[k].value[columns], time) for k, f in self.faces.items()
         ]
-        return Data(np.stack(np.broadcast_arrays(*sources), axis=-1), faces)
+        return Data(self._sources(problem.equation.source[columns], time), faces)
 
     def zero_data(self, columns: int, dtype: np.dtype) -> Data:
         faces = [np.zeros((*face.alpha.shape, columns), dtype) for face in self.faces.values()]
         return Data(np.zeros(columns, dtype), faces)
 
-    def density(self, source: Field, time: float = 0.0) -> Array:
-        """|J| times a source; broadcasts to grid.shape."""
-        (fields, points), total = parts_of(source), np.zeros(())
-        for field in fields:
-            if field.constant is None:
-                total = total + self.scheme.project(self.medium.density(field, time))[0]
-            else:
-                total = total + field.constant * self.volume[..., 0]
-        for point in points:
-            # On all ranks, which must agree on whether it is complex.
-            place = self.medium.geometry.domain.points(list(point.reference), time)
-            strength = point.strength(place)
-            if (unit := self.scheme.point_source(point.reference)) is not None:
-                total = total + strength * unit
+    def _sources(self, sources: Sequence[Field], time: float) -> Array:
+        """|J| times each; broadcasts to (*grid.shape, columns)."""
+        spread, deltas = [], []
+        for column, (fields, points) in enumerate(map(parts_of, sources)):
+            spread.append(sum((self._density(field, time) for field in fields), np.zeros(())))
+            for point in points:
+                # On all ranks, so that all find a bad one.
+                place = self.medium.geometry.domain.points(list(point.reference), time)
+                strength = np.asarray(point.strength(place))
+                if (unit := self.scheme.point_source(point.reference)) is not None:
+                    deltas.append((column, unit, strength))
+        shape = np.broadcast_shapes(*map(np.shape, spread), self.grid.shape if deltas else ())
+        dtype = np.result_type(*{one.dtype for one in [*spread, *(one[2] for one in deltas)]})
+        total = np.zeros((*shape, len(sources)), dtype)
+        for column, values in enumerate(spread):
+            if values.any():
+                total[..., column] = values
+        for column, (nodes, values), strength in deltas:
+            total.reshape(-1, len(sources))[nodes, column] += strength * values
         return total
+
+    def _density(self, field: Field, time: float) -> Array:
+        if field.constant is None:
+            return self.scheme.project(self.medium.density(field, time))[0]
+        return np.asarray(field.constant * self.volume[..., 0])
 
     def nodal(self, field: Field, time: float = 0.0) -> Array:
         """A field's samples at all nodes, (*grid.shape, 1)."""

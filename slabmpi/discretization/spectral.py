@@ -9,13 +9,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from math import gcd, log2, prod
+from math import gcd, log2
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from slabmpi.arrays import Array, column_sizes, in_parts, outer, squared
+from slabmpi.arrays import Array, in_parts, outer, roots_of
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.cell_factors import pays_to_invert
 from slabmpi.discretization.cell_list import (
@@ -31,6 +30,7 @@ from slabmpi.discretization.condensation import Assembler, Condensation
 from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CellCost, CondensedLoad, Growth, Keep, Scheme
+from slabmpi.discretization.tails import tail_squares
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.integration import Moments
 from slabmpi.integration.cells import ROUGH
@@ -296,33 +296,7 @@ class SpectralScheme(Scheme):
         return np.ascontiguousarray(values)
 
     def local_error(self, values: Array) -> Array:
-        """From the last Legendre coefficients along each axis, and how fast they fall."""
-        order, dimension = self.grid.order, self.grid.dimension
-        size, nodes = column_sizes(values), range(dimension, 2 * dimension)
-        total = np.zeros((dimension, *self.grid.cells, len(size)))
-        modes = [-1, -3, -2, -4] if order > 4 else [-1, max(order - 3, 1)]
-        for axis, own in enumerate(nodes):
-            found = _by_cells_along(self.cell.basis[modes], values, axis)
-            found /= np.where(size > 0, size, 1)
-            for other in (other for other in range(dimension) if other != axis):
-                found = _by_cells_along(self.cell.basis, found, other)
-            counts = [len(modes) if other == axis else order for other in range(dimension)]
-            lines = squared(found).reshape(*chain(*zip(self.grid.cells, counts)), -1)
-            lines = np.moveaxis(lines, range(1, 2 * dimension, 2), nodes)
-            lines = lines.sum(axis=tuple(other for other in nodes if other != own))
-            last, before = (lines[..., first::2, :].sum(axis=-2) for first in (0, 1))
-            fall = np.minimum(last / np.maximum(before, 1e-300), 1)
-            # Those beyond fall likewise; if they hardly do, many of them count.
-            total[axis] = last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall)
-        return np.sqrt(total) * size
-
-
-def _by_cells_along(matrix: Array, values: Array, axis: int) -> Array:
-    """Multiply each cell's nodes along an axis by a real matrix, and list the results in turn."""
-    order, before, after = matrix.shape[1], values.shape[:axis], values.shape[axis + 1 :]
-    lines = in_parts(values).reshape(prod(before), values.shape[axis], -1)
-    cells = sliding_window_view(lines, order, axis=1)[:, :: order - 1].swapaxes(-1, -2)
-    return np.reshape((matrix @ cells).view(values.dtype), (*before, -1, *after))
+        return roots_of(lambda scaled: tail_squares(self.cell.basis, scaled), values)
 
 
 def _varies_along(moments: Moments, axis: int, nodes: int) -> bool:

@@ -13,7 +13,7 @@ from slabmpi.discretization.coefficients import unstretched_conductivity
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.impedance import impedance_terms
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Neighbours, Scheme, delta
+from slabmpi.discretization.scheme import CondensedLoad, Delta, FaceKey, Neighbours, Scheme, delta
 from slabmpi.discretization.vertex_means import VertexMeans
 from slabmpi.integration import Integrand
 from slabmpi.linalg.matrix import StencilMatrix
@@ -93,12 +93,14 @@ class VertexScheme(Scheme):
         values[:, :, :1] += level.values
         return StencilMatrix(level.lattice, values, True), sizes
 
-    def point_source(self, reference: Array) -> Array | None:
+    def point_source(self, reference: Array) -> Delta | None:
         def share(fraction: float) -> Array:
             return np.array([1 - fraction, fraction])
 
-        found = delta(self.grid, reference, share, per_volume=False)
-        return None if found is None else found / np.where(found, self.volumes(), 1)
+        if (found := delta(self.grid, reference, share, per_volume=False)) is None:
+            return None
+        nodes, values = found
+        return Delta(nodes, values / np.where(values, self.volumes().flat[nodes], 1))
 
     def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
         assert residual is None, "the error is estimated by a second solve"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slabmpi.arrays import Array, squared
+from slabmpi.arrays import Array
 from slabmpi.errors import InputError
 from slabmpi.gradients.linearization import Linearization
 from slabmpi.parallel.team import Team
@@ -57,7 +57,7 @@ class Misfit:
 
         def weigh(columns: range, data: Array) -> Array:
             residuals, weights = data - self._observed[columns], self._weights[columns]
-            parts.append(np.sum(weights * squared(residuals)) / 2)
+            parts.append(np.sum(weights * np.abs(residuals) ** 2) / 2)
             return np.asarray(weights * residuals.conj())
 
         gradient = linearization.backward(weigh)

@@ -53,17 +53,15 @@ class PointTerms:
         self._terms: list[Term] = []
         if (density := scheme.point_source(point.reference)) is None:
             return
-        load = (density * scheme.volumes()).ravel()
-        nodes = np.flatnonzero(load)
+        load = density.values * scheme.volumes().flat[density.nodes]
+        nodes, load = density.nodes[load != 0], load[load != 0]
         geometry = replace(
             scheme.medium.geometry, domain=replace(scheme.medium.geometry.domain, holes=None)
         )
         data = Data(parameter, geometry, lambda at: [parameter.slope(point.strength, at.points)])
         self.changes.append(Samples(data, 1, list(point.reference[:, None, None]), 1))
         strength = Coefficient(self.changes[0], 0, np.zeros(1, int))
-        self._terms.append(
-            Term(strength, Evaluation(nodes[None], [load[None, nodes]]), None, columns)
-        )
+        self._terms.append(Term(strength, Evaluation(nodes[None], [load[None]]), None, columns))
 
     def __iter__(self) -> Iterator[Term]:
         return iter(self._terms)

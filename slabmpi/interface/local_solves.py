@@ -53,6 +53,11 @@ class LocalSolves:
         self._volume: Volume = {}
 
     def _convert(self, array: Array) -> Array:
+        if array.ndim > 2 and array.dtype != self._columns_type:
+            # Point sources load few planes, and the others' memory is then never touched.
+            given, planes = array, np.flatnonzero(array.reshape(len(array), -1).any(axis=1))
+            array = np.zeros(given.shape, self._columns_type)
+            array[planes] = given[planes]
         return np.ascontiguousarray(array, self._columns_type).view(self._slabs.work_type)
 
     def reduce(self, double: int, slab: DoubleSlab) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, in_parts
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.nodal import stencil_on
 from slabmpi.interface.slabs import Slabs, Volume
@@ -25,12 +25,13 @@ class Receivers:
                 self._rows[index] = own, sparse.csr_array(rows, (len(own), scheme.grid.size))
 
     def read(self, volume: Volume, columns: int) -> Array:
-        """Give the values (columns, points) that a Solution would. Collective."""
-        slabs, volume = self._slabs, self._slabs.blended(volume)
+        """Give the values (columns, points) that a Solution would. It blends the volume where
+        slabs meet. Collective."""
+        slabs, volume = self._slabs, self._slabs.blended(volume, overwrite=True)
         found = np.zeros((self._count, columns), slabs.type_of(volume.values()))
         for index, (own, rows) in self._rows.items():
             values = slabs.singles[index].scheme.without_lost_layers(volume[index])
-            found[own] = rows @ values.reshape(-1, columns)
+            found[own] = (rows @ in_parts(values.reshape(-1, columns))).view(values.dtype)
         return np.asarray(slabs.run.team.sum(found).T)
 
 

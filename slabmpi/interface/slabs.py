@@ -137,7 +137,7 @@ class Slabs:
             for i in arrays
         }
 
-    def blended(self, volume: Volume) -> Volume:
+    def blended(self, volume: Volume, overwrite: bool = False) -> Volume:
         """Give the solutions one value where two slabs meet, whatever the cuts. Collective."""
         planes, blended = {}, {}
         for index, values in volume.items():
@@ -145,7 +145,7 @@ class Slabs:
             own = np.broadcast_to(own, (2, *values.shape[1:-1], 1))
             planes[index] = np.concatenate([own * values[[0, -1]], own], axis=-1)
         for index, neighbours in self.across(planes).items():
-            blended[index] = values = volume[index].copy()
+            blended[index] = values = volume[index] if overwrite else volume[index].copy()
             for end, other in zip((0, -1), neighbours):
                 if other is not None:
                     total = planes[index][end] + other

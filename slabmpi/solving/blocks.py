@@ -39,6 +39,7 @@ def steady_blocks(inverse: Inverse, problem: Problem) -> Iterator[Block]:
         volume, load = inverse.solve_steady(problem, columns)
         inverse.run.progress.count("sources", columns.stop, problem.count)
         yield Block(columns, volume, inverse.slabs.fluxes(volume, load.data))
+        del volume, load  # or two blocks would be held at once
 
 
 def steady_solution(
@@ -59,6 +60,7 @@ def steady_solution(
             fluxes, error = whole.all_fluxes(), whole.error() if problem.equation.exact else {}
         with slabs.run.timer("reconstruct"):
             digest.add(receivers.read(block.volume, len(block.columns)), fluxes, error)
+        del block
     return solution_of(slabs, problem, blocks) if volume else digest
 
 
