@@ -1,12 +1,12 @@
 """The sizes of errors, relative to a solution and outside the absorbing layers."""
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, column_sizes, in_parts, outer
+from slabmpi.arrays import Array, cached_runs, in_parts, outer, roots_of
 from slabmpi.discretization.grid import Grid
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN
@@ -39,8 +39,15 @@ def scaled(findings: Iterable[Finding], factors: Iterable[float]) -> list[Findin
 
 
 def _relative(error: float, solution: float, corrected: float) -> float:
-    """From squared norms; relative to the corrected solution, unless that is zero."""
-    return float(error / (corrected or solution or 1.0)) ** 0.5
+    """From norms; relative to the corrected solution, unless that is zero."""
+    return float(error / (corrected or solution or 1.0))
+
+
+def _squares(weights: Array, values: Array) -> Array:
+    """Sum the squared moduli of values (*nodes, columns), with weights (*nodes)."""
+    parts, weights = in_parts(values).reshape(weights.size, -1), weights.ravel()
+    total = sum(weights[run] @ np.square(parts[run]) for run in cached_runs(*parts.shape))
+    return np.reshape(total, (values.shape[-1], -1)).sum(axis=1)
 
 
 def _shares(edges: Array, bounds: Array) -> Array:
@@ -64,21 +71,14 @@ class Norms:
         """The largest value of any solution, or one if all are zero."""
         return float(self._slabs.largest(self._volume, self._count).max()) or 1.0
 
-    def _largest(self, *parts: Volume) -> Array:
-        """For each solution, a size to divide by, so that squares stay in range."""
-        own = [column_sizes(values) for part in parts for values in part.values()]
-        found = self._team.max(np.max([np.zeros(self._count), *own], axis=0))
-        return np.where(found > 0, found, 1)
-
-    def _sum(self, sizes: Array, *parts: Volume) -> Array:
-        total = np.zeros(self._count)
+    def _norms(self, *parts: Volume) -> Array:
+        """The L² norm of the parts' sum, (count,)."""
+        own = np.zeros(self._count)
         for index in self._slabs.kept:
-            values = in_parts(reduce(np.add, (part[index] for part in parts)))
-            values = values / sizes.repeat(values.shape[-1] // self._count)
-            weights = self._weights(index)
-            found = np.tensordot(weights, np.square(values, out=values), weights.ndim)
-            total += found.reshape(self._count, -1).sum(axis=1)
-        return np.asarray(self._team.sum(total))
+            values = reduce(np.add, (part[index] for part in parts))
+            own = np.hypot(own, roots_of(partial(_squares, self._weights(index)), values))
+        unit = self._team.max(own)
+        return np.asarray(unit * self._team.sum((own / np.where(unit > 0, unit, 1)) ** 2) ** 0.5)
 
     def _weights(self, index: int) -> Array:
         scheme, domain = self._slabs.singles[index].scheme, self._domain
@@ -88,12 +88,11 @@ class Norms:
 
     def mean_sizes(self) -> Array:
         """The root mean square of each solution."""
-        sizes = self._largest(self._volume)
         whole = self._team.sum(sum((float(self._weights(i).sum()) for i in self._slabs.kept), 0.0))
-        return sizes * np.sqrt(self._sum(sizes, self._volume) / (whole or 1))
+        return np.asarray(self._norms(self._volume) / np.sqrt(whole or 1))
 
     def extent(self) -> Extent:
-        sizes, total, whole = self._largest(self._volume), np.zeros(self._count), 0.0
+        total, whole = np.zeros(self._count), 0.0
         ends = np.full((2, self._count), -np.inf)
         for index in self._slabs.kept:
             weights, values = self._weights(index), self._volume[index].real
@@ -103,17 +102,17 @@ class Norms:
                 values = values[counted]
                 ends = np.maximum(ends, [-values.min(axis=0), values.max(axis=0)])
         (low, high), whole = np.nan_to_num(self._team.max(ends), neginf=0), self._team.sum(whole)
-        size = sizes * np.sqrt(self._sum(sizes, self._volume) / (whole or 1))
+        size = self._norms(self._volume) / np.sqrt(whole or 1)
         return Extent(-low, high, self._team.sum(total) / (whole or 1), size)
 
     def of_correction(self, correction: Volume) -> list[float]:
-        sizes = self._largest(self._volume, correction)
         choices = (correction,), (self._volume,), (self._volume, correction)
-        return list(map(_relative, *(self._sum(sizes, *parts) for parts in choices)))
+        return list(map(_relative, *(self._norms(*parts) for parts in choices)))
 
     def local(self) -> list[Finding]:
         """What the cells cannot hold of each solution."""
-        total, sizes = np.zeros(self._count), self._largest(self._volume)
+        total, sizes = np.zeros(self._count), self._norms(self._volume)
+        sizes = np.where(sizes > 0, sizes, 1)
         worst: list[tuple[float, tuple[float, ...]]] = [(0.0, ())] * self._count
         for index in self._slabs.kept:
             single = self._slabs.singles[index]
@@ -129,9 +128,7 @@ class Norms:
                 centre = tuple(float(ends[i : i + 2].mean()) for ends, i in at)
                 worst[column] = max(worst[column], (float(squares[cell, column]), centre))
         places = [max(found)[1] for found in zip(*self._team.gather(worst))]
-        whole = self._sum(sizes, self._volume)
-        errors = map(_relative, self._team.sum(total), whole, whole)
-        return list(map(Finding, errors, places))
+        return list(map(Finding, np.sqrt(self._team.sum(total)).tolist(), places))
 
 
 def difference(
@@ -170,7 +167,7 @@ def difference(
         squares = [np.abs(values / size) ** 2 for values in (own - other, own, other)]
         at = np.unravel_index(squares[0].argmax(), own.shape)
         place = tuple(float(line[i]) for line, i in zip(lines, at))
-        found.append(Finding(_relative(*(np.sum(measure * one) for one in squares)), place))
+        found.append(Finding(_relative(*(np.sum(measure * one) ** 0.5 for one in squares)), place))
     return found
 
 

@@ -1,5 +1,7 @@
 """Boundary conditions α u + β n·(a∇u) = value, on one face of one slab, for any scheme."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from slabmpi.arrays import Array
@@ -93,7 +95,8 @@ class Face:
                 values = values * frame.area(self.key[0])
             return [np.where(below == 0, 0, values / np.where(below == 0, 1, below))]
 
-        return self._medium.integrand(function, [field, divisor], time, judged_globally=True)
+        found = self._medium.integrand(function, [field, divisor], time, judged_globally=True)
+        return replace(found, is_alpha=field is self.condition.alpha)
 
     @property
     def anchors(self) -> Array:

@@ -175,6 +175,7 @@ class CellCoefficients:
         self.medium, self.grid = medium, grid
         self.modes = 2 * grid.order - 1  # all that a product of two of a cell's polynomials sees
         self._last_source: dict[object, tuple[list[Array], Moments]] = {}
+        self._alphas: dict[object, tuple[list[Array], Moments]] = {}
         self.planes = tuple(
             (one.axis, one.start)
             for one in medium.geometry.layers
@@ -184,13 +185,17 @@ class CellCoefficients:
     def project(
         self, integrand: Integrand, face: tuple[int, int] | None = None
     ) -> tuple[list[Array], Moments]:
-        key = integrand.fields, integrand.time
+        key = integrand.fields, integrand.time, face, integrand.keeps_quadratures
         if integrand.is_source and key in self._last_source:
             return self._last_source[key]
+        if integrand.is_alpha and key in self._alphas:
+            return self._alphas[key]
         integrand = replace(integrand, planes=self.planes)
         found = project(integrand, self.grid.edges(face), self.grid.order, self.modes)
         if integrand.is_source and len(found[1].cells):  # the estimate will ask for it again
             self._last_source = {key: found}
+        if integrand.is_alpha and not integrand.keeps_quadratures:
+            self._alphas[key] = found
         return found
 
     def frame(self, counts: Sequence[int]) -> Frame:

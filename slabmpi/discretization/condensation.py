@@ -107,22 +107,27 @@ class Condensation:
         passed, particular = self._patches.pass_up(self._parts(fluxes), scale, transposed)
         return self._whole(passed), list(map(self._whole, particular))
 
-    def hand_down(self, values: Array, particular: list[Array], transposed: bool) -> Array:
-        """The solution (cells, active nodes, columns), from that on the patches' surfaces.
+    def hand_down(
+        self, values: Array, particular: list[Array], transposed: bool
+    ) -> Iterator[tuple[slice, Array]]:
+        """Runs of cells with their solution (cells, active nodes, columns), from that on the
+        patches' surfaces.
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
         particular = list(map(self._parts, particular))
         faces = self._patches.hand_down(self._parts(values), particular[1:], transposed)
-        inner, columns = self._cell.inner, faces.shape[-1]
-        active = np.empty((len(faces), len(self._cell.active), columns), faces.dtype)
-        active[:, self._cell.faces] = faces
-        inside = np.broadcast_to(particular[0] if particular else 0, active[:, inner].shape)
+        count, _, columns = faces.shape
+        shape = (count, self._cell.inner.stop, columns)
+        inside = np.broadcast_to(particular[0] if particular else 0, shape)
         for cells, batch in self._by_batch():
+            own = faces[cells]
+            active = np.empty((len(own), len(self._cell.active), columns), own.dtype)
+            inner, active[:, self._cell.faces] = active[:, self._cell.inner], own
             if transposed:
-                active[cells, inner] = batch.solve_transposed(inside[cells], faces[cells])
-            elif particular:
-                np.subtract(inside[cells], batch.extend(faces[cells]), out=active[cells, inner])
+                inner[:] = batch.solve_transposed(inside[cells], own)
             else:
-                batch.extend(-faces[cells], active[cells, inner])
-        return self._whole(active)
+                batch.extend(np.negative(own, order="C"), inner)
+                if particular:
+                    inner += inside[cells]
+            yield slice(*cells.indices(count)[:2]), self._whole(active)

@@ -5,8 +5,8 @@ form, against all such functions and with the data integrated: a Galerkin method
 than the scheme, which errs in other ways.
 """
 
-from collections.abc import Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 from math import prod
 
 import numpy as np
@@ -30,7 +30,6 @@ class WeakForm:
         self._medium, self._coefficients = single.medium, single.scheme.coefficients
         self._axes = range(single.grid.dimension)
         self._widths = [along[..., *[None] * along.ndim] for along in single.grid.widths]
-        self._alphas: dict[FaceKey, tuple[list[Array], Moments]] = {}
         self._on_fine_nodes: dict[tuple[int, int], tuple[Moments, Array]] = {}
         self._live = single.grid.live[..., *[None] * (single.grid.dimension + 1)]
 
@@ -41,9 +40,8 @@ class WeakForm:
         sources = [coefficients.project(self._medium.density(field, time)) for field in fields]
         total = self._data(sources)
         (reaction,), moments = coefficients.reaction
-        total = total - self._term(u, reaction, moments, 0)
-        if len(moments.cells):
-            total = total - self._scattered(u, [rough for _, rough in sources])
+        finer = partial(self._with_scattered, [rough for _, rough in sources])
+        total = total - self._term(u, reaction, moments, 0, finer=finer)
         found = coefficients.conductivity
         for (i, j), entry in self._conductivity.items():
             total = total - self._term(u, entry, found.moments, found.direct[i, j], i, j)
@@ -100,40 +98,45 @@ class WeakForm:
     def _convection(self, u: Array, samples: list[Array], moments: Moments) -> Array:
         return np.asarray(sum(self._term(u, samples[j], moments, j, trial=j) for j in self._axes))
 
-    def _scattered(self, u: Array, sources: list[Moments]) -> Array:
-        """∫ ρ w v in the cells with a rough ρ, where w is the part of the solution that is too
-        fine for either method. It solves a cell's diffusion for the fine part of f - ρu."""
-        coefficients, order, nodes = self._coefficients, self._grid.order, u.shape[-u.ndim // 2 :]
-        moments, modes = coefficients.reaction[1], coefficients.modes
-
-        def on_all_axes(matrix: Array, values: Array) -> Array:
-            return legendre.transform([matrix] * len(self._axes), values)
-
-        rho = self._projection(moments, 0)
-        own = u.reshape(-1, *nodes)[moments.cells]
-        own = legendre.transform(self._matrices(modes, None, None), own)
-        fine = -on_all_axes(legendre.to_modes(modes), rho * own)
+    def _with_scattered(self, sources: list[Moments], u: Array) -> Array:
+        """Add to u, on the fine nodes of the cells with a rough ρ, the part of the solution that is
+        too fine for either method. It solves a cell's diffusion for the fine part of f - ρu."""
+        moments, modes, axes = self._coefficients.reaction[1], self._coefficients.modes, self._axes
+        rho, load = self._projection(moments, 0), np.zeros(())
         for source in sources:
             _, here, there = np.intersect1d(moments.cells, source.cells, return_indices=True)
             if len(here):
-                fine = fine.astype(np.result_type(fine, source.coefficients), copy=False)
-                fine[here] += source.coefficients[0, there]
-        fine[(slice(None), *[slice(order - 2)] * len(self._axes))] = 0
+                load = load + np.zeros(u.shape, source.coefficients.dtype)
+                load[here] += source.coefficients[0, there]
 
-        values, bubbles = _bubbles(modes)
-        stiffness, widths = 0, self._grid.widths_of(moments.cells)
-        for entry, width, along in zip(
-            self._scheme.samples.conductivity, widths, np.ix_(*[values] * len(self._axes))
-        ):
-            means = np.abs(entry).mean(axis=tuple(range(len(self._axes), np.ndim(entry))))
-            means = np.broadcast_to(means, self._grid.cells).flat[moments.cells]
-            stiffness = stiffness + (means / width**2).reshape(-1, *[1] * len(self._axes)) * along
-        w = on_all_axes(bubbles.T, fine) / stiffness
-        w = on_all_axes(legendre.to_nodes(modes, modes) @ bubbles, w)
-        found: Array = np.zeros(u.shape, np.result_type(rho, w))
-        tests = self._tests(modes, None, None)
-        found.reshape(-1, *nodes)[moments.cells] = legendre.transform(tests, rho * w)
-        return found * self._measure(None)
+        def on_all_axes(matrix: Array, values: Array) -> Array:
+            return legendre.transform([matrix] * len(axes), values)
+
+        def scattered(u: Array, load: Array) -> Array:
+            fine = load - on_all_axes(legendre.to_modes(modes), rho * u)
+            fine[:, *[slice(self._grid.order - 2)] * len(axes)] = 0
+            bubbles = _bubbles(modes)[1]
+            found = on_all_axes(bubbles.T, fine) * self._compliance
+            return on_all_axes(legendre.to_nodes(modes, modes) @ bubbles, found)
+
+        if np.iscomplexobj(rho) or not np.iscomplexobj(u):
+            return u + scattered(u, load)
+        found = u.copy()  # in real numbers, for two thirds of the flops
+        found.real += scattered(u.real, load.real)
+        found.imag += scattered(u.imag, load.imag)
+        return found
+
+    @cached_property
+    def _compliance(self) -> Array:
+        """The response of each bubble to its own load, in the cells with a rough ρ."""
+        cells, dimension = self._coefficients.reaction[1].cells, len(self._axes)
+        values = np.ix_(*[_bubbles(self._coefficients.modes)[0]] * dimension)
+        stiffness, entries = np.zeros(()), self._scheme.samples.conductivity
+        for entry, width, along in zip(entries, self._grid.widths_of(cells), values):
+            means = np.abs(entry).mean(axis=tuple(range(dimension, np.ndim(entry))))
+            means = np.broadcast_to(means, self._grid.cells).flat[cells]
+            stiffness = stiffness + (means / width**2).reshape(-1, *[1] * dimension) * along
+        return 1 / stiffness
 
     def _add_flux(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
         face, (axis, side) = self._single.faces[key], key
@@ -143,10 +146,8 @@ class WeakForm:
         if value.constant != 0:
             flux = self._data([self._coefficients.project(face.integrand(value, time), key)], key)
         if face.condition.alpha.constant != 0:
-            if key not in self._alphas:
-                alpha = face.integrand(face.condition.alpha)
-                self._alphas[key] = self._coefficients.project(alpha, key)
-            (samples,), moments = self._alphas[key]
+            alpha = face.integrand(face.condition.alpha)
+            (samples,), moments = self._coefficients.project(alpha, key)
             flux = flux - self._term(u[on_face], samples, moments, 0, face=key)
         total = total.astype(np.result_type(total, flux))
         total[on_face] += flux
@@ -221,19 +222,25 @@ class WeakForm:
         test: int | None = None,
         trial: int | None = None,
         face: FaceKey | None = None,
+        finer: Callable[[Array], Array] = np.asarray,
     ) -> Array:
-        """∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any."""
+        """∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any. In the cells that
+        were integrated, u is first made `finer`."""
 
-        def integral(count: int, coefficient: Array, values: Array) -> Array:
-            at_nodes = legendre.transform(self._matrices(count, trial, face), values)
-            return legendre.transform(self._tests(count, test, face), coefficient * at_nodes)
+        def on_nodes(count: int, values: Array) -> Array:
+            return legendre.transform(self._matrices(count, trial, face), values)
+
+        def tested(count: int, values: Array) -> Array:
+            return legendre.transform(self._tests(count, test, face), values)
 
         if not (len(moments.cells) or np.any(samples)):
             return np.zeros(u.shape)
-        found = integral(self._grid.order, samples, u)
+        order, modes = self._grid.order, self._coefficients.modes
+        found = tested(order, samples * on_nodes(order, u))
         if len(moments.cells):
-            exact, nodes = self._projection(moments, component), u.shape[len(self._axes) :]
-            exact = integral(self._coefficients.modes, exact, u.reshape(-1, *nodes)[moments.cells])
+            nodes = u.shape[len(self._axes) :]
+            own = finer(on_nodes(modes, u.reshape(-1, *nodes)[moments.cells]))
+            exact = tested(modes, self._projection(moments, component) * own)
             found = found.astype(np.result_type(found, exact), order="C")
             found.reshape(-1, *nodes)[moments.cells] = exact
         return found * self._measure(face, test, trial)

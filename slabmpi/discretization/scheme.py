@@ -226,7 +226,9 @@ class Scheme(ABC):
         raise NotImplementedError("its entry in METHODS must refuse point sources")
 
     @abstractmethod
-    def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
+    def load(
+        self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
+    ) -> CondensedLoad:
         """Condense φ on the nodes, and a load on their test functions. Needs `matrix` first."""
 
     def outer_values(self, values: Array) -> Array:
@@ -303,7 +305,7 @@ def scheme_of(problem: Problem) -> type[Scheme]:
 def delta(
     grid: Grid, reference: Array, density: Callable[[float], Array], per_volume: bool = True
 ) -> Delta | None:
-    """A delta function, unless it is on another slab. On an edge, the cells that meet there share it equally.
+    """A delta function, or None on another slab. Cells that meet at it share it equally.
 
     `density` gives it on the nodes (order,) of a unit cell, from its place in that cell. Unless
     it is `per_volume`, the cells' sizes do not enter.

@@ -156,7 +156,7 @@ class SingleSlab:
     def row_sums(self, dtype: np.dtype) -> Array:
         """Those of `matrix`, free of cancellation: the load for which the solution is one."""
         data = Data(self.scheme.reaction(), [face.values_of_one() for face in self.faces.values()])
-        sums = self.load(data.map(lambda array: array[..., None].astype(dtype)))[0].rows
+        sums = self.load(data.map(lambda array: array[..., None].astype(dtype)), dtype)[0].rows
         sums.flat[self._pinned] += self._springs
         sums.flat[self._removed] = self._usual_entry
         return sums
@@ -239,11 +239,13 @@ class SingleSlab:
         found = self.scheme.project(medium.drift_integrand(time)) if medium.has_convection else []
         return [component[..., None] for component in found]
 
-    def load(self, data: Data, transposed: bool = False) -> tuple[CondensedLoad, Array]:
-        """The load, and the known values on the sites. Needs `matrix` first."""
+    def load(
+        self, data: Data, dtype: np.dtype, transposed: bool = False
+    ) -> tuple[CondensedLoad, Array]:
+        """The load, and the known values on the sites, in this type. Needs `matrix` first."""
         columns = data.source.shape[-1]
         source = np.broadcast_to(data.source, (*self.grid.shape, columns))
-        load = self.scheme.load(source, data.residual, transposed)
+        load = self.scheme.load(source, data.residual, dtype, transposed)
         known = np.zeros_like(load.rows)
         rows, values = load.rows.reshape(-1, columns), known.reshape(-1, columns)
         for face, given in zip(self.faces.values(), data.faces):

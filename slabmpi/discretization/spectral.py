@@ -155,16 +155,18 @@ class SpectralScheme(Scheme):
             self.growth = Growth(*map(max, self.growth, group.condensation.growth))
         return matrix
 
-    def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
+    def load(
+        self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
+    ) -> CondensedLoad:
         columns, cell = source.shape[-1], self.cell
         transposed = transposed and not self.symmetric
-        rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), source.dtype)
+        rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), dtype)
         loaded = self._is_loaded(source)
         sourced = transposed or bool(loaded.any())
         if not sourced and residual is None:
             return CondensedLoad(rows, [])
         if (sourced or self.medium.convects) and not self._takes_loads:
-            self.matrix(source.dtype, Keep.LOAD)  # for the factors that it leaves
+            self.matrix(dtype, Keep.LOAD)  # for the factors that it leaves
         source, particular = source.reshape(-1, columns), list[list[Array]]()
         if residual is not None:  # it may be on any node, the cells' corners too
             loaded = loaded | self._is_loaded(residual)
@@ -174,7 +176,7 @@ class SpectralScheme(Scheme):
             if not (transposed or any(loaded[one].any() for one in own)):
                 particular.append([])
                 continue
-            loads = source[nodes] * measure**self._weighs_loads
+            loads = np.multiply(source[nodes], measure**self._weighs_loads, dtype=dtype)
             if residual is None:
                 inside, fluxes = condensation.solve_inside(loads, transposed)
             else:
@@ -192,7 +194,7 @@ class SpectralScheme(Scheme):
     def _is_loaded(self, values: Array) -> Array:
         """For each node, (nodes,), whether any column has a value there."""
         distinct = values[*(slice(None if stride else 1) for stride in values.strides)]
-        return np.broadcast_to((in_parts(distinct) != 0).any(axis=-1), self.grid.shape).ravel()
+        return np.broadcast_to(in_parts(distinct).any(axis=-1), self.grid.shape).ravel()
 
     def _measure(self, cells: slice) -> Array:
         """The weights (cells, inner nodes, 1) of a quadrature."""
@@ -238,7 +240,8 @@ class SpectralScheme(Scheme):
             faces = unknowns[self._list.sites[patches]]
             faces = faces.reshape(len(faces), -1, unknowns.shape[-1])
             particular = load.inner[index] if load.inner else []
-            yield cells, condensation.hand_down(faces, particular, load.transposed)
+            for run, active in condensation.hand_down(faces, particular, load.transposed):
+                yield slice(cells.start + run.start, cells.start + run.stop), active
 
     def is_heterogeneous(self) -> bool:
         plain = self.coefficients

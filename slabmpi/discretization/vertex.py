@@ -102,9 +102,12 @@ class VertexScheme(Scheme):
         nodes, values = found
         return Delta(nodes, values / np.where(values, self.volumes().flat[nodes], 1))
 
-    def load(self, source: Array, residual: Array | None, transposed: bool) -> CondensedLoad:
+    def load(
+        self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
+    ) -> CondensedLoad:
         assert residual is None, "the error is estimated by a second solve"
-        return CondensedLoad(self.by_site(source * self.volumes()[..., None]), [])
+        loads = np.multiply(source, self.volumes()[..., None], dtype=dtype)
+        return CondensedLoad(self.by_site(loads), [])
 
     def outer_values(self, values: Array) -> Array:
         """The outer edges' shares of the slope at a vertex, and then those of its volume."""

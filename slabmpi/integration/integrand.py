@@ -42,6 +42,7 @@ class Integrand:
     planes: tuple[tuple[int, float], ...] = ()
     doubts: Doubts | None = None
     is_source: bool = False  # the density of its first field, and nothing else
+    is_alpha: bool = False  # of a Robin face, which the matrix and the estimate ask for
     keeps_quadratures: bool = False  # with its moments, for their derivatives
 
     def note(self, doubt: float, place: Array) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.scheme import CondensedLoad
+from slabmpi.discretization.single_slab import Data
 from slabmpi.interface.factors import LocalFactors
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.limits import LIMITS
@@ -42,7 +43,7 @@ class LocalSolves:
         self._dtype = slabs.type_of(array for one in load.data.values() for array in one.arrays)
         self._columns_type = np.result_type(self._dtype, slabs.work_type)
         self.transposed = load.transposed and not slabs.symmetric
-        self._data = {i: one.map(self._convert) for i, one in load.data.items()}
+        self._data = {i: self._converted(one) for i, one in load.data.items()}
         slack = np.where(load.rough, max(LIMITS.rough_tolerance / tolerance, 1), 1)
         self._slack = np.repeat(slack, 1 + (self._columns_type != slabs.work_type))
         self._accuracy = LIMITS.local_share * tolerance * slack.min()
@@ -52,13 +53,13 @@ class LocalSolves:
         self._means: dict[int, Array] = {}
         self._volume: Volume = {}
 
-    def _convert(self, array: Array) -> Array:
-        if array.ndim > 2 and array.dtype != self._columns_type:
-            # Point sources load few planes, and the others' memory is then never touched.
-            given, planes = array, np.flatnonzero(array.reshape(len(array), -1).any(axis=1))
-            array = np.zeros(given.shape, self._columns_type)
-            array[planes] = given[planes]
-        return np.ascontiguousarray(array, self._columns_type).view(self._slabs.work_type)
+    def _converted(self, data: Data) -> Data:
+        def convert(array: Array) -> Array:
+            return np.ascontiguousarray(array, self._columns_type).view(self._slabs.work_type)
+
+        if self._columns_type == self._slabs.work_type:  # a real source needs no complex copy
+            return data._replace(source=np.zeros(0)).map(convert)._replace(source=data.source)
+        return data.map(convert)
 
     def reduce(self, double: int, slab: DoubleSlab) -> None:
         """Find one interface's part of f̂ now, while its factors are at hand. Not collective."""
@@ -121,11 +122,11 @@ class LocalSolves:
 
     def _condensed(self, double: int) -> tuple[list[Array], list[Array]]:
         """Give the loads and the known values on the sites of its single slabs."""
-        indices = self._slabs.partition.singles(double)
+        indices, dtype = self._slabs.partition.singles(double), self._slabs.work_type
         for index in indices:
             if index not in self._loads:
                 single = self._slabs.singles[index]
-                self._loads[index] = single.load(self._data[index], self.transposed)
+                self._loads[index] = single.load(self._data[index], dtype, self.transposed)
         return [self._loads[i][0].rows for i in indices], [self._loads[i][1] for i in indices]
 
     def _solve(self, double: int, slab: DoubleSlab, traces: list[Array], accuracy: float) -> Array:
