@@ -48,9 +48,12 @@ class Pivoted:
             joined = loads.transpose(1, 0, 2).reshape(loads.shape[1], -1)
             solved = self._factors[0].solve(joined, None, transposed)
             return solved.reshape(-1, *loads.shape[::2]).transpose(1, 0, 2)
-        solved = np.zeros(loads.shape, loads.dtype)
-        for cell in np.flatnonzero(loads.any(axis=(1, 2))):  # point sources load few
-            self._factors[cell].solve(loads[cell], solved[cell], transposed)
+        solved = np.empty(loads.shape, loads.dtype)
+        for factors, own, out in zip(self._factors, loads, solved):
+            if own[0, 0] or own.any():  # point sources load few
+                factors.solve(own, out, transposed)
+            else:
+                out[:] = 0
         return solved
 
 

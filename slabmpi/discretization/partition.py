@@ -99,7 +99,8 @@ class Partition:
         return range(doubles.start, self.slabs if doubles.stop == self.doubles else doubles.stop)
 
     def width(self, double: int) -> int:
-        return sum(len(self.cells(single)) for single in self.singles(double))
+        cuts = self.cuts
+        return sum(cuts[single + 1] - cuts[single] for single in self.singles(double))
 
     def sides(self, double: int) -> tuple[int, ...]:
         """Which of its two faces, 0 and 1, are interfaces."""

@@ -53,6 +53,14 @@ class Growth(NamedTuple):
     patch: float = 0.0  # zero if there are none
 
 
+class Coupling(IntEnum):
+    """How the nodes of the cells are coupled, for the planner. All but the first are symmetric."""
+
+    ANY = 0
+    DENSE_INSIDE = 1  # a face's node only with those on its line
+    ON_LINES = 2  # every node likewise
+
+
 class CellCost(NamedTuple):
     """Of eliminating what lies inside one cell, for the planner."""
 
@@ -150,7 +158,7 @@ class Scheme(ABC):
         return 1
 
     @staticmethod
-    def cell_cost(grid: Grid, keep: Keep, symmetric: bool) -> CellCost:
+    def cell_cost(grid: Grid, keep: Keep, coupling: Coupling) -> CellCost:
         return CellCost()
 
     @staticmethod

@@ -16,7 +16,7 @@ import numpy as np
 
 from slabmpi.arrays import Array, in_parts, outer, roots_of
 from slabmpi.discretization.cell import Cell
-from slabmpi.discretization.cell_factors import pays_to_invert
+from slabmpi.discretization.cell_factors import CHEQUERED_FROM, pays_to_invert
 from slabmpi.discretization.cell_list import (
     CellList,
     by_cell,
@@ -29,7 +29,7 @@ from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, Cell
 from slabmpi.discretization.condensation import Assembler, Condensation
 from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CellCost, CondensedLoad, Growth, Keep, Scheme
+from slabmpi.discretization.scheme import CellCost, CondensedLoad, Coupling, Growth, Keep, Scheme
 from slabmpi.discretization.tails import tail_squares
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.integration import Moments
@@ -87,15 +87,21 @@ class SpectralScheme(Scheme):
         return gcd(2 ** (most.bit_length() - 1), *grid.cells)
 
     @staticmethod
-    def cell_cost(grid: Grid, keep: Keep, symmetric: bool) -> CellCost:
+    def cell_cost(grid: Grid, keep: Keep, coupling: Coupling) -> CellCost:
         block, loads = (grid.order - 2) ** (grid.dimension - 1), keep is Keep.LOAD
         inner, faces = block * (grid.order - 2), 2 * grid.dimension * block
-        if symmetric and pays_to_invert(inner, faces):
-            return CellCost(0.56 * inner**2, 4 * (inner + faces) ** 2, inner**3 / 0.6)
+        chequered = coupling is Coupling.ON_LINES and inner >= CHEQUERED_FROM
+        dense, red = (inner / 2, inner**2 / 2 ** (grid.dimension + 1)) if chequered else (inner, 0)
+        flops = 2 * dense * faces * (dense + faces) + chequered * 2 * dense**2 * (dense + faces)
+        if coupling and pays_to_invert(inner, faces):
+            flops = dense**3 / 0.6 + chequered * flops
+            kept = 0.56 * dense**2 + red + 9 * inner * (1 + chequered * grid.order / 4)
+            return CellCost(kept, 4 * (dense + faces) ** 2, flops)
         merged = 7 * log2(grid.patch) * block**2
-        kept = inner * (faces + loads * inner) + (2.2 if loads and not symmetric else 1.2) * merged
-        flops = 2 / 3 * inner**3 + 2 * inner * faces * (inner + faces)
-        return CellCost(kept, 4 * merged, flops / 0.35 + 200 * (grid.patch - 1) * block**3)
+        kept = inner * faces + loads * (dense**2 + red)
+        kept += (2.2 if loads and not coupling else 1.2) * merged
+        flops = (flops + 2 / 3 * dense**3) / (0.7 if chequered else 0.35)
+        return CellCost(kept, 4 * merged, flops + 200 * (grid.patch - 1) * block**3)
 
     @staticmethod
     def least_transfer(grid: Grid, cells: float) -> float:

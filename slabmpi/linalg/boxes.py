@@ -53,15 +53,10 @@ class Box:
 
     def count(self, plane: int | None = None) -> int:
         """The number of the box's own unknowns, or of those on a plane across axis `plane`."""
-        ranges = list(self.own_ranges)
+        ranges = self.own_ranges
         if plane is not None:
-            ranges[plane] = range(1)
-        if not self.stencil.staggered:
-            return prod(map(len, ranges)) * self.stencil.block
-        even = [len(along[along.start % 2 :: 2]) for along in ranges]
-        odd = [len(along) - count for along, count in zip(ranges, even)]
-        faces = sum(count * prod(odd[:axis] + odd[axis + 1 :]) for axis, count in enumerate(even))
-        return faces * self.stencil.block
+            ranges = (*ranges[:plane], range(1), *ranges[plane + 1 :])
+        return _sites(ranges, self.stencil.staggered) * self.stencil.block
 
     def cut(self) -> tuple[int, int] | None:
         """The axis and the cell at which the box is cut; None for a leaf."""
@@ -111,6 +106,15 @@ class Box:
                 corner[axis] = start * self.stencil.stride
                 children.append((child, corner))
         return children
+
+
+@lru_cache(maxsize=4096)
+def _sites(ranges: tuple[range, ...], staggered: bool) -> int:
+    if not staggered:
+        return prod(map(len, ranges))
+    even = [len(along[along.start % 2 :: 2]) for along in ranges]
+    odd = [len(along) - count for along, count in zip(ranges, even)]
+    return sum(count * prod(odd[:axis] + odd[axis + 1 :]) for axis, count in enumerate(even))
 
 
 def _bisect(cells: tuple[int, ...], centre: int | None) -> tuple[int, int]:

@@ -9,8 +9,8 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
-from slabmpi.discretization.medium import is_symmetric
-from slabmpi.discretization.scheme import Samples, Scheme, scheme_of
+from slabmpi.discretization.medium import Medium, is_symmetric
+from slabmpi.discretization.scheme import Coupling, Samples, Scheme, scheme_of
 from slabmpi.discretization.survey import Survey
 from slabmpi.limits import LIMITS
 from slabmpi.planning.leaks import Leaks
@@ -31,7 +31,7 @@ class Outline:
     reaction: Array  # Re ρ, (samples,)
     leaks: Leaks
     complex_cells: bool  # not only the faces are complex
-    on_lines: bool  # the diffusion couples only the nodes on a line, in every cell
+    coupling: Coupling  # at worst
     keeps_volume: bool = True  # of all solutions
 
     @classmethod
@@ -77,10 +77,10 @@ class Outline:
         symmetric &= not (
             EXCLUDED in problem.conditions and problem.conditions[EXCLUDED].beta.constant == 0
         )
-        facts = medium.mixed, symmetric and scheme.keeps_symmetry, continuous
-        jumps = any(field.may_jump for field in medium.diffusion_fields)
-        sampled, on_lines = (np.array(diagonal), reaction), not (medium.mixed or jumps)
-        return cls(grid, scheme, survey, *facts, *sampled, leaks, complex_cells, on_lines)
+        symmetric &= scheme.keeps_symmetry
+        facts = medium.mixed, symmetric, continuous, np.array(diagonal), reaction, leaks
+        coupling = _coupling(medium, grid) if symmetric else Coupling.ANY
+        return cls(grid, scheme, survey, *facts, complex_cells, coupling)
 
     @cached_property
     def filling(self) -> Array:
@@ -163,3 +163,13 @@ class Outline:
         along = float(self._half_waves(cells, digits * 2.3).max(axis=0).mean())
         nodes = max(axis.size for axis in self.grid.axes[1:])
         return 4 + ceil(0.4 * min(depth, 2.0 * cells * (self.grid.order - 1)) * min(along, nodes))
+
+
+def _coupling(medium: Medium, grid: Grid) -> Coupling:
+    """Of symmetric cells. Those that a jump or a kink may cross are integrated in full."""
+    if medium.mixed or any(field.may_jump for field in medium.diffusion_fields):
+        return Coupling.DENSE_INSIDE if grid.dimension == 2 else Coupling.ANY  # 2D keeps responses
+    equation = medium.equation
+    fields = *medium.diffusion_fields, *medium.capacity_fields, equation.reaction
+    rough = any(field.may_jump or field.sampled for field in (*fields, equation.wavenumber))
+    return Coupling.DENSE_INSIDE if rough else Coupling.ON_LINES

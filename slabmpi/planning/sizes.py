@@ -28,9 +28,7 @@ class Sizes:
         self.double_word = 16 if survey.complex else 8  # bytes of a number
         self.word = self.double_word // (1 + strategy.single_precision)  # the same, in the factors
         wanted = wanted_of_cells(problem, survey, strategy.shift)
-        # In 3D, symmetry saves a cell nothing unless its faces are coupled sparsely too.
-        symmetric = outline.symmetric and (outline.on_lines or problem.dimension == 2)
-        self.cell = outline.scheme.cell_cost(partition.grid(problem, 0), wanted, symmetric)
+        self.cell = outline.scheme.cell_cost(partition.grid(problem, 0), wanted, outline.coupling)
 
         # With holes, a slab is taken to have the mean width, and the busiest rank's filling.
         spanned, live, covered = self._filling()
