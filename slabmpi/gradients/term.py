@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from slabmpi.arrays import Array, in_parts
+from slabmpi.arrays import Array
 from slabmpi.gradients.changes import Coefficient
 from slabmpi.integration import legendre
+from slabmpi.linalg.dense import times
 
 Columns = slice | list[int]
 
@@ -33,7 +34,7 @@ class Evaluation:
             found = found[..., summed].sum(axis=-1, keepdims=True)
         if self.dense is not None:
             shape = (len(found), *self.dense.shape[1:-1], found.shape[-1])
-            found = _times(self._flat, found).reshape(shape)
+            found = times(self._flat, found).reshape(shape)
         for axis, matrix in enumerate(self.matrices, 1):
             found = legendre.along(matrix, found, axis)
         return found
@@ -45,7 +46,7 @@ class Evaluation:
         columns, size = weights.shape[-1], self.nodes.size
         if self.dense is not None:
             weights = weights.reshape(len(weights), self._flat.shape[1], columns)
-            weights = _times(self._flat.swapaxes(1, 2), weights)
+            weights = times(self._flat.swapaxes(1, 2), weights)
         nodes, places = np.unique(self.nodes.ravel(), return_inverse=True)
         adding = sparse.csc_array((np.ones(size), places, np.arange(size + 1)), (len(nodes), size))
         return nodes, adding @ weights.reshape(size, columns)
@@ -81,9 +82,3 @@ class Term(NamedTuple):
             self.coefficient.add_weights(-np.matmul(*pair)[..., 0, 0])
         else:
             self.coefficient.add_weights(self.test(adjoints, self.columns)[..., 0])
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    if np.iscomplexobj(matrices):
-        return np.asarray(matrices @ vectors)
-    return np.asarray(matrices @ in_parts(vectors)).view(vectors.dtype)

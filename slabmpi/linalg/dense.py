@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, in_parts
 from slabmpi.linalg.threads import is_worker
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
@@ -34,6 +34,8 @@ def adjoint(stack: Array) -> Array:
 
 def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
     """Multiply (..., m, n) by (..., n, columns); a few columns go one by one, through the cache."""
+    if out is None and np.iscomplexobj(vectors) and not np.iscomplexobj(stack):
+        return in_parts(times(stack, in_parts(vectors))).view(vectors.dtype)  # half the flops
     *_, rows, inner = stack.shape
     columns = vectors.shape[-1]
     if not 1 < columns <= BY_COLUMNS_UP_TO or rows * inner < BY_COLUMNS_FROM_ENTRIES:

@@ -116,10 +116,7 @@ class ElementMatrix(StoredMatrix):
 
     def _scatter(self, total: Array, sites: Array, elements: Array, gathered: Array) -> None:
         """Add the products to the total."""
-        if elements.dtype.kind != "c":
-            gathered = np.ascontiguousarray(gathered, self.dtype).view(float)
-        found = np.ascontiguousarray(times(elements, gathered)).view(self.dtype)
-        found = found.reshape(*sites.shape, *total.shape[1:])
+        found = times(elements, gathered).reshape(*sites.shape, *total.shape[1:])
         for face in range(sites.shape[1]):  # no two cells have the same one in the same place
             total[sites[:, face]] += found[:, face]
 

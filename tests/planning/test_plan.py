@@ -60,7 +60,7 @@ def test_singular_and_shifted_problems_keep_the_factors_of_their_cells(settings,
         found = plan(cube(4, *spectral, *settings), 1, begun=Begun((0, 1, 2, 3, 4), shift, False))
         return found.as_dict()["bytes_per_rank"]["factors"]
 
-    assert factors(settings, shift) - factors([], 0) >= 4**3 * 5**6 * 8
+    assert factors(settings, shift) - factors([], 0) >= 4**3 * (5**3 / 2) ** 2 * 8  # black nodes
 
 
 def test_factors_are_kept_only_if_they_fit():

@@ -1,0 +1,66 @@
+"""One double slab for each of one or two ranks, in 2D."""
+
+import json
+
+import numpy as np
+import pytest
+
+import slabmpi
+from slabmpi.planning import plan
+from tests.launch import mpirun
+
+WAVES = """
+[parameters]
+u = "cos(240*x + 70*y)"
+lens = "1 + 0.2*sin(3*x)*cos(2*y)"
+[domain]
+bounds = [[0, 1], [0, 1]]
+[equation]
+wavenumber = "250*sqrt(lens)"
+source = "250^2*(1 - lens)*u"
+exact = "u"
+[boundary]
+default = { dirichlet = "u" }
+xmax = { robin = { alpha = "-250j", value = "-240*sin(240*x + 70*y) - 250j*u" } }
+[discretization]
+cells = [44, 32]
+order = 14
+"""
+
+
+@pytest.fixture
+def waves(tmp_path):
+    (tmp_path / "waves.toml").write_text(WAVES)
+    return tmp_path / "waves.toml"
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_against_a_closed_form(waves, ranks):
+    command = ["solve", waves.name, "--set", "solver.tolerance=1e-9", "--report", "run.json"]
+    result = mpirun(ranks, "-m", "slabmpi", *command, cwd=waves.parent, timeout=120)
+    assert result.returncode == 0 and "warning" not in result.stderr, result.stderr
+    report = json.loads(waves.with_name("run.json").read_text())
+    assert report["slabs"] == ranks + 1
+    assert report["error"]["relative_l2"] < 1e-6
+
+
+def test_the_overlap_is_thin_and_the_ranks_share_the_rest(waves):
+    first, overlap, last = np.diff(plan(slabmpi.load(waves), 2).strategy.partition.cuts)
+    assert overlap <= 4 and 0 <= first - last <= 4
+
+
+@pytest.mark.parametrize(
+    ("ranks", "setting"),
+    [(3, "solver.tolerance=1e-8"), (1, "solver.coarse=none"), (2, "solver.factors=drop")],
+)
+def test_more_ranks_and_a_chosen_solver_get_thin_slabs(waves, ranks, setting):
+    assert plan(slabmpi.load(waves, [setting]), ranks).as_dict()["slabs"] >= 4
+
+
+def test_halves_that_do_not_fit_are_not_taken():
+    settings = ["discretization.method=mixed", "discretization.cells=[88,88]", "solver={}"]
+    problem = slabmpi.load("waveguide", [*settings, "discretization.slabs=auto"])
+    halves = plan(problem, 1)
+    tight = plan(problem, 1, memory=halves.bytes)
+    assert halves.as_dict()["slabs"] == 2
+    assert tight.as_dict()["slabs"] >= 4 and tight.bytes < 0.8 * halves.bytes
