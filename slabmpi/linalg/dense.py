@@ -35,7 +35,8 @@ def adjoint(stack: Array) -> Array:
 def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
     """Multiply (..., m, n) by (..., n, columns); a few columns go one by one, through the cache."""
     if out is None and np.iscomplexobj(vectors) and not np.iscomplexobj(stack):
-        return in_parts(times(stack, in_parts(vectors))).view(vectors.dtype)  # half the flops
+        parts = times(stack, in_parts(vectors))  # in real numbers, for half the flops
+        return parts.view(np.result_type(stack, vectors))
     *_, rows, inner = stack.shape
     columns = vectors.shape[-1]
     if not 1 < columns <= BY_COLUMNS_UP_TO or rows * inner < BY_COLUMNS_FROM_ENTRIES:

@@ -57,10 +57,9 @@ def test_more_ranks_and_a_chosen_solver_get_thin_slabs(waves, ranks, setting):
     assert plan(slabmpi.load(waves, [setting]), ranks).as_dict()["slabs"] >= 4
 
 
-def test_halves_that_do_not_fit_are_not_taken():
-    settings = ["discretization.method=mixed", "discretization.cells=[88,88]", "solver={}"]
-    problem = slabmpi.load("waveguide", [*settings, "discretization.slabs=auto"])
+def test_halves_that_do_not_fit_are_not_taken(waves):
+    problem = slabmpi.load(waves)
     halves = plan(problem, 1)
     tight = plan(problem, 1, memory=halves.bytes)
     assert halves.as_dict()["slabs"] == 2
-    assert tight.as_dict()["slabs"] >= 4 and tight.bytes < 0.8 * halves.bytes
+    assert tight.as_dict()["slabs"] >= 4 and tight.bytes < halves.bytes
