@@ -1,5 +1,7 @@
 """What other programs see in our files."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -7,34 +9,19 @@ from slabmpi.discretization import nodal
 from slabmpi.io.writer import SolutionWriter
 from slabmpi.io.xdmf import xdmf_path
 from tests.io.sampled import ANNULUS, QUARTER, problem, sample
+from tests.launch import python
 
 BOX = [[0.1, 3], [-1, 1], [1, 1.5]]
 SHELL = {"map": ["s2*cos(s1)", "-s2*sin(s1)", "s3"]}
 
 
-def in_vtk(path, time=None):
-    """The points, the arrays by name, and the grid, as VTK's reader finds them."""
-    xdmf = pytest.importorskip("vtkmodules.vtkIOXdmf2")
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-
-    reader = xdmf.vtkXdmfReader()
-    reader.SetFileName(str(path))
-    reader.Update() if time is None else reader.UpdateTimeStep(time)
-    grid = reader.GetOutputDataObject(0)
-    points = np.array([grid.GetPoint(index) for index in range(grid.GetNumberOfPoints())])
-    data = grid.GetPointData()
-    names = map(data.GetArrayName, range(data.GetNumberOfArrays()))
-    return points.T, {name: vtk_to_numpy(data.GetArray(name)) for name in names}, grid
-
-
-def volume(grid):
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
-
-    sizes = vtkCellSizeFilter()
-    sizes.SetInputData(grid)
-    sizes.Update()
-    return vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Volume")).sum()
+def in_vtk(path, *times):
+    """For each time: the points, the arrays by name and the volume, as VTK's reader finds them."""
+    pytest.importorskip("vtkmodules")
+    found = path.parent / "found.pickle"
+    result = python("-m", "tests.io.in_vtk", path, found, *times)
+    assert result.returncode == 0, result.stderr
+    return pickle.loads(found.read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -47,20 +34,21 @@ def test_vtk_reads_3d_the_right_way_round_in_double_precision(
     sample(problem("x + 10*y*y + exp(z)", bounds, [5, 3, 2], 4, domain=domain)).save(
         tmp_path / "u.h5"
     )
-    (x, y, z), arrays, grid = in_vtk(tmp_path / "u.xdmf")
+    [((x, y, z), arrays, volume)] = in_vtk(tmp_path / "u.xdmf")
     assert len(x) == 16 * 10 * 7
     assert arrays["u"] == pytest.approx(x + 10 * y * y + np.exp(z), rel=1e-14)
-    assert volume(grid) == pytest.approx(size, rel=0.01)
+    assert volume == pytest.approx(size, rel=0.01)
 
 
 @pytest.mark.parametrize(("bounds", "domain"), [(BOX[:2], {}), (QUARTER, {"map": ANNULUS})])
 def test_vtk_reads_a_complex_series_in_2d(tmp_path, bounds, domain):
     timed = problem("x + t + 1j*y*y", bounds, [5, 3], domain=domain, time={"end": 1, "step": 0.1})
+    times = (0.0, 1 / 3, 1.0)
     with SolutionWriter(tmp_path / "u.h5", timed, sample(timed).team) as writer:
-        for time in (0.0, 1 / 3, 1.0):
+        for time in times:
             writer.append(sample(timed, time=time))
-    for time in (0.0, 1 / 3, 1.0):
-        (x, y, z), arrays, _ = in_vtk(tmp_path / "u.xdmf", time)
+    found = in_vtk(tmp_path / "u.xdmf", *times)
+    for time, ((x, y, z), arrays, _) in zip(times, found, strict=True):
         assert len(x) == 24 and not z.any()
         assert arrays["u_real"] == pytest.approx(x + time, abs=1e-14)
         assert arrays["u_imaginary"] == pytest.approx(y * y, abs=1e-14)
@@ -69,7 +57,7 @@ def test_vtk_reads_a_complex_series_in_2d(tmp_path, bounds, domain):
 @pytest.mark.parametrize("name", ["a <b> & 'c'.h5", " größe.h5", "run.1"])
 def test_any_name_stays_text(tmp_path, name):
     sample(problem(["x", "y"], BOX[:2], [3, 2])).save(tmp_path / name)
-    (x, y, _), arrays, _ = in_vtk(xdmf_path(tmp_path / name))
+    [((x, y, _), arrays, _)] = in_vtk(xdmf_path(tmp_path / name))
     assert len(x) == 12
     assert arrays["u_0"] == pytest.approx(x) and arrays["u_1"] == pytest.approx(y)
 
