@@ -1,7 +1,9 @@
 """What all tests share."""
 
 import os
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,55 @@ import pytest
 # Test problems are small: BLAS threads would only compete with the ranks for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
+def pytest_configure(config):
+    """Keep the workers of pytest-xdist, and the jobs that they start, out of each other's way."""
+    if not (worker := getattr(config, "workerinput", None)):
+        return
+    # A waiting rank spins. On cores of its own, a job spins only against itself.
+    if CORES:
+        number = int(worker["workerid"].removeprefix("gw"))
+        shares = min(worker["workercount"], len(CORES))
+        os.sched_setaffinity(0, CORES[number % shares :: shares])
+    # Open MPI's jobs share a folder in TMPDIR, which one may remove while another starts.
+    os.environ["TMPDIR"] = folder = tempfile.mkdtemp(prefix="worker-")
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Turn `slow_except(ID...)` into `slow` on a test's other cases."""
+    made = yield
+    cases = made if isinstance(made, list) else []
+    if cases and (marker := cases[0].get_closest_marker("slow_except")):
+        if unknown := set(marker.args) - {case.callspec.id for case in cases}:
+            pytest.fail(f"{cases[0].originalname} has no case {unknown}", pytrace=False)
+        for case in cases:
+            if case.callspec.id not in marker.args:
+                case.add_marker(pytest.mark.slow)
+    return made
+
+
+def pytest_collection_modifyitems(items):
+    """Give the slow tests time for several ranks on one core."""
+    for item in items:
+        if item.get_closest_marker("slow") and not item.get_closest_marker("timeout"):
+            item.add_marker(pytest.mark.timeout(900))
+
+
+@pytest.fixture(scope="module")
+def all_cores():
+    """Every core and not only this worker's, for threads and ranks that must run at once."""
+    if not CORES:
+        yield
+        return
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES)
+    yield
+    os.sched_setaffinity(0, own)
 
 
 @pytest.fixture

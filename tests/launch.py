@@ -20,6 +20,7 @@ OPEN_MPI_SETTINGS = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     # These two only save time: no search for network cards, no grace period for failed jobs.
     "OMPI_MCA_pml": "ob1",
@@ -81,7 +82,7 @@ def finish(process, timeout=60):
         output, errors = _kill(process)
         pytest.fail(f"no end after {timeout} s: {process.args}\n{output}\n{errors}")
     except BaseException:
-        _kill(process)
+        print(*_kill(process))
         raise
     return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
 

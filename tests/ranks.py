@@ -4,7 +4,7 @@ from tests.launch import ROOT, mpirun
 
 
 def on_three_ranks(*files, select=None):
-    """Every rank runs the files' tests, in the same order, and all must pass."""
+    """Every rank runs the files' tests, slow ones too, in the same order, and all must pass."""
     chosen = "not three_ranks and not one_rank" + (f" and ({select})" if select else "")
     options = [
         "-q",
@@ -15,9 +15,13 @@ def on_three_ranks(*files, select=None):
         "no:cacheprovider",
         "-p",
         "no:hypothesispytest",
+        "-p",
+        "no:xdist",
+        "-m",
+        "",
         "-k",
         chosen,
     ]
-    result = mpirun(3, "-m", "mpi4py", "-m", "pytest", *options, *files, timeout=200, cwd=ROOT)
+    result = mpirun(3, "-m", "mpi4py", "-m", "pytest", *options, *files, timeout=850, cwd=ROOT)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count(" passed") == 3

@@ -11,7 +11,7 @@ import pytest
 import slabmpi
 from tests.cluster import SCRIPT, running
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("all_cores")]
 
 # u = (1 + t)(x² + y²) + a x, which the cells and the steps both hold exactly.
 PROBLEM = """

@@ -130,7 +130,7 @@ def test_single_precision_in_3d(method, convection, monkeypatch):
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="single_precision or (hps and not other)")
+    on_three_ranks(__file__, select="single_precision")
 
 
 @pytest.mark.slow

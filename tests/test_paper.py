@@ -8,6 +8,7 @@ from tests.launch import ROOT, python
 SCRIPTS = ROOT / "scripts"
 
 
+@pytest.mark.slow
 def test_every_experiment_prints_a_table_at_toy_sizes():
     result = python(SCRIPTS / "paper.py", "--toy")
     assert result.returncode == 0, result.stderr

@@ -62,3 +62,22 @@ def test_the_banner_about_a_status_is_hidden_but_not_the_one_about_a_crash():
         timeout=30,
     )
     assert result.stdout == f"{crash}our message\nno newline"
+
+
+def lower_bounds(folder, extras):
+    project = f'[project]\nname = "own"\ndependencies = ["numpy>=1.26,<3"]\n{extras}'
+    (folder / "pyproject.toml").write_text(project)
+    command = [sys.executable, SCRIPTS / "lib" / "lower_bounds.py", folder / "pyproject.toml"]
+    return subprocess.run(command, capture_output=True, text=True, timeout=30)
+
+
+def test_lower_bounds_become_exact_versions(tmp_path):
+    extras = 'test = ["own[plot]", "pytest-timeout >= 2.3.1"], dev = ["ruff"]'
+    result = lower_bounds(tmp_path, f"optional-dependencies = {{ {extras} }}")
+    assert result.stdout.split() == ["numpy==1.26", "pytest-timeout==2.3.1"]
+    assert result.returncode == 0
+
+
+def test_a_requirement_without_a_lower_bound_is_refused(tmp_path):
+    result = lower_bounds(tmp_path, 'optional-dependencies = { test = ["vtk"] }')
+    assert result.returncode == 1 and "'vtk' has no lower bound" in result.stderr

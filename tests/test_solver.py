@@ -67,6 +67,7 @@ def test_dropped_factors_are_alive_one_at_a_time(monkeypatch):
     assert error(solution) < 1e-9
 
 
+@pytest.mark.slow
 def test_memory_stays_flat():
     def work(solves, solvers):
         for _ in range(solvers):

@@ -132,6 +132,7 @@ def test_the_first_grid_finds_a_narrow_source():
         assert np.sort(np.abs(np.array(edges) - at))[1] < 5e-3 and len(edges) < 16
 
 
+@pytest.mark.slow
 def test_the_seismic_model():
     solution = solve(
         parameters={"k": "2*pi*4/speed", "speed": {"array": faulted()}},
@@ -143,6 +144,7 @@ def test_the_seismic_model():
     assert solution([*RECEIVERS]) == pytest.approx([*RECEIVERS.values()], 2e-3)
 
 
+@pytest.mark.slow
 def test_a_line_of_many_sources():
     shots = [[x, 0.4] for x in np.linspace(0.2, 0.8, 20)]
     exact = [f"-log((x - {x})^2 + (y - {y})^2)/(4*pi)" for x, y in shots]
@@ -198,6 +200,7 @@ def test_the_grid_and_the_steps_together():
         solve(**decay(0.1))
 
 
+@pytest.mark.slow_except("given0-nothing is left to choose")
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
@@ -233,7 +236,12 @@ def test_dividing_keeps_the_planes_and_the_grading():
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="boundary_layer or l_shape or new_data or out_of_reach")
+    on_three_ranks(__file__, select="l_shape")
+
+
+@pytest.mark.slow
+def test_more_on_three_ranks():
+    on_three_ranks(__file__, select="boundary_layer or new_data or out_of_reach")
 
 
 PROBLEM = f"""
@@ -250,6 +258,7 @@ probes = [[0.99, 0.5]]
 """
 
 
+@pytest.mark.slow
 def test_from_the_shell_with_a_checkpoint(tmp_path):
     (tmp_path / "p.toml").write_text(PROBLEM)
     (tmp_path / "kept").mkdir()

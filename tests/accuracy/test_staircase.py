@@ -114,6 +114,7 @@ def test_a_slit_between_the_centres_is_not_passed_over():
     assert solution.report["discretization_error"] > 0.3 and "cuts through" in warnings(solution)
 
 
+@pytest.mark.slow
 def test_an_accuracy_refines_along_the_surface():
     exact = "log((x^2 + y^2)/0.16)"
     solution = around_a_disc(exact, {"dirichlet": 0}, {"accuracy": 5e-3})
@@ -123,5 +124,6 @@ def test_an_accuracy_refines_along_the_surface():
         around_a_disc(exact, {"dirichlet": 0}, {"accuracy": 1e-3, "cells": [8, 8]})
 
 
+@pytest.mark.slow
 def test_a_sample_on_three_ranks():
     on_three_ranks(__file__, select="wall or slit or (counts_it and 24) or (area_of and domain2)")

@@ -27,6 +27,15 @@ def test_hps_converges_spectrally(cells, tensor):
     assert errors[2] < 1e-10
 
 
+@pytest.mark.slow_except(
+    "2-xmin-neumann",
+    "2-xmax-robin",
+    "2-ymin-partly",
+    "2-ymax-neumann",
+    "3-xmin-robin",
+    "3-ymax-partly",
+    "3-zmin-neumann",
+)
 @pytest.mark.parametrize("kind", ["neumann", "robin", "partly"])
 @pytest.mark.parametrize(("dimension", "face"), [(d, f) for d in (2, 3) for f in FACES[: 2 * d]])
 def test_each_condition_on_each_face(dimension, face, kind):
@@ -37,6 +46,7 @@ def test_each_condition_on_each_face(dimension, face, kind):
     assert found == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_flux_conditions_that_meet_at_corners_with_mixed_derivatives(dimension):
     wave = Wave(dimension, tensor=True, reaction=3 + 2j)
@@ -48,6 +58,7 @@ def test_flux_conditions_that_meet_at_corners_with_mixed_derivatives(dimension):
     assert found == pytest.approx(2, abs=0.25)
 
 
+@pytest.mark.slow_except("periodic0", "periodic1", "periodic2", "periodic3")
 @pytest.mark.parametrize("periodic", [(0,), (1,), (0, 1), (2,), (0, 1, 2)])
 def test_periodic_axes(periodic):
     dimension = max(2, max(periodic) + 1)

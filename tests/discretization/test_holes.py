@@ -308,7 +308,7 @@ def test_what_makes_no_sense_is_refused(sections, message):
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="l_shape or porous")
+    on_three_ranks(__file__, select="l_shape")
 
 
 @pytest.mark.slow

@@ -57,10 +57,35 @@ CASES = {
 }
 MODELS = {"number": 1.1, "samples": samples(7, 6)}
 
+LONG = [pytest.mark.slow, pytest.mark.one_rank]
+
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-@pytest.mark.parametrize("kind", ["samples", pytest.param("number", marks=pytest.mark.slow)])
+@pytest.mark.slow_except(
+    "diffusion-samples",
+    "complex diffusion-samples",
+    "tensor-samples",
+    "layer-samples",
+    "reaction-samples",
+    "disc-samples",
+    "peak-samples",
+    "no integral-samples",
+    "convection-samples",
+    "source-samples",
+    "plain source-samples",
+    "strength-samples",
+    "robin-samples",
+    "open slabs-samples",
+    "absorbing layers-samples",
+    "holes-samples",
+    "revolved-samples",
+    "periodic-samples",
+    "electrodes-samples",
+    "dropped factors-samples",
+    "driven by a face-samples",
+)
+@pytest.mark.parametrize("kind", ["samples", pytest.param("number", marks=LONG)])
 @pytest.mark.parametrize("case", CASES)
 def test_each_place(case, kind):
     equation, boundary, more = CASES[case]
@@ -70,6 +95,7 @@ def test_each_place(case, kind):
 EVERYWHERE = {"diffusion": "m", "wavenumber": "3/m", "convection": ["m", "-m"], "source": "m"}
 
 
+@pytest.mark.slow_except("3-aligned", "3-on the corners", "3-cubic")
 @pytest.mark.parametrize(
     ("m", "keys"),
     [
@@ -83,18 +109,19 @@ EVERYWHERE = {"diffusion": "m", "wavenumber": "3/m", "convection": ["m", "-m"], 
     ],
     ids=["aligned", "blocks", "on the corners", "smooth", "cubic", "turned", "surplus axis"],
 )
-@pytest.mark.parametrize("order", [3, pytest.param(7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [3, pytest.param(7, marks=LONG)])
 def test_each_kind_of_samples(m, keys, order):
     problem = problem_of({"array": m} | keys, EVERYWHERE, {"xmax": ROBIN}, order=order)
     check_derivatives(problem, m)
 
 
+@pytest.mark.slow_except("tensor")
 @pytest.mark.parametrize(
     "equation",
     [
         EVERYWHERE | {"convection": ["m", 1, "z*m"]},
         {"diffusion": [["m", "0.2*m", 0], ["0.2*m", 1, 0], [0, 0, "m^2"]]},
-        pytest.param({"wavenumber": "where(x + y + z < 1.4, 4*m, 3)"}, marks=pytest.mark.slow),
+        pytest.param({"wavenumber": "where(x + y + z < 1.4, 4*m, 3)"}, marks=LONG),
     ],
     ids=["everywhere", "tensor", "cut"],
 )
@@ -148,7 +175,7 @@ def test_around_a_resonant_cell():
 
 
 def test_on_three_ranks():
-    on_three_ranks(__file__, select="map or electrodes or (open and slabs)")
+    on_three_ranks(__file__, select="electrodes")
 
 
 @pytest.mark.slow

@@ -54,6 +54,14 @@ def check_against_dirichlet(sections, most_iterations=None):
     return opened.report
 
 
+@pytest.mark.slow_except(
+    "layers-mixed",
+    "conjugate-fd",
+    "impedance-hps",
+    "other sign-fd",
+    "attenuation-mixed",
+    "partly fixed-hps",
+)
 @pytest.mark.parametrize("method", GRIDS)
 @pytest.mark.parametrize(
     ("boundary", "loss", "most"),
@@ -76,11 +84,19 @@ def test_every_way_out(method, boundary, loss, most):
     assert (report["resolved"]["precision"], report["repairs"]) == ("mixed", [])
 
 
+@pytest.mark.slow_except("discretization1")
 @pytest.mark.parametrize("discretization", [grid([20, 18, 16], 2, 5), mixed([5, 4, 4], 5, 5)])
 def test_in_3d(discretization):
     check_against_dirichlet(salt(discretization, 1.5), 12)
 
 
+@pytest.mark.slow_except(
+    "{'rank': 4}-mixed",
+    "{'operator': 'dense'}-fd",
+    "{'factors': 'drop'}-fd",
+    "{'method': 'bicgstab', 'operator': 'matrix-free'}-mixed",
+    "{'refine': False, 'tolerance': 1e-09}-fd",
+)
 @pytest.mark.parametrize("method", ["fd", "mixed"])
 @pytest.mark.parametrize(
     "solver",
@@ -122,6 +138,7 @@ def test_the_iterations_hardly_grow_with_the_frequency(waves):
     assert solve(**salt(grid([12 * waves] * 2, 2, waves), waves)).report["iterations"] <= 16
 
 
+@pytest.mark.slow_except("{}-mixed", "{'rank': 5}-fd", "{'factors': 'drop'}-hps")
 @pytest.mark.parametrize("method", GRIDS)
 @pytest.mark.parametrize("solver", [{}, {"rank": 5}, {"factors": "drop"}], ids=str)
 def test_the_adjoint(method, solver):
@@ -244,6 +261,7 @@ def resumed(sections, folder):
         return solver.solve()
 
 
+@pytest.mark.slow_except("{'rank': 4}")
 @pytest.mark.parametrize(
     "solver", [{"rank": 4}, {"operator": "dense"}, {"factors": "drop"}], ids=str
 )
@@ -279,7 +297,7 @@ def test_one_rank_keeps_the_dirichlet_slabs_of_an_earlier_release(tmp_path, monk
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="pipeline or many_sources")
+    on_three_ranks(__file__, select="pipeline")
 
 
 @pytest.mark.slow

@@ -14,6 +14,14 @@ from slabmpi.planning import plan
 from tests.launch import mpirun
 from tests.problems import Wave, error, grid, mixed, solve, unit_box
 
+pytestmark = pytest.mark.usefixtures("all_cores")
+
+
+@pytest.fixture
+def three_in_blas():
+    with blas().limit(limits=3):
+        yield
+
 
 @pytest.fixture
 def three(monkeypatch):
@@ -26,29 +34,35 @@ def three(monkeypatch):
 
     monkeypatch.setitem(plan.__globals__, "LIMITS", limits._replace(threads_from_entries=0))
     monkeypatch.setattr(LocalFactors, "factorize", noted)
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "3")
-    with blas().limit(limits=3):
-        yield names
+    # BLAS itself keeps one: its threads spin, which takes minutes on fewer free cores than three.
+    monkeypatch.setattr(threads, "blas_threads", lambda: 1 if threads.is_worker() else 3)
+    return names
 
 
-def test_workers_run_at_once_and_have_no_threads_of_their_own(three):
+def test_workers_run_at_once_and_have_no_threads_of_their_own(three_in_blas):
     meeting = threading.Barrier(3, timeout=20)
     found = in_threads(lambda item: (item, meeting.wait() < 3, blas_threads()), range(6))
     assert list(found) == [(item, True, 1) for item in range(6)]
     assert blas_threads() == 3
 
 
-def test_a_lone_item_keeps_the_threads_of_blas(three):
+def test_a_lone_item_keeps_the_threads_of_blas(three_in_blas):
     assert list(in_threads(lambda _: (threads.is_worker(), blas_threads()), [0])) == [(False, 3)]
 
 
-def test_a_failure_ends_the_workers(three):
+def test_a_failure_ends_the_workers(three_in_blas):
     with pytest.raises(ZeroDivisionError), closing(in_threads(lambda n: 1 / n, range(9))) as found:
         list(found)
     assert not any(one.name.startswith(threads.NAME) for one in threading.enumerate())
     assert blas_threads() == 3
 
 
+@pytest.mark.slow_except(
+    "solver0-mixed-periodic0",
+    "solver1-hps-periodic1",
+    "solver2-hps-periodic0",
+    "solver3-mixed-periodic1",
+)
 @pytest.mark.parametrize("periodic", [(), (0,)])
 @pytest.mark.parametrize("method", ["mixed", "hps"])
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ import pytest
 
 from tests.launch import ROOT, mpirun
 
+pytestmark = pytest.mark.usefixtures("all_cores")
+
 SCRIPT = """
 import os, signal, sys, time
 from mpi4py import MPI

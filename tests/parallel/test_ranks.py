@@ -9,6 +9,8 @@ import slabmpi
 from tests.launch import ROOT, mpirun, python
 from tests.problems import Wave
 
+pytestmark = pytest.mark.usefixtures("all_cores")
+
 CASES = {
     "hbs in 3D": Wave(3, reaction=-20.0).sections([16, 22, 20], 2, 8, tolerance=1e-10),
     "complex ring": Wave(2, True, reaction=-40 + 3j, periodic=(0,)).sections([7, 12], 9, 7),
@@ -56,9 +58,8 @@ def assert_same_answers(found, expected):
         assert report["error"] == pytest.approx(expected[name]["error"], abs=100 * tolerance)
 
 
-@pytest.mark.parametrize(
-    "ranks", [2, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 16))]
-)
+@pytest.mark.slow_except("3")
+@pytest.mark.parametrize("ranks", [2, 3, 5, 16])
 def test_the_number_of_ranks_does_not_matter(ranks, alone):
     found = run(lambda *arguments, **options: mpirun(ranks, *arguments, **options))
     assert_same_answers(found, alone)

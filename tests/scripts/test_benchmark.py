@@ -18,6 +18,7 @@ from tests.launch import ROOT, python, require_mpi
 SCRIPT = ROOT / "scripts" / "benchmark.py"
 
 
+@pytest.mark.slow
 def test_peers_agree_with_slabmpi_and_the_results_are_saved(tmp_path):
     require_mpi()
     start = "from petsc4py import PETSc; has = PETSc.Sys.hasExternalPackage"

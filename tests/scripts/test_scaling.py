@@ -52,6 +52,7 @@ def test_the_strong_family_is_one_problem():
     assert scaling.arguments("strong", 1, 8) == scaling.arguments("strong", 16, 8)
 
 
+@pytest.mark.slow
 def test_a_local_sweep_ends_in_a_table_and_a_plot_and_is_not_overwritten(tmp_path):
     require_mpi()
     command = [SCRIPT, "run", "growing", "--ranks", 1, 2, "--size", 8, "--folder", tmp_path]

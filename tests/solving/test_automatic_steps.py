@@ -27,6 +27,7 @@ def stirred(equation, initial=0, end=1, **more):
     }
 
 
+@pytest.mark.slow_except("1", "3", "4", "8")
 @pytest.mark.parametrize(
     ("equation", "initial", "right"),
     [
@@ -51,6 +52,7 @@ def test_growth_decay_and_pulses(equation, initial, right):
     assert report["step_lengths"][-1]["end"] == 1
 
 
+@pytest.mark.slow_except("imex-bdf3")
 @pytest.mark.parametrize("scheme", ["imex-bdf3", "imex-bdf2", "imex-euler"])
 def test_a_wave_that_drifts(scheme):
     exact, accuracy = "exp(-0.5*t)*sin(5*(x - 0.3*t))", 0.1 if scheme == "imex-euler" else 1e-3
@@ -107,7 +109,12 @@ def test_equal_steps_refuse_what_needs_automatic_ones():
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="sudden or hole")
+    on_three_ranks(__file__, select="sudden")
+
+
+@pytest.mark.slow
+def test_a_hole_on_three_ranks():
+    on_three_ranks(__file__, select="hole")
 
 
 def test_snapshots_at_given_times_and_resuming_on_other_ranks(tmp_path):

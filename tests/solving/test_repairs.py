@@ -139,5 +139,10 @@ def test_repairs_come_to_an_end(monkeypatch):
     assert len(failure.value.report["repairs"]) == 16
 
 
+def test_a_sample_on_three_ranks():
+    on_three_ranks(__file__, select="between_two_time_steps and RESONANT_SLAB")
+
+
+@pytest.mark.slow
 def test_all_of_this_on_three_ranks():
     on_three_ranks(__file__, select="between or end")
