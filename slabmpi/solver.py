@@ -194,7 +194,8 @@ class Solver:
         checkpoint = self._inverse.checkpoint
         del self._inverse, self._estimator
         self._run.warnings = []
-        if checkpoint:
+        # On the same grid, what a stopped run saved for these settings is still of use.
+        if checkpoint and problem.discretization != self.problem.discretization:
             checkpoint.start_over()
         self._set_up(problem, checkpoint)
 

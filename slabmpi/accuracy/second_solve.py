@@ -70,8 +70,8 @@ def _other(problem: Problem) -> DiscretizationSettings:
 def _on(problem: Problem, settings: DiscretizationSettings) -> Problem:
     low, high = TOLERANCES
     tolerance = min(max(problem.solver.tolerance, low), high)
-    if settings.accuracy:
-        tolerance = min(tolerance, settings.solver_defaults["tolerance"])
+    if settings.accuracy:  # the search may have lowered it, for a small variation
+        tolerance = min(problem.solver.tolerance, settings.solver_defaults["tolerance"])
     solver = SolverSettings(tolerance, seed=problem.solver.seed)
     return problem.with_discretization(settings).with_solver(solver)
 

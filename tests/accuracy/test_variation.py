@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import slabmpi
 from tests.problems import error, mixed, solve, unit_box, warnings
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (2000, 2))
@@ -48,21 +49,26 @@ def test_each_solution_has_its_own_offset():
     assert error(solution) < 1e-3 and not warnings(solution)
 
 
-def warming(step, **discretization):
-    return solve(
+def cooling(step, discretization, checkpoint=None):
+    problem = slabmpi.Problem(
         domain=unit_box(2),
-        equation={"source": "cos(pi*x)*(pi^2*sin(9*t) + 9*cos(9*t))"},
-        boundary={"default": {"neumann": 0}},
-        time={"initial": 293, "end": 0.5, "step": step},
-        discretization=discretization or mixed([2, 1], 8),
+        boundary={"default": {"neumann": 0}, "xmin": {"dirichlet": 293}},
+        time={"initial": "293 + sin(pi*x/2)/1000", "end": 0.5, "step": step},
+        discretization=discretization,
     )
+    with slabmpi.Solver(problem, checkpoint=checkpoint, progress=True) as solver:
+        return solver.solve()
 
 
-def test_automatic_steps_follow_the_accuracy_of_the_variation():
-    rise = warming("auto", accuracy=1e-3, cells=[2, 1])(POINTS) - 293
-    assert wrong_by(rise, np.cos(np.pi * POINTS[:, 0]) * np.sin(4.5)) < 2e-3
+def test_automatic_steps_follow_the_accuracy_of_the_variation_and_resume(tmp_path, capsys):
+    initial = np.sin(np.pi * POINTS[:, 0] / 2) / 1000
+    for resumed in (0, 2):  # the steps that went by u itself, and the shorter ones
+        found = cooling("auto", {"accuracy": 1e-5, "cells": [1, 1]}, tmp_path)(POINTS) - 293
+        wrong = found - np.exp(-(np.pi**2) / 8) * initial
+        assert np.linalg.norm(wrong) < 1e-5 * np.linalg.norm(initial)
+        assert capsys.readouterr().err.count("resuming") == resumed
 
 
 def test_an_offset_hides_no_long_steps():
-    solution = warming(0.1)
+    solution = cooling(0.5, mixed([2, 1], 8))
     assert solution.report["time_error"] < 1e-2 and "steps are too long" in warnings(solution)
