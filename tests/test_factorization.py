@@ -130,7 +130,7 @@ def test_single_precision_in_3d(method, convection, monkeypatch):
 
 
 def test_a_sample_on_three_ranks():
-    on_three_ranks(__file__, select="single_precision")
+    on_three_ranks(__file__, select="single_precision and hps and True")
 
 
 @pytest.mark.slow

@@ -287,7 +287,8 @@ def test_a_killed_job_resumes_on_other_ranks(
     (tmp_path / "u.h5").write_text("an earlier result")
     command = ["solve", "problem.toml", "--output", "u.h5", "--checkpoint", "kept"]
     script = KILLED.format(victim=victim, call=call, signal=signal)
-    killed = mpirun(2, "-c", script, *command, cwd=tmp_path)
+    # An h5py with MPI would write past SharedFile.
+    killed = mpirun(2, "-c", script, *command, cwd=tmp_path, env={"SLABMPI_OUTPUT": "separate"})
     assert killed.returncode not in (0, 75) if signal == "SIGKILL" else killed.returncode == 75
     assert (tmp_path / "u.h5").read_text() == "an earlier result"
     finished = {path: path.stat().st_ino for path in (tmp_path / "kept").glob("blocks-*.h5")}
