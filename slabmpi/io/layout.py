@@ -12,6 +12,7 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.nodal import block_length
 from slabmpi.io.chunks import Part
+from slabmpi.io.undated import require_parents
 from slabmpi.io.xdmf import Snapshot, describe
 from slabmpi.problem import Problem
 
@@ -75,6 +76,7 @@ class Layout:
 
     def add_fluxes(self, file: Any, fluxes: Array) -> None:
         """Those of a Solution, for each snapshot."""
+        require_parents(file, FLUX)
         file.create_dataset(FLUX, data=fluxes, fletcher32=True)
 
     def coordinates(self, planes: range) -> Array:
@@ -135,6 +137,7 @@ class Layout:
 
     def _view(self, file: Any, name: str, *components: int) -> None:
         shape, chunk = (_turned(sizes) + components for sizes in (self.grid.shape, self._chunk))
+        require_parents(file, name)
         file.create_dataset(name, shape, float, chunks=chunk)
 
     def _view_part(self, dataset: str, planes: range, values: Array) -> Part:

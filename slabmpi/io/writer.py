@@ -19,6 +19,7 @@ from slabmpi.io.chunks import Part, ReservingFile
 from slabmpi.io.layout import Layout
 from slabmpi.io.rounds import Job, assemble, in_rounds, share_out
 from slabmpi.io.shared_file import SharedFile
+from slabmpi.io.undated import create_file
 from slabmpi.io.xdmf import xdmf_path
 from slabmpi.parallel.team import Team
 from slabmpi.problem import Field, Problem, restore
@@ -79,7 +80,7 @@ class SolutionWriter:
         suits = route == "collective" and len(shared.writers) == team.size > 1
         self._collective = suits and not team.any(not collective.is_possible(shared.path))
         if team.rank == 0:
-            with self._structure("w") as file:
+            with self._structure(new=True) as file:
                 self._layout.start(file)
         if self._problem.domain.mapped:
             self._write_map()
@@ -92,13 +93,15 @@ class SolutionWriter:
         return self._data
 
     @contextmanager
-    def _structure(self, mode: str = "r+") -> Iterator[Any]:
+    def _structure(self, new: bool = False) -> Iterator[Any]:
         """The h5py file, on rank 0. It is closed while the values are written."""
         import h5py
 
         try:
             # Through a Python file HDF5 takes no locks. Format 1.10 has checksums on its structure.
-            with h5py.File(self._data, mode, libver=("v110", "v110"), rdcc_nbytes=0) as file:
+            if new:
+                create_file(self._data)
+            with h5py.File(self._data, "r+", libver=("v110", "v110"), rdcc_nbytes=0) as file:
                 yield file
         finally:
             self._data.check()

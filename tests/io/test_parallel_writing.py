@@ -65,9 +65,16 @@ def assert_same(first, second):
 @pytest.mark.parametrize("case", CASES)
 def test_the_file_is_that_of_one_process(job, case):
     assert_same(job.path(case), job.path(f"{case}-alone"))
-    if job.route == "separate":  # Debian's h5py is old enough to stamp the time of day
-        assert job.path(case).read_bytes() == job.path(f"{case}-alone").read_bytes()
+    assert job.path(case).read_bytes() == job.path(f"{case}-alone").read_bytes()
     assert not list(job.folder.glob(".*"))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_time_of_day_is_not_in_the_file(job, case):
+    with h5py.File(job.path(case)) as file:
+        names = ["/"]
+        file.visit(names.append)
+        assert [name for name in names if h5py.h5g.get_objinfo(file.id, name.encode()).mtime] == []
 
 
 def test_the_values_lie_where_they_belong(job):
