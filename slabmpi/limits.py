@@ -89,7 +89,7 @@ class Limits(NamedTuple):
     removed_work: float = 0.3  # of a live cell's time: vectors and matrices still span a hole
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
-    noticeable_seconds: float = 0.05  # what fewer must save: a checkpoint has no part of a slab
+    noticeable_seconds: float = 0.05  # what halves must save; the cost model cannot tell less
     thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors
     least_leak: float = 0.25  # of a wave on each crossing; with less, it echoes too long for sweeps
     sure_leak: float = 0.75  # with more, no mode is sharp enough to hide from the iteration

@@ -63,7 +63,7 @@ def with_first_grid(
             raise SolveError(
                 f"discretization.accuracy cannot be reached, nor any other: the coarsest grid for "
                 f"these data needs {readable_bytes(needed)} a rank, with its verification, and a "
-                f"rank has {readable_bytes(memory)}. Run on more nodes"
+                f"rank has {readable_bytes(memory)}. Check the units, or run on more nodes"
             )
 
 

@@ -135,10 +135,12 @@ def plan(
     memory: float | None = None,
     volume: bool = True,
     begun: Begun | None = None,
+    checkpointed: bool = False,
 ) -> Plan:
     """The fastest run that fits in `memory` bytes a rank; by default, all of this machine's.
 
-    `volume` says whether all solutions are kept at all nodes.
+    `volume` says whether all solutions are kept at all nodes. A run that is `checkpointed` saves
+    its work slab by slab and may resume on more ranks, so it takes no halves.
     """
     if problem.solver.operator == "matrix-free" and problem.solver.factors == "drop":
         raise InputError(
@@ -160,7 +162,7 @@ def plan(
     if begun:
         return best(one.cut(begun.cuts) for one in uncut.values())
     # A new model on the same grid takes the old one's slabs, and with them its symbolic work.
-    key = problem.discretization, problem.solver, problem.count, ranks, volume, *kinds
+    key = problem.discretization, problem.solver, problem.count, ranks, volume, checkpointed, *kinds
     if earlier := problem.plans.get(key):
         old, seconds, had = earlier
         again = best([uncut[old.outgoing].cut(old.cuts)])
@@ -172,7 +174,7 @@ def plan(
         for one in uncut.values()
         for count in ([slabs] if isinstance(slabs, int) else _slab_counts(one, outline, ranks))
     )
-    if halves := _halves(problem, outline, whole.partition, ranks):
+    if not checkpointed and (halves := _halves(problem, outline, whole.partition, ranks)):
         thick = best(halves)
         quicker = thick.seconds + LIMITS.noticeable_seconds < found.seconds
         if quicker and thick.bytes <= LIMITS.comfortable_memory * memory:

@@ -47,7 +47,8 @@ class Inverse:
     ) -> None:
         self.problem, self.run, self.checkpoint, self.log = problem, run, checkpoint, Log()
         begun = checkpoint.begun if checkpoint else None
-        chosen = plan(problem, run.team.size, memory or run.resources.memory, volume, begun)
+        memory = memory or run.resources.memory
+        chosen = plan(problem, run.team.size, memory, volume, begun, checkpoint is not None)
         self.plan = chosen.agreed(run.team)
         self.factorization: Factorization | None = None
         self._released = False

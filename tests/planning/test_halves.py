@@ -57,6 +57,11 @@ def test_more_ranks_and_a_chosen_solver_get_thin_slabs(waves, ranks, setting):
     assert plan(slabmpi.load(waves, [setting]), ranks).as_dict()["slabs"] >= 4
 
 
+def test_a_checkpoint_gets_thin_slabs(waves):
+    with slabmpi.Solver(slabmpi.load(waves), checkpoint=waves.with_name("kept")):
+        assert len(list(waves.with_name("kept").glob("blocks-*"))) >= 3
+
+
 def test_halves_that_do_not_fit_are_not_taken(waves):
     problem = slabmpi.load(waves)
     halves = plan(problem, 1)
