@@ -74,6 +74,7 @@ def test_the_readme(folder):
     assert "solved lens" in printed
 
 
+@pytest.mark.slow
 def test_the_tutorial(folder):
     printed = follow("docs/tutorial.md", folder)
     assert "PETSc on 2 ranks" in printed and "plan for heater" in printed

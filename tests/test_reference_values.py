@@ -39,6 +39,7 @@ def test_the_waveguide():
     assert report["warnings"] == []
 
 
+@pytest.mark.slow
 def test_the_waveguide_to_six_digits():
     report = solve_example("waveguide", "discretization.order=18", "discretization.slabs=32").report
     assert report["probes"] == pytest.approx(WAVEGUIDE, rel=1e-6)

@@ -70,6 +70,7 @@ def test_snapshots_on_one_rank_land_on_the_end(tmp_path):
     np.testing.assert_allclose(u, np.sin(2 * np.pi * x[:, None] - 3 * t) * np.exp(y - t), atol=2e-2)
 
 
+@pytest.mark.slow_except("0")
 @pytest.mark.parametrize("alpha", [0, -1e-4])
 def test_a_blow_up_stops_with_advice_that_works(alpha):
     def advect(step):

@@ -121,6 +121,7 @@ def test_an_accuracy_finds_a_small_heated_hole():
     assert solution.flux("excluded") == pytest.approx(5 * 2 * np.pi * 0.03, 0.1)
 
 
+@pytest.mark.slow
 def test_a_sample_on_three_ranks():
     files = __file__, __file__.replace("causes", "variation")
     on_three_ranks(*files, select="beyond_it or beside_an_edge or later or own_offset")

@@ -68,6 +68,9 @@ def test_periodic_axes(periodic):
     assert order_of_convergence(wave.sections, [12, 10, 8][:dimension]) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow_except(
+    "periodic0-1", "periodic0-7", "periodic1-1", "periodic1-2", "periodic1-3", "periodic2-4"
+)
 @pytest.mark.parametrize("slabs", [1, 2, 3, 4, 7])
 @pytest.mark.parametrize("periodic", [(), (0,), (1,)])
 def test_any_number_of_slabs_down_to_one_cell_each(slabs, periodic):

@@ -63,6 +63,7 @@ def torus_error(*settings):
     )
 
 
+@pytest.mark.slow
 def test_the_twisted_torus_carries_a_plane_wave():
     errors = [
         torus_error("discretization.cells=[10,1,1]", f"discretization.order={p}")

@@ -172,6 +172,7 @@ def test_each_floating_piece_has_mean_zero(method, periodic):
         solve(**sections | {"equation": {"source": "y > 0.7"}})
 
 
+@pytest.mark.slow_except("{'neumann': 0}-mixed", "{'neumann': 0}-fd", "{'dirichlet': 1}-hps")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("condition", [INSULATED, {"dirichlet": 1}], ids=str)
 def test_a_hole_may_lie_anywhere_in_a_period(method, condition):
@@ -192,6 +193,7 @@ def test_a_hole_may_lie_anywhere_in_a_period(method, condition):
         assert moved(shift) == pytest.approx(expected, abs=1e-2 if method == "hps" else 1e-9)
 
 
+@pytest.mark.slow_except("{'neumann': 0}-mixed", "{'dirichlet': 0}-fd")
 @pytest.mark.parametrize("method", ["mixed", "fd"])
 @pytest.mark.parametrize("condition", [INSULATED, {"dirichlet": 0}], ids=str)
 def test_waves_around_an_obstacle_with_either_closure(method, condition):
@@ -236,6 +238,7 @@ def test_a_source_on_a_bared_face_keeps_its_strength(method, point):
         solve(**sections, boundary={"excluded": {"dirichlet": 0}})
 
 
+@pytest.mark.slow
 def test_a_thin_duct_costs_a_fraction_of_its_box():
     sections = {"boundary": THROUGH, "discretization": cells("fd", 3, slabs=16, fine=48)}
     sections |= {"equation": {"source": "(y - 0.125)*z"}, "solver": {"operator": "matrix-free"}}

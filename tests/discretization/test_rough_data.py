@@ -198,6 +198,14 @@ def test_points_where_they_mean_nothing():
     assert "probe at (x, y) = (0.5, 0.1) lies inside" in warnings(solution)
 
 
+@pytest.mark.slow_except(
+    "periodic0-mixed-2d",
+    "periodic0-fd-2d",
+    "periodic1-mixed-3d",
+    "periodic1-fd-2d",
+    "periodic2-mixed-2d",
+    "periodic2-fd-3d",
+)
 @on_each_grid
 @pytest.mark.parametrize("periodic", [[], ["x"], ["y"]])
 def test_fluxes_sum_to_the_source_across_jumps(chosen, periodic):

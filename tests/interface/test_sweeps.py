@@ -133,6 +133,7 @@ def test_a_point_source_in_free_space_on_a_map():
     assert solution.report["resolved"]["closure"] == "absorbing"
 
 
+@pytest.mark.slow_except("6")
 @pytest.mark.parametrize("waves", [6, 24])
 def test_the_iterations_hardly_grow_with_the_frequency(waves):
     assert solve(**salt(grid([12 * waves] * 2, 2, waves), waves)).report["iterations"] <= 16

@@ -108,6 +108,7 @@ def test_equal_steps_refuse_what_needs_automatic_ones():
             slabmpi.Problem(**stirred({}, step=0.1, **more))
 
 
+@pytest.mark.slow
 def test_a_sample_on_three_ranks():
     on_three_ranks(__file__, select="sudden")
 

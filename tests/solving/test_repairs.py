@@ -87,6 +87,7 @@ DEFECTS = [
 ]
 
 
+@pytest.mark.slow_except("2-RESONANT_SLAB", "3-INSUFFICIENT_PRECISION", "3-INEXACT_BLOCKS")
 @pytest.mark.parametrize("defect", DEFECTS, ids=lambda defect: defect.cause.name)
 @pytest.mark.parametrize("call", [2, 3])  # the second block of sources, and the estimate
 def test_between_two_blocks_of_sources(once_in_a_solve, defect, call):
