@@ -9,7 +9,15 @@ from typing import Protocol
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import LU, SymmetricStack, invert_symmetric, largest, times, transpose
+from slabmpi.linalg.dense import (
+    LU,
+    SymmetricStack,
+    invert_symmetric,
+    largest,
+    times,
+    transpose,
+    trial_vector,
+)
 
 INVERT_UP_TO = 27  # inner nodes; smaller cells are inverted all at once, for a call costs more
 # Cells up to this size are inverted too once they have had so many loads, as in time stepping.
@@ -74,7 +82,7 @@ class Halved:
 
 def invert_unpivoted(squares: Array) -> Array:
     """Overwrite symmetric matrices with their inverses. Raises LinAlgError if one fails a trial."""
-    known = 1 + np.cos(np.arange(squares.shape[-1]) ** 2)[:, None] / 2
+    known = trial_vector(squares.shape[-1])
     loads = squares @ known
     inverses = invert_symmetric(squares)
     if not largest(inverses @ loads - known) <= INVERSE_ERROR:

@@ -19,6 +19,8 @@ from slabmpi.linalg.threads import is_worker
 HALF_PRODUCT_FROM = 100
 STRIP_ROWS = 48  # at least; thinner strips of a symmetric matrix cost more calls than they save
 CHOLESKY_FROM, CHOLESKY_UP_TO = 16, 80  # rows; smaller ones go all at once, larger ones by halves
+PIVOTED_UP_TO = 33  # rows; smaller halves would cost more calls than they save flops
+UNPIVOTED_ERROR = 1e-11  # of an inverse's trial; several fronts with more spoil a slab's factors
 RECURSIVE_QR_FROM = 60  # columns
 # A matrix product first packs its matrix, which takes as long as four products with a vector.
 BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
@@ -87,10 +89,8 @@ def invert_symmetric(stack: Array) -> Array:
     half = stack.shape[-1] // 2
     if CHOLESKY_FROM <= stack.shape[-1] <= CHOLESKY_UP_TO and _invert_definite(stack):
         return stack
-    if half <= 16:
-        # Any asymmetry would be amplified level by level.
-        inverses = invert(stack)
-        return np.multiply(inverses + transpose(inverses), 0.5, out=stack)
+    if half <= PIVOTED_UP_TO // 2:
+        return _symmetric_part(invert(stack), stack)
     low, high = slice(half), slice(half, None)
     first, corner = invert_symmetric(stack[:, low, low]), stack[:, low, high]
     solved = first @ corner
@@ -100,6 +100,34 @@ def invert_symmetric(stack: Array) -> Array:
     stack[:, high, low] = transpose(corner)
     first += symmetric_product(corner, transpose(solved))
     return stack
+
+
+def invert_indefinite(stack: Array) -> Array:
+    """Do the same, but pivot throughout where a nearly singular half would cost digits. In single
+    precision, whose solves are corrected anyway, that is not worth the trial."""
+    if stack.shape[-1] <= PIVOTED_UP_TO or is_single(stack.dtype):
+        return invert_symmetric(stack)
+    given, inverses, load = stack.copy(), invert_symmetric(stack), trial_vector(stack.shape[-1])
+
+    def missed(matrices: Array, found: Array) -> Array:
+        return np.nan_to_num(np.abs(matrices @ (found @ load) - load).max((1, 2)), nan=np.inf)
+
+    errors = missed(given, inverses)
+    if len(poor := np.flatnonzero(errors > UNPIVOTED_ERROR)):
+        pivoted = _symmetric_part(invert(given[poor]))
+        better = missed(given[poor], pivoted) < errors[poor]
+        inverses[poor[better]] = pivoted[better]
+    return inverses
+
+
+def trial_vector(size: int) -> Array:
+    """Give a column (size, 1) of entries near one, which has a share of every mode."""
+    return np.asarray(1 + np.cos(np.arange(size) ** 2)[:, None] / 2)
+
+
+def _symmetric_part(stack: Array, out: Array | None = None) -> Array:
+    """Any asymmetry of an inverse would be amplified level by level."""
+    return np.asarray(np.multiply(stack + transpose(stack), 0.5, out=out))
 
 
 def _invert_definite(stack: Array) -> bool:

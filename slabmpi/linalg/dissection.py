@@ -175,7 +175,7 @@ def _eliminate(given: Original, batch: Batch, below: list[Array]) -> tuple[Pivot
     for link, update in zip(front.links, below):
         _add_blocks(own, link.to_separator, link.to_separator, update)
         _add_blocks(right, link.to_separator, link.to_border, update)
-    inverse = (dense.invert_symmetric if symmetric else dense.invert)(own)
+    inverse = (dense.invert_indefinite if symmetric else dense.invert)(own)
     kept = SymmetricStack(inverse) if symmetric else inverse
     negated = np.negative(inverse, out=own)
     upper = lower = negated @ right
