@@ -41,7 +41,7 @@ def neumann_maps(problem: slabmpi.Problem, slabs: int) -> Iterator[SlabMap]:
         solver = SlabSolver(matrix, box)
         planes = [0] * (index > 0) + [lattice.cells[0]] * (index < slabs - 1)
         sites = np.r_[tuple(map(lattice.plane, planes))]
-        known = single.load(single.data(problem))[1]
+        known = single.load(single.data(problem), matrix.dtype)[1]
 
         # One column for each unknown of the interfaces, and a last one for the boundary data.
         size = len(sites) * lattice.stencil.block
