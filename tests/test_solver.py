@@ -92,7 +92,7 @@ import numpy, scipy.linalg, scipy.sparse.linalg, threadpoolctl
 
 def state():
     handlers = list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)))
-    pools = threadpoolctl.threadpool_info()
+    pools = {pool["filepath"]: pool for pool in threadpoolctl.threadpool_info()}  # in any order
     return dict(os.environ), sys.excepthook, handlers, list(warnings.filters), numpy.geterr(), pools
 
 before = state()
