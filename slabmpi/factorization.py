@@ -14,7 +14,7 @@ from slabmpi.interface.rows import block_row, serves
 from slabmpi.interface.slabs import Load, Slabs, Volume
 from slabmpi.interface.transfer import Blocks
 from slabmpi.io.checkpoint import Checkpoint
-from slabmpi.linalg.threads import in_threads
+from slabmpi.linalg.threads import in_threads, threads_for_blas
 from slabmpi.policy.findings import Convergence, Defect, Diagnosis
 from slabmpi.policy.strategy import Strategy
 
@@ -43,7 +43,8 @@ def build(
             if ahead and not strategy.keep:
                 ahead.reduce(double, slab)
             # Sample and compress the two blocks that map its faces to its centre.
-            new = None if row else block_row(double, slab, slabs, strategy)
+            with threads_for_blas():
+                new = None if row else block_row(double, slab, slabs, strategy)
         if new and checkpoint:
             checkpoint.save_blocks(slabs, double, new)
         return row or new

@@ -21,6 +21,7 @@ from slabmpi.interface.system import System
 from slabmpi.interface.transfer import dense_blocks
 from slabmpi.io.report import plain, readable_bytes, versions
 from slabmpi.linalg.dense import adjoint
+from slabmpi.linalg.threads import threads_for_blas
 from slabmpi.parallel.run import Run
 from slabmpi.parallel.same_problem import check_same_problem
 from slabmpi.parallel.team import Team
@@ -50,7 +51,7 @@ def spectrum(problem: Problem, comm: Any = None) -> dict[str, Any]:
     if problem.solver.closure == "absorbing":
         raise InputError('spectrum measures the paper\'s S: set solver.closure to "dirichlet"')
     run = Run(comm, progress=False, stoppable=False)
-    with run.working():
+    with run.working(), threads_for_blas():
         check_same_problem(problem, run.team)
         problem = agreed_first_grid(problem, run, volume=False)
         system = WeightedSystem(problem, run)

@@ -62,6 +62,21 @@ def all_cores():
     os.sched_setaffinity(0, own)
 
 
+@pytest.fixture(scope="module", params=["compiled", "numpy"])
+def twins(request):
+    """Run each test with the compiled kernels, and with their twins in NumPy."""
+    from slabmpi import kernels
+
+    if request.param == "compiled" and not kernels.are_built():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("the kernels are not compiled")
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "numpy":
+            patch.setattr(kernels, "LETTERS", {})
+        kernels.kernels_for.cache_clear()
+        yield request.param
+    kernels.kernels_for.cache_clear()
+
+
 @pytest.fixture
 def mpirun():
     """`tests.launch.mpirun`, for tests that prefer a fixture to an import."""

@@ -47,6 +47,7 @@ def doctor() -> None:
     findings.show("packages", ", ".join(_packages(PACKAGES)))
     findings.show("readers", ", ".join(_packages(READERS)))
     _examine_blas(findings)
+    _examine_kernels(findings)
     _examine_mpi(findings)
     _examine_petsc(findings)
     if launch is not None:
@@ -82,6 +83,17 @@ def _examine_blas(findings: Findings) -> None:
         findings.show("BLAS", "none of OpenBLAS, MKL, BLIS and FlexiBLAS")
         findings.advice.append(
             "An untuned BLAS is many times slower. NumPy and SciPy from PyPI bring OpenBLAS."
+        )
+
+
+def _examine_kernels(findings: Findings) -> None:
+    from slabmpi.kernels import are_built
+
+    findings.show("kernels", "compiled" if are_built() else "not compiled")
+    if not are_built():
+        findings.advice.append(
+            "Solves are slower without the kernels. Install a C compiler, and then run: "
+            f"{sys.executable} {Path(slabmpi.__file__).parent / 'kernels' / 'build.py'}"
         )
 
 

@@ -11,14 +11,23 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.cell import CellMatrices
-from slabmpi.discretization.cell_inverses import Halved, Inverses, Pivoted, invert_unpivoted
+from slabmpi.discretization.cell_inverses import (
+    Halved,
+    Inverses,
+    Whole,
+    invert_unpivoted,
+    solve_and_keep,
+)
 from slabmpi.discretization.chequerboard import Chequered, LineMatrices, Reduction
+from slabmpi.discretization.compiled_cells import BlackResponse
+from slabmpi.kernels import Kernels, kernels_for
 from slabmpi.linalg.dense import largest, symmetric_product, times, transpose
 from slabmpi.linalg.sparse_stack import SparseStack
 
 SPARSE_FROM = 200  # inner nodes; in smaller cells a sparse product is no faster than a dense one
 SPARSE_ROW = 6  # entries of B in a row, if only the nodes on a line are coupled
 CHEQUERED_FROM = 100  # inner nodes; smaller cells gain less than the further calls cost
+MOST_GROWTH = 1e3  # of nodes that are eliminated by an inverse; with more, the cell loses digits
 
 
 def eliminate(
@@ -39,28 +48,57 @@ def eliminate(
                 np.subtract(own, ordered.times(response), out=maps)
                 kept = Halved(inverses, order), SparseStack.of(fluxes)
                 return Inverted(len(maps), *kept, largest(response))
-    factors = Pivoted(square)
-    response = factors.solve(given)
+    response, factors = solve_and_keep(square, given, loads)
     np.subtract(own, fluxes @ response, out=maps)
     rows = SparseStack.of(fluxes) if loads and not symmetric else None
-    return Factorized(response, factors if loads else None, rows)
+    return Factorized(response, factors, rows, largest(response))
 
 
 def eliminate_on_lines(matrices: LineMatrices, loads: bool, maps: Array) -> "CellFactors":
     """Do the same, red nodes first. Raises LinAlgError if the cells need more pivoting."""
+    inverted = pays_to_invert(matrices.reaction.shape[1], maps.shape[-1])
+    if kernels := kernels_for(maps.dtype):
+        return _by_kernels(kernels, matrices, inverted, loads, maps)
     reduction = Reduction(matrices)
     square, given, fluxes, own = reduction.rest
-    if pays_to_invert(matrices.reaction.shape[1], given.shape[-1]):
+    if inverted:
         inverses = invert_unpivoted(square)
         response = inverses @ given
         np.subtract(own, symmetric_product(fluxes, response), out=maps)
-        rows = matrices.board.faces_to_inner.sparse(matrices.entries)
-        return Inverted(len(maps), Chequered(reduction, Halved(inverses)), rows, largest(response))
-    factors = Pivoted(square)
-    response = factors.solve(given.copy())
+        return _inverted(matrices, reduction.inverses, inverses, largest(response))
+    response, black = solve_and_keep(square, given.copy(), loads)
     np.subtract(own, fluxes @ response, out=maps)
-    whole = Chequered(reduction, factors) if loads else None
-    return Factorized(reduction.response(response), whole, None)
+    response = reduction.response(response)
+    whole = Chequered(matrices, reduction.inverses, black) if black else None
+    return Factorized(response, whole, None, largest(response))
+
+
+def _by_kernels(
+    kernels: Kernels, matrices: LineMatrices, inverted: bool, loads: bool, maps: Array
+) -> "CellFactors":
+    board, count, keeps = matrices.board, len(maps), inverted or loads
+    sizes = np.array([one.rows.stop - one.rows.start for one in board.classes])
+    red = np.empty((count * keeps, sizes @ sizes), maps.dtype)
+    black = np.empty((count * keeps, *[len(board.black)] * 2), maps.dtype)
+    # Near a resonance, which only the others may have, half of a map would lose digits.
+    cells = BlackResponse(
+        kernels, matrices, maps, inverted, (red, black) if keeps else (None, None)
+    )
+    if max(cells.red_growth, cells.growth if inverted else 0) > MOST_GROWTH:
+        raise np.linalg.LinAlgError("the cell needs pivoting")
+    if not keeps:  # lines of a cell's own would take more memory than the red rows
+        shared = len(matrices.entries) < count
+        return cells if shared else Factorized(cells.whole(), None, None, cells.growth)
+    parts = zip(np.split(red, np.cumsum(sizes**2)[:-1], axis=1), sizes)
+    classes = [part.reshape(count, size, size) for part, size in parts]
+    if inverted:
+        return _inverted(matrices, classes, black, cells.growth)
+    return Factorized(cells.whole(), Chequered(matrices, classes, Whole(black)), None, cells.growth)
+
+
+def _inverted(matrices: LineMatrices, red: list[Array], black: Array, growth: float) -> "Inverted":
+    rows = matrices.board.faces_to_inner.sparse(matrices.entries)
+    return Inverted(len(black), Chequered(matrices, red, Halved(black)), rows, growth)
 
 
 def pays_to_invert(inner: int, faces: int) -> bool:
@@ -72,10 +110,10 @@ class Factorized:
     """Any cells, by their response. Loads need the `inverses`, and C unless it is Bᵀ."""
 
     def __init__(
-        self, response: Array, inverses: Inverses | None, fluxes: SparseStack | None
+        self, response: Array, inverses: Inverses | None, fluxes: SparseStack | None, growth: float
     ) -> None:
         self._response, self._inverses, self._fluxes = response, inverses, fluxes
-        self.count, self.growth = len(response), largest(response)
+        self.count, self.growth = len(response), growth
         self.nbytes = sum(one.nbytes for one in (response, inverses, fluxes) if one is not None)
 
     def solve(self, loads: Array) -> tuple[Array, Array]:
@@ -118,4 +156,4 @@ class Inverted:
         return self.solve(loads)[1]
 
 
-CellFactors = Factorized | Inverted
+CellFactors = Factorized | Inverted | BlackResponse

@@ -9,11 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.kernels import kernels_for
 from slabmpi.linalg.dense import (
     LU,
     SymmetricStack,
     invert_symmetric,
     largest,
+    solve_compiled,
     times,
     transpose,
     trial_vector,
@@ -33,25 +35,47 @@ class Inverses(Protocol):
         """It may overwrite the loads."""
 
 
+def solve_and_keep(squares: Array, given: Array, keep: bool) -> tuple[Array, Inverses | None]:
+    """Solve with pivoting, and give the inverses too if they are to be kept. It may overwrite its
+    arguments. A singular matrix gives infinite solutions."""
+    if kernels := kernels_for(squares.dtype):
+        inverses = np.empty(squares.shape, squares.dtype) if keep else None
+        solutions = solve_compiled(kernels, squares, given, inverses)[0]
+        return solutions, None if inverses is None else Whole(inverses)
+    factors: Inverses | None = None
+    if squares.shape[-1] <= INVERT_UP_TO:
+        with suppress(np.linalg.LinAlgError):
+            factors = Whole(np.linalg.inv(squares))
+    factors = factors or Pivoted(squares)
+    return factors.solve(given), factors if keep else None
+
+
+class Whole:
+    """The inverses themselves."""
+
+    def __init__(self, inverses: Array) -> None:
+        self._inverses, self.nbytes = inverses, inverses.nbytes
+
+    def solve(self, loads: Array, transposed: bool = False) -> Array:
+        return times(transpose(self._inverses) if transposed else self._inverses, loads)
+
+
 class Pivoted:
     """Of any matrices, by LU with pivoting. They are overwritten."""
 
     def __init__(self, squares: Array) -> None:
         self.nbytes, self._solves = squares.nbytes, 0
-        self._inverses: Array | None = None
-        if squares.shape[-1] <= INVERT_UP_TO:
-            with suppress(np.linalg.LinAlgError):
-                self._inverses = np.linalg.inv(squares)
-        self._factors = [LU(matrix) for matrix in squares] if self._inverses is None else []
+        self._whole: Whole | None = None
+        self._factors = [LU(matrix) for matrix in squares]
 
     def solve(self, loads: Array, transposed: bool = False) -> Array:
         self._solves += 1
         if self._factors and self._solves > INVERT_AFTER and loads.shape[1] <= INVERT_LATER_UP_TO:
             identity = np.eye(loads.shape[1], dtype=loads.dtype)
-            self._inverses = np.array([lu.solve(identity.copy()) for lu in self._factors])
+            self._whole = Whole(np.array([lu.solve(identity.copy()) for lu in self._factors]))
             self._factors = []
-        if self._inverses is not None:
-            return times(transpose(self._inverses) if transposed else self._inverses, loads)
+        if self._whole:
+            return self._whole.solve(loads, transposed)
         if len(self._factors) < len(loads):
             joined = loads.transpose(1, 0, 2).reshape(loads.shape[1], -1)
             solved = self._factors[0].solve(joined, None, transposed)

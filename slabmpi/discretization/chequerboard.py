@@ -6,6 +6,7 @@ no wave fits between the black nodes, so that needs no pivoting. What is left ta
 flops. Matrices are symmetric here.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.cell import Cell, CellMatrices
 from slabmpi.discretization.cell_inverses import Inverses, invert_unpivoted
+from slabmpi.kernels import Argument, Structures
 from slabmpi.linalg.dense import symmetric_product, times, transpose
 from slabmpi.linalg.sparse_stack import SparseStack
 
@@ -42,6 +44,16 @@ class Block:
     def sparse(self, entries: Array) -> SparseStack:
         return SparseStack(self.shape, self._places, self._take(entries))
 
+    def pattern(self) -> tuple[Argument, ...]:
+        """Give the fields of the kernels' Pattern."""
+        rows, columns = np.divmod(self._places, self.shape[1])
+        return (
+            self.shape[0],
+            rows.searchsorted(np.arange(self.shape[0] + 1)),
+            columns,
+            self._sources,
+        )
+
     def _take(self, entries: Array) -> Array:
         return entries.reshape(len(entries), -1).take(self._sources, 1)
 
@@ -66,6 +78,7 @@ class Chequerboard:
         self.back = np.argsort(np.r_[self.red, self.black])
 
         inner, faces = np.split(np.arange(cell.faces.stop), [cell.faces.start])
+        self._faces, self._structure = faces, Structures()
         ends = [lines[np.isin(lines, nodes).any(axis=-1)][:, [0, -1]].ravel() for nodes in classes]
         self.face_order, self.classes = np.argsort(np.concatenate(ends)), []
         for nodes, own, rows, columns in zip(classes, ends, _runs(classes), _runs(ends)):
@@ -79,6 +92,18 @@ class Chequerboard:
         self.faces_to_inner = Block(lines, faces, inner)
         self.faces_to_faces = Block(lines, faces, faces)
         self._along = np.argsort(lines[..., 1:-1].reshape(cell.dimension, -1))
+
+    @cached_property
+    def compiled(self) -> Array:
+        """The kernels' Board."""
+        rest, classes = np.r_[self.black, self._faces], []
+        for one in self.classes:
+            nodes = self.red[one.rows]
+            blocks = one.within, Block(self.lines, rest, nodes), Block(self.lines, nodes, rest)
+            classes.append(self._structure(nodes, *(x for one in blocks for x in one.pattern())))
+        sizes = len(self.back), len(self.black), len(self._faces), len(classes)
+        pattern = Block(self.lines, rest, rest).pattern()
+        return self._structure(*sizes, self.black, *pattern, np.array(classes))
 
     def diagonal(self, entries: Array) -> Array:
         """Add up that of the inner nodes over the axes, (cells, inner nodes)."""
@@ -147,11 +172,11 @@ class Reduction:
 
 
 class Chequered:
-    """The inverses of the whole inner matrices, from those of a reduction's rest."""
+    """The inverses of the whole inner matrices, from those of the `red` classes and of the rest."""
 
-    def __init__(self, reduction: Reduction, black: Inverses) -> None:
-        self._board, self._red, self._black = reduction.board, reduction.inverses, black
-        self._coupling = self._board.red_to_black.sparse(reduction.entries)
+    def __init__(self, matrices: LineMatrices, red: list[Array], black: Inverses) -> None:
+        self._board, self._red, self._black = matrices.board, red, black
+        self._coupling = self._board.red_to_black.sparse(matrices.entries)
 
     @property
     def nbytes(self) -> int:

@@ -46,7 +46,7 @@ class CoarseSpace:
         found = list(in_threads(modes_of, range(len(system.rows)), system.at_once))
         self._bases, projected = [basis for basis, _ in found], [blocks for _, blocks in found]
         self._smooths = chain.team.any(bool(own)) and not short
-        self._projected = System(chain, projected)  # Z*K
+        self._projected = System(chain, projected, at_once=system.at_once)  # Z*K
         halo = chain.halo(self._bases)
         rows = {}
         for local, (interface, blocks) in enumerate(zip(chain.owned, projected)):

@@ -11,6 +11,7 @@ from slabmpi.interface.sweeps import Sweep
 from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks
 from slabmpi.limits import LIMITS
+from slabmpi.linalg.threads import threads_for_blas
 from slabmpi.parallel.krylov import Operator
 from slabmpi.policy import rules
 from slabmpi.policy.strategy import Strategy
@@ -59,7 +60,7 @@ class Operators:
                 preconditioner.release()
             # After a stall, the stored blocks may have been the obstacle.
             smoother = system if coarse.enlargements else self.stored
-            with slabs.run.timer("coarse"):
+            with slabs.run.timer("coarse"), threads_for_blas():
                 if coarse.is_whole(slabs.size):
                     preconditioner = DirectSolver(system, slabs.size)
                 else:

@@ -6,6 +6,7 @@ SciPy may copy an array that it is allowed to overwrite, so results are always a
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import DTypeLike
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from slabmpi.arrays import Array, in_parts
+from slabmpi.kernels import Kernels, kernels_for
 from slabmpi.linalg.threads import is_worker
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
@@ -66,8 +68,13 @@ def largest(array: Array) -> float:
 
 
 def invert(stack: Array) -> Array:
-    """The inverses of (count, n, n), by LU with pivoting. Raises LinAlgError if one is singular."""
+    """The inverses of (count, n, n), with pivoting. Raises LinAlgError if one is singular."""
     size = stack.shape[-1]
+    if kernels := kernels_for(stack.dtype):
+        inverses = np.empty(stack.shape, stack.dtype)
+        if solve_compiled(kernels, stack, stack[..., :0], inverses)[1]:
+            raise np.linalg.LinAlgError("singular matrix")
+        return inverses
     if size < 16:
         return np.linalg.inv(stack)
     # Three times faster than numpy.linalg.inv, which solves with the identity.
@@ -87,10 +94,12 @@ def invert_symmetric(stack: Array) -> Array:
     It pivots only within small diagonal blocks.
     """
     half = stack.shape[-1] // 2
+    if stack.shape[-1] <= CHOLESKY_UP_TO and kernels_for(stack.dtype):
+        return symmetric_part(invert(stack), stack)
     if CHOLESKY_FROM <= stack.shape[-1] <= CHOLESKY_UP_TO and _invert_definite(stack):
         return stack
     if half <= PIVOTED_UP_TO // 2:
-        return _symmetric_part(invert(stack), stack)
+        return symmetric_part(invert(stack), stack)
     low, high = slice(half), slice(half, None)
     first, corner = invert_symmetric(stack[:, low, low]), stack[:, low, high]
     solved = first @ corner
@@ -114,7 +123,7 @@ def invert_indefinite(stack: Array) -> Array:
 
     errors = missed(given, inverses)
     if len(poor := np.flatnonzero(errors > UNPIVOTED_ERROR)):
-        pivoted = _symmetric_part(invert(given[poor]))
+        pivoted = symmetric_part(invert(given[poor]))
         better = missed(given[poor], pivoted) < errors[poor]
         inverses[poor[better]] = pivoted[better]
     return inverses
@@ -125,9 +134,10 @@ def trial_vector(size: int) -> Array:
     return np.asarray(1 + np.cos(np.arange(size) ** 2)[:, None] / 2)
 
 
-def _symmetric_part(stack: Array, out: Array | None = None) -> Array:
-    """Any asymmetry of an inverse would be amplified level by level."""
-    return np.asarray(np.multiply(stack + transpose(stack), 0.5, out=out))
+def symmetric_part(stack: Array, out: Array | None = None) -> Array:
+    """Any asymmetry, as of an inverse, would be amplified level by level."""
+    total = stack + transpose(stack)
+    return np.asarray(np.multiply(total, 0.5, out=total if out is None else out))
 
 
 def _invert_definite(stack: Array) -> bool:
@@ -241,12 +251,28 @@ def solve(stack: Array, loads: Array) -> Array:
 
     A singular matrix raises LinAlgError, or gives infinite solutions.
     """
+    if stack.shape[:-2] != loads.shape[:-2]:  # one matrix stands for all
+        return np.linalg.solve(stack, loads)
+    if kernels := kernels_for(np.result_type(stack, loads)):
+        return solve_compiled(kernels, stack, loads)[0]
     if stack.shape[-1] < 20:
         return np.linalg.solve(stack, loads)
     solutions = np.empty_like(loads)
     for index in np.ndindex(stack.shape[:-2]):
         LU(stack[index].copy()).solve(loads[index], out=solutions[index])
     return solutions
+
+
+def solve_compiled(
+    kernels: Kernels, stack: Array, loads: Array, inverses: Array | None = None
+) -> tuple[Array, int]:
+    """Give the solutions and the number of singular matrices, and write any `inverses`."""
+    assert stack.shape[:-1] == loads.shape[:-1]
+    stack, loads = (np.ascontiguousarray(one, kernels.dtype) for one in (stack, loads))
+    (*count, size, columns), solutions = loads.shape, np.empty(loads.shape, kernels.dtype)
+    room = kernels.room(kernels.call("room_to_solve", size, columns))
+    arrays = stack, loads, solutions, inverses, room
+    return solutions, kernels.call("solve_stack", prod(count), size, columns, *arrays)
 
 
 @cache

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array, column_sizes
+from slabmpi.kernels import kernels_for
 from slabmpi.linalg.boxes import Box, Side
+from slabmpi.linalg.compiled_dissection import CompiledDissection
 from slabmpi.linalg.dense import single_precision, transpose
 from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.matrix import LatticeMatrix
@@ -117,7 +119,7 @@ class SlabSolver:
         if live is not None and not live.all():
             self._schedule = pruned(self.layout.prunable, live)
         self._unknowns = self._schedule.unknowns
-        self.factors: Dissection | PivotingFactors
+        self.factors: CompiledDissection | Dissection | PivotingFactors
         self.scale = 1.0  # the factors are those of the matrix times this
         self.error = 0.0  # relative, of one solve without correction
         self.rounding = 0.0  # the part of it that corrections cannot remove
@@ -205,7 +207,7 @@ class SlabSolver:
         try:
             with np.errstate(all="ignore"):
                 self.scale = 1.0 if dtype == self.matrix.dtype else self._unit_scale()
-                self.factors = Dissection.factorize(self.matrix, self._schedule, dtype, self.scale)
+                self.factors = dissect(self.matrix, self._schedule, dtype, self.scale)
                 return self._trial() <= BACKWARD_ERROR[np.finfo(dtype).bits]
         except np.linalg.LinAlgError:
             return False
@@ -236,6 +238,15 @@ class SlabSolver:
             if (kept := float(np.abs(values).max()) / self.error) > 0.01:
                 self.rounding = kept
         return backward
+
+
+def dissect(
+    matrix: LatticeMatrix, schedule: Schedule, dtype: np.dtype, scale: float = 1.0
+) -> CompiledDissection | Dissection:
+    """Factorize the matrix times `scale`, in that type."""
+    if kernels := kernels_for(dtype):
+        return CompiledDissection(matrix, schedule, kernels, scale)
+    return Dissection.factorize(matrix, schedule, dtype, scale)
 
 
 def in_chunks(

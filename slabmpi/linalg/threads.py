@@ -1,11 +1,12 @@
-"""A rank's threads, which serve either inside BLAS or on whole slabs and cells."""
+"""A rank's threads, which serve inside BLAS, in the kernels, or on whole slabs and cells."""
 
 import sys
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -24,29 +25,87 @@ def blas_threads() -> int:
     return max((pool["num_threads"] for pool in blas().info()), default=1)
 
 
-def may_use_threads(most: int) -> bool:
-    """Say whether `in_threads` could take several items at once, if up to `most` are allowed."""
-    return most > 1 and blas_threads() > 1
+@cache
+def scipy_blas() -> ThreadpoolController:
+    """Give the BLAS that wheels bring for SciPy alone, if there is one beside NumPy's."""
+    own = [pool["filepath"] for pool in blas().info() if "/scipy.libs/" in pool["filepath"]]
+    return blas().select(filepath=own if len(own) < len(blas()) else [])
 
 
 def is_worker() -> bool:
     return threading.current_thread().name.startswith(NAME)
 
 
+class Withheld(NamedTuple):
+    threads: int
+    limiter: Any  # threadpoolctl's, which knows what each BLAS had
+
+
+_withheld: list[Withheld] = []  # from BLAS, if `own_threads` has them
+
+
+def rank_threads() -> int:
+    """Give the number that the caller may use: those of BLAS, unless it is a worker itself."""
+    return 1 if is_worker() else _withheld[0].threads if _withheld else blas_threads()
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Hold BLAS to one thread, and so keep the others free for `in_threads` and the kernels.
+
+    Idle threads of BLAS spin for a tenth of a second, and would slow whatever follows them.
+    """
+    threads = rank_threads()
+    if threads == 1 or _withheld:
+        yield
+        return
+    with blas().limit(limits=1) as limiter:
+        _withheld.append(Withheld(threads, limiter))
+        try:
+            yield
+        finally:
+            _withheld.clear()
+
+
+@contextmanager
+def threads_for_blas() -> Iterator[None]:
+    """Undo `own_threads` for a while, for work on large matrices."""
+    if is_worker() or not _withheld:
+        yield
+        return
+    (held := _withheld.pop()).limiter.restore_original_limits()
+    try:
+        yield
+    finally:
+        blas().limit(limits=1)
+        _withheld.append(held)
+
+
+def threads_for_scipy() -> AbstractContextManager[object]:
+    """Lend the rank's threads to its BLAS, for a long call that uses no other."""
+    threads = rank_threads()
+    return (scipy_blas() or blas()).limit(limits=threads) if threads > 1 else nullcontext()
+
+
+def may_use_threads(most: int) -> bool:
+    """Say whether `in_threads` could take several items at once, if up to `most` are allowed."""
+    return most > 1 and rank_threads() > 1
+
+
 def in_threads(
     function: Callable[[Item], Value], items: Sequence[Item], most: int = sys.maxsize
 ) -> Generator[Value, None, None]:
-    """Map in order, on up to `most` of the threads that BLAS has. The function must send no
-    messages. Close the generator if it is not run to its end.
+    """Map in order, on up to `most` of the rank's threads. The function must send no messages.
+    Close the generator if it is not run to its end.
 
-    BLAS keeps its threads if these items would leave over half of them idle.
+    The threads are left to the function if these items would leave over half of them idle.
     """
     count = min(len(items), most)
-    threads = blas_threads() if count > 1 else 1
+    threads = rank_threads() if count > 1 else 1
     if threads == 1 or 2 * count < threads:
         yield from map(function, items)
         return
     # With OpenMP the limit holds for one thread only, so each sets its own.
     workers = ThreadPoolExecutor(min(count, threads), NAME, lambda: blas().limit(limits=1))
-    with blas().limit(limits=1), workers:
+    with own_threads(), workers:
         yield from workers.map(function, items)

@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from slabmpi.linalg.threads import blas, blas_threads
+from slabmpi.kernels import are_built
+from slabmpi.linalg.threads import blas, blas_threads, own_threads, scipy_blas
 from slabmpi.parallel import runtime
 from slabmpi.parallel.team import Team
 
@@ -52,15 +53,13 @@ class Resources:
     @contextmanager
     def limit_threads(self) -> Iterator[None]:
         """Hold BLAS to this rank's share for a while, unless the user has chosen."""
-        pools = blas()
         with ExitStack() as limits:
             if not any(map(os.environ.get, THREAD_VARIABLES)) and blas_threads() > self.threads:
-                limits.enter_context(pools.limit(limits=self.threads))
+                limits.enter_context(blas().limit(limits=self.threads))
             # Wheels give SciPy a BLAS of its own, whose idle threads would spin against NumPy's.
-            # It gets only small matrices.
-            own = [pool["filepath"] for pool in pools.info() if "/scipy.libs/" in pool["filepath"]]
-            if own and len(own) < len(pools):
-                limits.enter_context(pools.select(filepath=own).limit(limits=1))
+            limits.enter_context(scipy_blas().limit(limits=1))
+            if are_built():  # they have threads of their own
+                limits.enter_context(own_threads())
             yield
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.errors import InputError, Stopped
 from slabmpi.limits import LIMITS
-from slabmpi.linalg.threads import blas_threads
+from slabmpi.linalg.threads import rank_threads
 from slabmpi.parallel import runtime
 from slabmpi.parallel.krylov import Engine
 from slabmpi.parallel.launch import INSTALL, check_launch, independent
@@ -69,7 +69,7 @@ class Run:
         self.meter.start(self._counts)
         try:
             with self.team.together(), self.resources.limit_threads():
-                self.threads = blas_threads()
+                self.threads = rank_threads()
                 yield
         finally:
             self._busy_seconds, self._counts = self.seconds, self.meter.read()

@@ -11,6 +11,8 @@ from slabmpi.discretization.mixed_cell import mixed_cell_of
 from slabmpi.linalg.dense import transpose
 from tests.problems import Wave, error, mixed, solve
 
+pytestmark = pytest.mark.usefixtures("twins")
+
 INNER, FACES = 216, 90
 
 
@@ -80,6 +82,22 @@ def test_red_nodes_first(dtype, count, kinds, served, dimension, order, kind):
     for face in range(2 * dimension):
         block = (order - 2) ** (dimension - 1)
         np.testing.assert_allclose(lines.outflow(face, block), matrices.outflow(face, block))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("count", "kinds", "served"), [(1, 1, 4), (3, 1, 3), (2, 2, 2)])
+@pytest.mark.parametrize(("dimension", "order"), [(2, 12), (2, 15), (3, 7)])
+@pytest.mark.parametrize("columns", [1, 3, 70])
+def test_red_nodes_first_without_loads(dtype, count, kinds, served, dimension, order, columns):
+    (a, b, c, d), lines = on_lines(dimension, order, count, kinds, dtype)
+    maps, response, random = np.empty_like(d), np.linalg.solve(a, b), np.random.default_rng(0)
+    found = eliminate_on_lines(lines, False, maps)
+    loads, faces = (random.random((served, n, columns)).astype(dtype) for n in b.shape[1:])
+    np.testing.assert_allclose(maps, d - c @ response, atol=1e-11)
+    np.testing.assert_allclose(found.extend(faces), response @ faces, atol=1e-11)
+    np.testing.assert_allclose(
+        found.extend_transposed(loads), transpose(response) @ loads, atol=1e-11
+    )
 
 
 def test_resonant_red_nodes_are_left_to_pivoting():

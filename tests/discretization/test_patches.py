@@ -8,6 +8,8 @@ from slabmpi.spectrum import spectrum
 from tests.problems import Wave, error, grid, solve
 from tests.ranks import on_three_ranks
 
+pytestmark = pytest.mark.usefixtures("twins")
+
 KINDS = {"xmax": "robin", "ymin": "neumann", "ymax": "partly"}
 
 

@@ -171,7 +171,7 @@ def test_around_a_resonant_cell():
     solver = {"closure": "dirichlet", "tolerance": 1e-10}
     problem = problem_of(m, equation, IMPEDANCE, order=12, solver=solver)
     assert Solver(problem)._inverse.slabs.shift
-    check_derivatives(problem, m, 1e-4)
+    check_derivatives(problem, m, 4e-4)  # a shorter step would show the solves' own error
 
 
 def test_on_three_ranks():

@@ -3,6 +3,8 @@ import pytest
 
 from slabmpi.linalg import dense
 
+pytestmark = pytest.mark.usefixtures("twins")
+
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ import pytest
 
 from slabmpi.linalg.dense import invert_indefinite, invert_symmetric, transpose
 
+pytestmark = pytest.mark.usefixtures("twins")
+
 
 @pytest.mark.parametrize("size", [15, 16, 64, 80, 150])
 @pytest.mark.parametrize("last_sign", [1, -1, 1j])

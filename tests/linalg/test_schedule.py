@@ -3,17 +3,19 @@
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
 from slabmpi.linalg import schedule
 from slabmpi.linalg.boxes import Box, elimination_cost
-from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.pivoting import PivotingFactors
-from slabmpi.linalg.slab_solver import Layout, SlabSolver, layout_of
+from slabmpi.linalg.slab_solver import Layout, SlabSolver, dissect, layout_of
 from slabmpi.linalg.stencil import Stencil
 from tests.linalg.test_slab_solver import KNOWN, boxes, laplacian, random_matrix
+
+pytestmark = pytest.mark.usefixtures("twins")
 
 
 def cut_off(matrix, live):
@@ -42,7 +44,7 @@ def test_pruned_factors_match_dense_elimination(box, share, smoothing, columns, 
     live = noise[tuple(lattice.coordinates.T)] < np.quantile(noise, share)
     matrix = cut_off(random_matrix(box, random, float), live)
     pruned = schedule.pruned(prunable, live)
-    factors = [Dissection.factorize(matrix, pruned, matrix.dtype)]
+    factors = [dissect(matrix, pruned, matrix.dtype)]
     if len(pruned.unknowns.sites):
         factors.append(PivotingFactors(matrix, pruned))
 
@@ -68,5 +70,5 @@ def test_a_corner_of_a_box_needs_about_the_factors_of_that_corner_alone():
     box, corner = (Box(Stencil(3), cells, (KNOWN,) * 3, 4) for cells in ((8, 64, 64), (8, 21, 14)))
     live = (layout_of(box).lattice.coordinates[:, 1:] < corner.cells[1:]).all(axis=1)
     solver = SlabSolver(cut_off(laplacian(box), live), box, live=live)
-    assert isinstance(solver.factors, Dissection)
+    assert not isinstance(solver.factors, PivotingFactors)
     assert solver.nbytes < 1.3 * 8 * elimination_cost(corner, symmetric=True).entries

@@ -5,11 +5,12 @@ from hypothesis import strategies as st
 
 from slabmpi.linalg import schedule
 from slabmpi.linalg.boxes import Box, Side, elimination_cost
-from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.matrix import StencilMatrix
 from slabmpi.linalg.pivoting import PivotingFactors
 from slabmpi.linalg.slab_solver import SlabSolver, layout_of
 from slabmpi.linalg.stencil import Stencil
+
+pytestmark = pytest.mark.usefixtures("twins")
 
 KNOWN = (Side.KNOWN, Side.KNOWN)
 SIDES = [KNOWN, (Side.OWN, Side.KNOWN), (Side.OWN, Side.OWN), (Side.PERIODIC, Side.PERIODIC)]
@@ -52,7 +53,7 @@ def test_transfer_maps_and_their_adjoints_match_dense_elimination(box, dtype, co
     random = np.random.default_rng(0)
     matrix = random_matrix(box, random, dtype)
     solver, layout, block = SlabSolver(matrix, box), layout_of(box), box.stencil.block
-    assert isinstance(solver.factors, Dissection)
+    assert not isinstance(solver.factors, PivotingFactors)
 
     inner, faces, centre = (
         (sites[:, None] * block + np.arange(block)).ravel()
@@ -81,7 +82,7 @@ def test_the_transfer_block_is_diagonal_in_the_sine_basis(wavenumber, monkeypatc
     n, w = 24, 6 - wavenumber // 5
     box = Box(Stencil(3), (2 * w, n, n), (KNOWN,) * 3, w)
     solver = SlabSolver(laplacian(box, (wavenumber / n) ** 2), box)
-    assert isinstance(solver.factors, Dissection)
+    assert not isinstance(solver.factors, PivotingFactors)
 
     modes = np.arange(1, n)
     sines = np.sin(np.pi * np.outer(modes, modes) / n)
@@ -145,5 +146,5 @@ def test_a_strip_of_large_fronts_is_peeled_from_its_ends(ends):
     two_ended = sum(
         len(b.corners) for b in batches if len(b.front.separator) * 2 == len(b.front.border) == 4
     )
-    assert isinstance(solver.factors, Dissection)
+    assert not isinstance(solver.factors, PivotingFactors)
     assert two_ended == (8 if ends[0] is Side.PERIODIC else 0)

@@ -50,6 +50,18 @@ def test_a_lone_item_keeps_the_threads_of_blas(three_in_blas):
     assert list(in_threads(lambda _: (threads.is_worker(), blas_threads()), [0])) == [(False, 3)]
 
 
+def test_threads_are_taken_from_blas_and_lent_back(three_in_blas):
+    with pytest.raises(ZeroDivisionError), threads.own_threads():
+        assert (blas_threads(), threads.rank_threads()) == (1, 3)
+        with threads.threads_for_blas():
+            assert list(in_threads(lambda _: blas_threads(), range(3))) == [1, 1, 1]
+            assert (blas_threads(), threads.rank_threads()) == (3, 3)
+        assert (blas_threads(), threads.rank_threads()) == (1, 3)
+        with threads.threads_for_blas():
+            raise ZeroDivisionError
+    assert (blas_threads(), threads.rank_threads()) == (3, 3)
+
+
 def test_a_failure_ends_the_workers(three_in_blas):
     with pytest.raises(ZeroDivisionError), closing(in_threads(lambda n: 1 / n, range(9))) as found:
         list(found)

@@ -5,7 +5,6 @@ both. With PETSc `options` the solver is PETSc's; without, slabmpi's, in double 
 """
 
 import time
-from math import prod
 
 import numpy as np
 
@@ -20,8 +19,7 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.linalg.boxes import Box, Side, elimination_cost
-from slabmpi.linalg.dissection import Dissection
-from slabmpi.linalg.schedule import Port
+from slabmpi.linalg.schedule import Port, Schedule
 from slabmpi.linalg.slab_solver import SlabSolver
 
 
@@ -58,19 +56,24 @@ def _ours(task: Task, traces: Array) -> tuple[Result, list[Array]]:
     sweeps.append((centre, coupling((0, 1)).port))
     result["flops"] = {
         "factor": elimination_cost(box, slab.symmetric).flops,
-        "sample": traces.shape[1] * sum(_flops(solver.factors, *ports) for ports in sweeps),
+        "sample": traces.shape[1] * sum(_flops(solver.layout.schedule, *ports) for ports in sweeps),
     }
     return result | {"dgemm": _dgemm_rate(task["dgemm"])}, products
 
 
-def _flops(factors: Dissection, source: Port, target: Port) -> int:
+def _flops(schedule: Schedule, source: Port, target: Port) -> int:
     """Of one column's sweeps: up from the source, and down to the target."""
-    pivots = factors.pivots
-    entries = sum(pivots[index].upper.size for index in (*source.batches, *target.batches))
-    both = set(source.batches) & set(target.batches)
-    return 2 * (
-        entries + sum(prod(pivots[index].upper.shape[k] for k in (0, 1, 1)) for index in both)
-    )
+    entries = 0
+    for index, batch in enumerate(schedule.batches):
+        up, down, size = (
+            index in source.batches,
+            index in target.batches,
+            len(batch.front.separator),
+        )
+        entries += (
+            len(batch.corners) * size * ((up + down) * len(batch.front.border) + up * down * size)
+        )
+    return 2 * entries
 
 
 def _dgemm_rate(size: int) -> float:

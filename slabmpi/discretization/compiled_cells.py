@@ -1,0 +1,67 @@
+"""Eliminating the red nodes of cells and then the black ones, by the compiled kernels."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.discretization.chequerboard import LineMatrices
+from slabmpi.kernels import Kernels, Structures
+
+
+class BlackResponse:
+    """Some cells, by the black rows of their response. Each product solves for the red nodes anew,
+    which takes about as long as reading their rows would.
+
+    Making one writes the cells' `maps`; if these are to be `symmetric`, only half is computed. The
+    `inverses` of the red classes and of the black nodes are written too, if given.
+    """
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        matrices: LineMatrices,
+        maps: Array,
+        symmetric: bool,
+        inverses: tuple[Array, Array] | tuple[None, None],
+    ) -> None:
+        board, dtype = matrices.board, kernels.dtype
+        self._kernels, self._structure = kernels, Structures()
+        (self.count, self._inner), self._faces = matrices.reaction.shape, maps.shape[-1]
+        entries = np.ascontiguousarray(matrices.entries, dtype)
+        diagonals = np.ascontiguousarray(board.diagonal(entries) + matrices.reaction, dtype)
+        rows = np.empty((self.count, len(board.black), self._faces), dtype)
+        step, self.nbytes = entries[0].size * (len(entries) > 1), diagonals.nbytes + rows.nbytes
+        self._cells = self._structure(board.compiled, self.count, entries, step, diagonals, rows)
+        growths = np.empty((self.count, len(board.classes) + 1))
+        self._call("eliminate_cells", 0, symmetric, maps, *inverses, growths)
+        growths[np.isnan(growths)] = np.inf
+        self.red_growth, self.growth = float(growths[:, :-1].max()), float(growths[:, -1].max())
+
+    def _call(self, name: str, columns: int, *arguments: Array | int | None) -> None:
+        room = self._kernels.room(self._kernels.call("room_for_cells", self._cells, columns))
+        self._kernels.call(name, self._cells, *arguments, room)
+
+    def _product(self, name: str, vectors: Array | None, rows: int) -> Array:
+        columns, dtype = self._faces if vectors is None else vectors.shape[-1], self._kernels.dtype
+        if vectors is not None:
+            assert vectors.shape[:2] == (self.count, self._inner + self._faces - rows)
+            vectors = np.ascontiguousarray(vectors.astype(dtype, casting="safe", copy=False))
+        result = np.empty((self.count, rows, columns), dtype)
+        self._call(name, columns, columns, vectors, result)
+        return result
+
+    def whole(self) -> Array:
+        """Give the response with all its rows."""
+        return self._product("extend_cells", None, self._inner)
+
+    def extend(self, faces: Array, out: Array | None = None) -> Array:
+        return np.positive(self._product("extend_cells", faces, self._inner), out)
+
+    def extend_transposed(self, loads: Array) -> Array:
+        return self._product("extend_cells_transposed", loads, self._faces)
+
+    def solve(self, *_: Array) -> NoReturn:
+        raise AssertionError("these cells were eliminated without loads")
+
+    solve_transposed = solve

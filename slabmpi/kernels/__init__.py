@@ -1,0 +1,83 @@
+"""Optional kernels in C, for small matrices and for the trees of fronts.
+
+They are built with the package if there is a compiler, and each has a slower twin in NumPy. They
+release Python's lock. A structure is passed as an array of integers, in the order of its fields.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+from slabmpi.arrays import Array
+from slabmpi.kernels.build import FOLDER, library_name
+
+LETTERS = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
+CACHE_LINE = 64  # bytes
+
+Argument = Array | int | None
+
+
+class Kernels:
+    """Those for one type of number. Raises OSError if they are not there."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype, letter = dtype, LETTERS[dtype.name]
+        self._library = ctypes.CDLL(str(FOLDER / library_name(letter)))
+        self.call("use_blas", _blas(f"{letter}gemm"), _blas(f"{letter}gemv"))
+
+    def call(self, name: str, *arguments: Argument) -> int:
+        function = getattr(self._library, name)
+        function.restype = ctypes.c_ssize_t
+        return int(function(*(ctypes.c_ssize_t(_word(one)) for one in arguments)))
+
+    def room(self, count: int) -> Array:
+        """Give so many numbers of workspace, from the start of a cache line."""
+        size = self.dtype.itemsize
+        whole = np.empty(count * size + CACHE_LINE, np.uint8)
+        return whole[-whole.ctypes.data % CACHE_LINE :][: count * size].view(self.dtype)
+
+
+@cache
+def kernels_for(dtype: np.dtype) -> Kernels | None:
+    try:
+        return Kernels(dtype) if dtype.name in LETTERS else None
+    except OSError:
+        return None
+
+
+def are_built() -> bool:
+    return kernels_for(np.dtype(float)) is not None
+
+
+class Structures:
+    """Makes C structures, and keeps alive the arrays that they point to."""
+
+    def __init__(self) -> None:
+        self._arrays: list[Array] = []
+
+    def __call__(self, *fields: Argument) -> Array:
+        self._arrays += [one for one in fields if isinstance(one, np.ndarray)]
+        return np.array([_word(one) for one in fields], np.intp)
+
+
+def _word(argument: Argument) -> int:
+    if not isinstance(argument, np.ndarray):
+        return int(argument or 0)
+    assert argument.flags.c_contiguous
+    return argument.ctypes.data
+
+
+def _blas(name: str) -> int:
+    """Give the address of a routine, which SciPy publishes for compiled code."""
+    capsule = cython_blas.__pyx_capi__[name]
+
+    def of_python(function: str, result: Any, *types: Any) -> Any:
+        return ctypes.PYFUNCTYPE(result, ctypes.py_object, *types)((function, ctypes.pythonapi))
+
+    signature = of_python("PyCapsule_GetName", ctypes.c_char_p)(capsule)
+    return int(
+        of_python("PyCapsule_GetPointer", ctypes.c_void_p, ctypes.c_char_p)(capsule, signature)
+    )

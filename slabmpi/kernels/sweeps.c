@@ -1,0 +1,209 @@
+/* Solving with the factors of a nested dissection: loads go up the tree, and values come down. */
+
+#include <pthread.h>
+
+#include "tree.h"
+
+/* Sites at which a sweep takes or gives `values` (sites, block, columns). */
+typedef struct {
+    const int *rows;     /* for each site of each separator, its row in `values`, or -1 */
+    const bool *reached; /* for each box, whether it holds such a site */
+    number *values;
+} Port;
+
+typedef struct {
+    Factors factors;
+    integer columns, transposed;
+    integer share; /* of the room, for each thread */
+    Port source, target;
+    number *solved;  /* (unknowns, columns): each separator's solution while its border is zero, */
+    bool *is_solved; /* for the boxes that have a load; all false at first */
+} Sweep;
+
+/* The work in one box. Its front lies at the start of its room. */
+typedef struct {
+    const Sweep *sweep;
+    const Link *link;
+    integer box, threads;
+    number *room;
+    Matrix parent;
+    bool loaded, apart;
+    pthread_t thread;
+} Task;
+typedef void *Work(void *task);
+
+INLINE const Batch *batch_of(const Task *task)
+{
+    return task->sweep->factors.batches + task->link->batch;
+}
+
+INLINE bool reaches(const Port *port, const Task *task)
+{
+    return task->box >= 0 && port->reached[batch_of(task)->first_box + task->box];
+}
+
+INLINE integer first_unknown(const Task *task)
+{
+    return batch_of(task)->first_unknown + task->box * batch_of(task)->separator;
+}
+
+/* List the children that a port reaches. The second of two starts at once on half of the threads,
+ * if there are several. */
+INLINE integer begin_children(const Task *task, const Port *port, bool backwards, Matrix whole,
+                              number *room, Work *work, Task children[MOST_CHILDREN])
+{
+    const Batch *batch = batch_of(task);
+    integer count = 0, threads = task->threads;
+    for (integer k = 0; k < batch->link_count; k++) {
+        const Link *link = batch->links + (backwards ? batch->link_count - 1 - k : k);
+        children[count] = (Task){.sweep = task->sweep,
+                                 .link = link,
+                                 .box = link->boxes[task->box],
+                                 .threads = threads,
+                                 .room = room,
+                                 .parent = whole};
+        count += reaches(port, children + count);
+    }
+    if (count == 2 && threads > 1) {
+        Task *other = children + 1;
+        children[0].threads -= other->threads = threads / 2;
+        other->room += children[0].threads * task->sweep->share;
+        other->apart = !pthread_create(&other->thread, NULL, work, other);
+    }
+    return count;
+}
+
+INLINE void finish(Task *task, Work *work)
+{
+    if (task->apart)
+        pthread_join(task->thread, NULL);
+    else
+        work(task);
+}
+
+/* Copy a separator's share of the source to its load, and say whether any of it is not zero. */
+VECTORIZED static bool take_load(const Task *task, Matrix load)
+{
+    integer block = task->sweep->factors.block, width = block * load.columns, loaded = false;
+    const int *rows = task->sweep->source.rows + first_unknown(task) / block;
+    for (integer site = 0; site * block < load.rows; site++) {
+        if (rows[site] < 0) continue;
+        const number *restrict given = task->sweep->source.values + rows[site] * width;
+        number *restrict own = load.first + site * width;
+        for (integer k = 0; k < width; k++) loaded |= (own[k] = given[k]) != 0;
+    }
+    return loaded;
+}
+
+static void give_values(const Task *task, Matrix values)
+{
+    integer block = task->sweep->factors.block, width = block * values.columns;
+    const int *rows = task->sweep->target.rows + first_unknown(task) / block;
+    for (integer site = 0; site * block < values.rows; site++)
+        if (rows[site] >= 0)
+            memcpy(task->sweep->target.values + rows[site] * width, values.first + site * width,
+                   width * sizeof(number));
+}
+
+VECTORIZED static void add_to_parent(const Task *task)
+{
+    integer columns = task->parent.columns;
+    const number *border = task->room + batch_of(task)->separator * columns;
+    for (const Run *run = task->link->runs; run < task->link->runs + task->link->run_count; run++)
+        add(row_of(task->parent, run->parent), border + run->child * columns,
+            run->length * columns);
+}
+
+static void apply_inverse(const Batch *batch, Front front, Form form, Matrix load, Matrix result)
+{
+    for (integer top = 0; top < batch->separator; top += batch->strip) {
+        Matrix strip = strip_of(batch, front, top);
+        multiply(1, form, strip, rows_of(load, 0, strip.columns), false,
+                 rows_of(result, top, strip.columns));
+        multiply(1, TRANSPOSED, part(strip, 0, strip.rows, 0, top),
+                 rows_of(load, top, strip.columns), true, rows_of(result, 0, top));
+    }
+}
+
+/* Leave a box's load on its front, if it is `loaded`. */
+static void *pass_up(void *given)
+{
+    Task *task = given, children[MOST_CHILDREN];
+    const Sweep *sweep = task->sweep;
+    const Batch *batch = batch_of(task);
+    number *room = task->room;
+    Matrix whole = take(&room, batch->separator + batch->border, sweep->columns);
+    Matrix load = rows_of(whole, 0, batch->separator),
+           border = rows_of(whole, load.rows, whole.rows);
+    clear(whole);
+    task->loaded = take_load(task, load);
+    integer count = begin_children(task, &sweep->source, false, whole, room, pass_up, children);
+    for (Task *child = children; child < children + count; child++) {
+        finish(child, pass_up);
+        if (child->loaded) add_to_parent(child), task->loaded = true;
+    }
+    if (!task->loaded) return NULL;
+
+    Front front = front_of(&sweep->factors, batch, task->box);
+    if (reaches(&sweep->target, task)) {
+        number *solved = sweep->solved + first_unknown(task) * sweep->columns;
+        apply_inverse(batch, front, sweep->transposed ? TRANSPOSED : PLAIN, load,
+                      matrix_at(solved, load.rows, load.columns));
+        sweep->is_solved[batch->first_box + task->box] = true;
+    }
+    if (sweep->factors.symmetric || sweep->transposed)
+        multiply(-1, TRANSPOSED, front.upper, load, true, border);
+    else
+        multiply(-1, PLAIN, front.lower, load, true, border);
+    return NULL;
+}
+
+/* Solve in a box, from the values on its parent's front. */
+static void *hand_down(void *given)
+{
+    Task *task = given, children[MOST_CHILDREN];
+    const Sweep *sweep = task->sweep;
+    const Batch *batch = batch_of(task);
+    number *room = task->room;
+    Matrix whole = take(&room, batch->separator + batch->border, sweep->columns);
+    Matrix own = rows_of(whole, 0, batch->separator), border = rows_of(whole, own.rows, whole.rows);
+    clear(border); /* for known sites */
+    for (const Run *run = task->link->runs; run < task->link->runs + task->link->run_count; run++)
+        copy(rows_of(task->parent, run->parent, run->parent + run->length),
+             rows_of(border, run->child, run->child + run->length));
+
+    Front front = front_of(&sweep->factors, batch, task->box);
+    bool loaded = sweep->is_solved[batch->first_box + task->box];
+    if (loaded)
+        copy(matrix_at(sweep->solved + first_unknown(task) * own.columns, own.rows, own.columns),
+             own);
+    if (sweep->transposed)
+        multiply(-1, TRANSPOSED, front.lower, border, loaded, own);
+    else
+        multiply(-1, PLAIN, front.upper, border, loaded, own);
+    give_values(task, own);
+    /* Backwards through the memory, from where the way up has ended. */
+    integer count = begin_children(task, &sweep->target, true, whole, room, hand_down, children);
+    for (Task *child = children; child < children + count; child++) finish(child, hand_down);
+    return NULL;
+}
+
+/* For each column and each thread. */
+EXPORT integer room_to_sweep(const Factors *factors, integer index)
+{
+    const Batch *batch = factors->batches + index;
+    integer below = 0;
+    for (integer k = 0; k < batch->link_count; k++)
+        below = most(below, room_to_sweep(factors, batch->links[k].batch));
+    return padded(batch->separator + batch->border) + below;
+}
+
+/* The target's values are left as they are if there is no load. A symmetric matrix is never
+ * `transposed`. */
+EXPORT void sweep_tree(const Sweep *sweep, integer root, integer threads, number *room)
+{
+    Link link = {.batch = root};
+    Task task = {.sweep = sweep, .link = &link, .threads = threads, .room = room};
+    pass_up(&task);
+    if (task.loaded) hand_down(&task);
+}

@@ -1,0 +1,57 @@
+/* The tree of a nested dissection, as linalg/front_tree.py lays it out.
+ *
+ * A front [[A, B], [C, D]] keeps A⁻¹, A⁻¹B and CA⁻¹. If it is symmetric, the last is left out, and
+ * the first is cut into strips of rows that end at the diagonal. */
+
+#include "kernels.h"
+
+enum { MOST_CHILDREN = 2 };
+
+/* Rows of a child's border, and where they lie in its parent's separator or else in its border,
+ * which is counted after the separator. */
+typedef struct {
+    integer child, parent, length;
+} Run;
+
+typedef struct {
+    integer batch;
+    const integer *boxes; /* the child of each parent; negative for none */
+    integer run_count;
+    const Run *runs;
+} Link;
+
+/* Equal boxes. Sizes count unknowns. */
+typedef struct {
+    integer count, separator, border, strip;
+    integer first_box, first_unknown; /* among those of all batches */
+    const integer (*places)[3];       /* of each box's three matrices, among all entries */
+    integer link_count;
+    const Link *links;
+} Batch;
+
+typedef struct {
+    const Batch *batches;
+    integer block, symmetric;
+    number *entries;
+} Factors;
+
+typedef struct {
+    number *inverse;
+    Matrix upper, lower;
+} Front;
+
+INLINE Front front_of(const Factors *factors, const Batch *batch, integer box)
+{
+    integer size = batch->separator, border = batch->border;
+    const integer *places = batch->places[box];
+    return (Front){factors->entries + places[0],
+                   matrix_at(factors->entries + places[1], size, border),
+                   matrix_at(factors->entries + places[2], factors->symmetric ? 0 : border, size)};
+}
+
+/* The strip of the inverse that begins with row `top`. */
+INLINE Matrix strip_of(const Batch *batch, Front front, integer top)
+{
+    integer end = least(top + batch->strip, batch->separator);
+    return matrix_at(front.inverse + top * (top + batch->strip) / 2, end - top, end);
+}

@@ -1,0 +1,90 @@
+"""Nested dissection by the compiled kernels."""
+
+from contextlib import nullcontext
+from functools import partial
+
+import numpy as np
+
+from slabmpi.arrays import Array
+from slabmpi.kernels import Kernels, Structures
+from slabmpi.linalg.front_tree import Node, tree_of
+from slabmpi.linalg.matrix import LatticeMatrix
+from slabmpi.linalg.schedule import Port, Schedule
+from slabmpi.linalg.threads import in_threads, own_threads, rank_threads, threads_for_scipy
+
+# Unknowns in a front. The boxes within a smaller one take a single call, during which no signal is
+# heeded, and would not repay the threads of BLAS.
+LARGE_FRONT = 1500
+THREAD_ENTRIES = 3e5  # of the factors, times the columns; with fewer, starting it takes longer
+
+
+class CompiledDissection:
+    """Serves as a `Dissection` does: the factors of a matrix times `scale`, in the kernels' type.
+
+    Raises LinAlgError if a front is singular.
+    """
+
+    def __init__(
+        self, matrix: LatticeMatrix, schedule: Schedule, kernels: Kernels, scale: float = 1.0
+    ) -> None:
+        self._schedule, self.dtype, self._kernels = schedule, kernels.dtype, kernels
+        self._symmetric, self._structure = bool(matrix.symmetric), Structures()
+        self._tree = tree = tree_of(schedule, self._symmetric)
+        entries = np.empty(tree.kept, self.dtype)
+        self.nbytes = entries.nbytes
+        self._factors = self._structure(tree.table, tree.block, self._symmetric, entries)
+        if tree.boxes:
+            self._place_entries(matrix.gatherable(), scale)
+            self._factorize()
+            self._room = kernels.call("room_to_sweep", self._factors, tree.root[0])
+
+    def _place_entries(self, matrix: LatticeMatrix, scale: float) -> None:
+        for index, (rows, slots, columns, sites) in enumerate(self._tree.entries):
+            blocks = matrix.blocks(sites.take(rows, 1).ravel(), np.tile(slots, len(sites)))
+            if scale != 1:
+                blocks *= scale
+            given = len(rows), rows, columns, np.ascontiguousarray(blocks, self.dtype)
+            self._kernels.call("place_entries", self._factors, index, *given)
+
+    def _threads(self, columns: int) -> int:
+        return int(max(min(rank_threads(), self._tree.kept * columns / THREAD_ENTRIES), 1))
+
+    def _factorize(self) -> None:
+        """Threads take a part of the tree each, and then serve BLAS on the fronts above those."""
+        parts = self._tree.parts(self._threads(1))
+        done = dict(zip(parts, list(in_threads(partial(self._eliminate, {}), parts))))
+        with threads_for_scipy() if self._tree.fronts.max() > LARGE_FRONT else nullcontext():
+            self._eliminate(done, self._tree.root)
+
+    def _eliminate(self, done: dict[Node, Array], node: Node) -> Array:
+        """Factorize a box, and give its Schur complement. Those that are `done` are used up."""
+        if node in done:
+            return done.pop(node)
+        kernels, tree, name, below = self._kernels, self._tree, "eliminate_tree", []
+        # The root has no border, so its front says little of its size.
+        if done or tree.fronts[node[0]] > LARGE_FRONT or node == tree.root:
+            complements = [child and self._eliminate(done, child) for child in tree.below(node)]
+            name, below = "eliminate_front", [Structures()(*complements)]
+        complement = kernels.room(tree.borders[node[0]] ** 2)
+        room = kernels.room(kernels.call(f"room_to_{name}", self._factors, node[0]))
+        if not kernels.call(name, self._factors, *node, *below, complement, room):
+            raise np.linalg.LinAlgError("singular matrix")
+        return complement
+
+    def solve(self, load: Array, source: Port, target: Port, transposed: bool = False) -> Array:
+        """The solution at the target's sites for a load (sites, block, columns) at the source's."""
+        kernels, tree, columns = self._kernels, self._tree, load.shape[-1]
+        assert load.shape[:-1] == (len(source.sites), tree.block)
+        load = np.ascontiguousarray(load, self.dtype)
+        result = np.zeros((len(target.sites), tree.block, columns), self.dtype)
+        if not tree.boxes:
+            return result
+        source, target = self._schedule.adopt(source), self._schedule.adopt(target)
+        ports = *tree.port(source), load, *tree.port(target), result
+        solved = kernels.room(tree.unknowns * columns), np.zeros(tree.boxes, bool)
+        threads, share = self._threads(columns), self._room * columns
+        transposed = transposed and not self._symmetric
+        sweep = Structures()(*self._factors, columns, transposed, share, *ports, *solved)
+        with own_threads():
+            kernels.call("sweep_tree", sweep, tree.root[0], threads, kernels.room(threads * share))
+        return result

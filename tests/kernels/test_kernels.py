@@ -1,0 +1,113 @@
+"""What the tests that use the fixture `twins` do not reach: sizes, threads, and the build."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from slabmpi import kernels
+from slabmpi.kernels import build
+from slabmpi.linalg import compiled_dissection, dense, threads
+from slabmpi.linalg.boxes import Box
+from slabmpi.linalg.slab_solver import dissect, layout_of
+from slabmpi.linalg.stencil import Stencil
+from tests.linalg.test_slab_solver import KNOWN, laplacian, random_matrix
+from tests.problems import Wave, error, grid, solve
+
+TYPES = ["f4", "f8", "c8", "c16"]
+
+
+def draw(random, dtype, *shape):
+    values = random.standard_normal((*shape, 2)).view(complex)[..., 0]
+    return (values if np.dtype(dtype).kind == "c" else values.real).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("size", [1, 2, 8, 9, 17, 63, 130])
+def test_solves_are_backward_stable_with_a_zero_diagonal(twins, dtype, size):
+    random = np.random.default_rng(size)
+    stack, loads = draw(random, dtype, 3, size, size), draw(random, dtype, 3, size, 5)
+    stack *= (1 - np.eye(size, dtype=dtype)) if size > 1 else 1
+    # Nearly singular, with loads in the range: an inverse would leave a large residual.
+    stack[:, -1] = stack[:, 0] + 1e3 * np.finfo(dtype).eps * stack[:, -1]
+    loads = stack @ loads
+    found = dense.solve(stack, loads.copy())
+    scale = size * np.abs(found).max() * np.finfo(dtype).eps
+    assert np.abs(stack @ found - loads).max() < 10 * scale
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("power", [-0.9, 0, 0.9])
+def test_inverses_in_any_units(twins, dtype, power):
+    stack, unit = draw(np.random.default_rng(0), dtype, 2, 21, 21), np.finfo(dtype).max ** power
+    found = dense.invert((stack * unit).astype(dtype)) * unit
+    np.testing.assert_allclose(stack @ found, [np.eye(21)] * 2, atol=1e3 * np.finfo(dtype).eps)
+    stack[1, 7] = 0
+    with pytest.raises(np.linalg.LinAlgError):
+        dense.invert(stack)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_large_fronts_on_any_number_of_threads(twins, monkeypatch, dtype, symmetric, count):
+    monkeypatch.setattr(threads, "blas_threads", lambda: count)
+    monkeypatch.setattr(compiled_dissection, "THREAD_ENTRIES", 1)
+    monkeypatch.setattr(compiled_dissection, "LARGE_FRONT", 250)
+    random, box = np.random.default_rng(0), Box(Stencil(3), (14, 15, 21), (KNOWN,) * 3, 7)
+    own = complex if np.dtype(dtype).kind == "c" else float
+    matrix = laplacian(box) if symmetric else random_matrix(box, random, own)
+    assert matrix.symmetric == symmetric
+    schedule = layout_of(box).schedule
+    factors, port = dissect(matrix, schedule, np.dtype(dtype)), schedule.unknowns
+    square = matrix.to_sparse()[port.sites][:, port.sites]
+    for columns, transposed in [(1, False), (3, True), (9, False), (9, True)]:
+        known = draw(random, own, len(port.sites), columns)
+        load = (square.T if transposed else square) @ known
+        found = factors.solve(load[:, None], port, port, transposed)[:, 0]
+        np.testing.assert_allclose(found, known, atol=2e3 * np.finfo(dtype).eps)
+
+
+def test_a_load_in_one_corner_or_none(twins):
+    box = Box(Stencil(2), (20, 33), (KNOWN,) * 2, 10)
+    matrix, schedule = laplacian(box), layout_of(box).schedule
+    factors, port = dissect(matrix, schedule, matrix.dtype), schedule.unknowns
+    load = np.zeros((len(port.sites), 1, 2))
+    assert not factors.solve(load, port, port).any()
+    load[-1, 0, 1] = 1
+    found = matrix.to_sparse()[port.sites][:, port.sites] @ factors.solve(load, port, port)[:, 0]
+    np.testing.assert_allclose(found, load[:, 0], atol=1e-13)
+
+
+@pytest.mark.parametrize("method", ["mixed", "hps"])
+@pytest.mark.parametrize("plain", [True, False])
+def test_whole_solves_against_a_closed_form(twins, method, plain):
+    wave = Wave(2, convection=not plain, reaction=-150.0 if plain else -150 - 40j)
+    sections = wave.sections([8, 12], tolerance=1e-10)
+    assert error(solve(**sections | {"discretization": grid([8, 12], 14, 4, method)})) < 1e-8
+
+
+@pytest.fixture
+def sources(tmp_path):
+    return shutil.copytree(build.FOLDER, tmp_path / "kernels", ignore=lambda *_: ["__pycache__"])
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_without_a_compiler_no_stale_library_is_left(sources, compiler):
+    with open(sources / "dense.c", "a") as file:
+        file.write("\n")
+    command, variables = [sys.executable, sources / "build.py"], os.environ | {"CC": compiler}
+    result = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1 and "the kernels were not built" in result.stderr
+    assert not list(sources.glob("*.so"))
+
+
+def test_libraries_of_other_sources_are_not_loaded(sources, monkeypatch):
+    with open(sources / "tree.h", "a") as file:
+        file.write("\n")
+    for module in (build, kernels):
+        monkeypatch.setattr(module, "FOLDER", sources)
+    assert kernels.kernels_for.__wrapped__(np.dtype(float)) is None
