@@ -1,10 +1,11 @@
 """Eliminating all that lies inside some patches of cells: inner nodes first, then faces."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, in_parts
 from slabmpi.discretization.cell import Cell, CellMatrices
 from slabmpi.discretization.cell_factors import (
     CHEQUERED_FROM,
@@ -14,6 +15,7 @@ from slabmpi.discretization.cell_factors import (
 )
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.scheme import Growth
+from slabmpi.linalg.dense import symmetric_part
 from slabmpi.linalg.patches import Patches
 
 # Of a batch of cells' inner blocks. It stays in the cache, with a few large cells at least.
@@ -32,10 +34,11 @@ class Condensation:
     """Cells are listed patch by patch. Arrays on patches are (patches, face nodes, columns).
 
     With `in_parts`, the cells are real and the columns complex, as between impedance faces.
+    Loads may then be real too.
     """
 
     def __init__(self, cell: Cell, patch: int, symmetric: bool, in_parts: bool = False) -> None:
-        self._cell, self._symmetric, self._in_parts = cell, symmetric, in_parts
+        self._cell, self._symmetric, self.in_parts = cell, symmetric, in_parts
         self._patches = Patches(cell.dimension, cell.block, patch)
         self._batches: list[CellFactors] = []
 
@@ -48,11 +51,10 @@ class Condensation:
         return self._patches.nbytes + sum(batch.nbytes for batch in self._batches)
 
     def _parts(self, values: Array) -> Array:
-        split = self._in_parts and values.ndim
-        return np.ascontiguousarray(values, complex).view(float) if split else values
+        return in_parts(values) if self.in_parts else values
 
-    def _whole(self, parts: Array) -> Array:
-        return np.ascontiguousarray(parts).view(complex) if self._in_parts else parts
+    def _whole(self, parts: Array, like: Array) -> Array:
+        return np.ascontiguousarray(parts).view(like.dtype) if self.in_parts else parts
 
     def maps(self, assemble: Assembler, numbers: Array, dtype: np.dtype, loads: bool) -> Array:
         """From values to fluxes on the patches, for the cells with these numbers.
@@ -67,17 +69,19 @@ class Condensation:
             for cells in (slice(start, start + step) for start in range(0, count, step)):
                 self._batches.append(self._eliminate(assemble, numbers[cells], loads, maps[cells]))
             # Without loads, only the error estimate passes fluxes up, and symmetry is near enough.
-            return self._patches.condense(maps, self._symmetric or not loads)
+            merged = self._patches.condense(maps, self._symmetric or not loads)
+            # Symmetric factors would not see the rest, and every solve would need a correction.
+            return symmetric_part(merged) if self._symmetric and merged.shape[-1] > size else merged
 
     def _eliminate(
         self, assemble: Assembler, cells: Array, loads: bool, maps: Array
     ) -> CellFactors:
         matrices = assemble(cells, self._cell.inner.stop >= CHEQUERED_FROM)
-        while isinstance(matrices, LineMatrices):
-            try:
+        if isinstance(matrices, LineMatrices):
+            with suppress(np.linalg.LinAlgError):
                 return eliminate_on_lines(matrices, loads, maps)
-            except np.linalg.LinAlgError:
-                matrices = assemble(cells, False)
+            matrices = assemble(cells, False)
+        assert isinstance(matrices, CellMatrices)
         return eliminate(matrices, self._cell.inwards, self._symmetric, loads, maps)
 
     def solve_inside(self, loads: Array, transposed: bool = False) -> tuple[Array, Array]:
@@ -85,9 +89,9 @@ class Condensation:
         and its fluxes (cells, face nodes, columns). If `transposed`, `hand_down` solves instead."""
         if transposed:
             return loads, self.extension_transposed(loads)
-        loads = self._parts(loads)
-        inner, fluxes = zip(*(batch.solve(loads[cells]) for cells, batch in self._by_batch()))
-        return self._whole(np.concatenate(inner)), self._whole(np.concatenate(fluxes))
+        parts = self._parts(loads)
+        inner, fluxes = zip(*(batch.solve(parts[cells]) for cells, batch in self._by_batch()))
+        return self._whole(np.concatenate(inner), loads), self._whole(np.concatenate(fluxes), loads)
 
     def _by_batch(self) -> Iterator[tuple[slice, CellFactors]]:
         start = 0
@@ -97,15 +101,15 @@ class Condensation:
 
     def extension_transposed(self, loads: Array) -> Array:
         """The fluxes of those loads if the equation is self-adjoint. It takes no factors."""
-        loads = self._parts(loads)
-        fluxes = [batch.extend_transposed(loads[cells]) for cells, batch in self._by_batch()]
-        return self._whole(np.concatenate(fluxes))
+        parts = self._parts(loads)
+        fluxes = [batch.extend_transposed(parts[cells]) for cells, batch in self._by_batch()]
+        return self._whole(np.concatenate(fluxes), loads)
 
     def pass_up(self, fluxes: Array, scale: Array, transposed: bool) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what `hand_down`
         needs of that solution."""
         passed, particular = self._patches.pass_up(self._parts(fluxes), scale, transposed)
-        return self._whole(passed), list(map(self._whole, particular))
+        return self._whole(passed, fluxes), [self._whole(one, fluxes) for one in particular]
 
     def hand_down(
         self, values: Array, particular: list[Array], transposed: bool
@@ -115,7 +119,9 @@ class Condensation:
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
-        particular = list(map(self._parts, particular))
+        particular = [
+            self._parts(np.asarray(one, values.dtype)) if one.ndim else one for one in particular
+        ]
         faces = self._patches.hand_down(self._parts(values), particular[1:], transposed)
         count, _, columns = faces.shape
         shape = (count, self._cell.inner.stop, columns)
@@ -130,4 +136,4 @@ class Condensation:
                 batch.extend(np.negative(own, order="C"), inner)
                 if particular:
                     inner += inside[cells]
-            yield slice(*cells.indices(count)[:2]), self._whole(active)
+            yield slice(*cells.indices(count)[:2]), self._whole(active, values)

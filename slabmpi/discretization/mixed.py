@@ -150,8 +150,7 @@ class Mixed(SpectralScheme):
         n = self.cell.n
 
         def density(fraction: float) -> Array:
-            modes = legendre.values(np.array([fraction]), n)[0]
-            return np.concatenate([[0], legendre.to_nodes(n, n) @ modes, [0]])
+            return np.concatenate([[0], legendre.to_nodes(n, n) @ legendre.at(fraction, n), [0]])
 
         return delta(self.grid, reference, density)
 
@@ -268,7 +267,7 @@ class Mixed(SpectralScheme):
         listed = np.zeros(prod(self.grid.cells), int)
         listed[self._list.cells] = np.arange(len(self._list.cells))
         for (key, _, cells), rows in zip(self._boundaries, self._outflow_rows):
-            if key != EXCLUDED or key in faces:
+            if faces[key].fixed.any() if key in faces else key != EXCLUDED:
                 active = values[self._list.active[listed[cells]]]
                 rows = rows[np.unique(self._list.stand_ins[cells], return_inverse=True)[1]]
                 # The rows sum to zero, and differences keep the digits of a good conductor.

@@ -180,7 +180,9 @@ class Terms:
         if entries is None:
             entries = np.stack(np.broadcast_arrays(*self._lines(cells)), axis=1)
             self._common_lines = entries if len(entries) < len(cells) else None
-        return LineMatrices(self._cell.board, entries.astype(dtype), self._diagonal(cells))
+        return LineMatrices(
+            self._cell.board, entries.astype(dtype, copy=False), self._diagonal(cells)
+        )
 
     def _take(self, values: Array, cells: Array, nodes: list[int]) -> Array:
         """Give (cells, *nodes), or one row for all."""
@@ -244,7 +246,8 @@ class Terms:
         np.einsum("cii->ci", matrices.inner_from_inner)[:] += self._diagonal(cells)
 
         for rows, inner_matrices in self._integrated_inside(cells):
-            matrices.inner_from_inner[rows] += inner_matrices
+            squares = matrices.inner_from_inner.reshape(len(cells), *inner_matrices.shape[1:])
+            squares[slice(None) if len(rows) == len(cells) else rows] += inner_matrices
         for rows, whole in self._integrated_stiffness(cells):
             parts = (whole[:, a, b] for a, b in product((cell.inner, cell.faces), repeat=2))
             for block, part in zip(matrices, parts):
@@ -252,19 +255,20 @@ class Terms:
         return matrices
 
     def _integrated_inside(self, cells: Array) -> Iterator[tuple[Array, Array]]:
-        """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes."""
+        """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes,
+        (cells, *nodes, *nodes)."""
         cell, axes = self._cell, range(self._grid.dimension)
         for rough, factor in ((self._rough_reaction, 1), (self.rough_capacity, self._medium.mass)):
             rows, places = _find(rough, cells)
             if len(rows):
                 moments = factor * self._widths(cells[rows]).prod(0) * rough.coefficients[0, places]
-                yield rows, legendre.gram([cell.mass_table] * len(axes), moments)
+                yield rows, legendre.gram_by_axes([cell.mass_table] * len(axes), moments)
         rows, places = _find(self._rough_drift, cells)
         for axis in axes if len(rows) else ():
             tables = [cell.slope_table if other == axis else cell.mass_table for other in axes]
             moments = self._rough_drift.coefficients[axis, places]
             widths = self._widths(cells[rows])
-            yield rows, legendre.gram(tables, widths.prod(axis=0) / widths[axis] * moments)
+            yield rows, legendre.gram_by_axes(tables, widths.prod(axis=0) / widths[axis] * moments)
 
     def _widths(self, cells: Array) -> Array:
         """Along each axis, (d, cells), with an axis more for each of a cell's own."""

@@ -5,13 +5,13 @@ form, against all such functions and with the data integrated: a Galerkin method
 than the scheme, which errs in other ways.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from collections.abc import Sequence
+from functools import cache, cached_property
 from math import prod
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, cached_runs
 from slabmpi.discretization.geometry import Tensor
 from slabmpi.discretization.scheme import FaceKey, delta
 from slabmpi.discretization.single_slab import SingleSlab
@@ -40,8 +40,8 @@ class WeakForm:
         sources = [coefficients.project(self._medium.density(field, time)) for field in fields]
         total = self._data(sources)
         (reaction,), moments = coefficients.reaction
-        finer = partial(self._with_scattered, [rough for _, rough in sources])
-        total = total - self._term(u, reaction, moments, 0, finer=finer)
+        load = self._in_rough_cells([rough for _, rough in sources])
+        total = total - self._term(u, reaction, moments, 0, load=load)
         found = coefficients.conductivity
         for (i, j), entry in self._conductivity.items():
             total = total - self._term(u, entry, found.moments, found.direct[i, j], i, j)
@@ -98,33 +98,28 @@ class WeakForm:
     def _convection(self, u: Array, samples: list[Array], moments: Moments) -> Array:
         return np.asarray(sum(self._term(u, samples[j], moments, j, trial=j) for j in self._axes))
 
-    def _with_scattered(self, sources: list[Moments], u: Array) -> Array:
-        """Add to u, on the fine nodes of the cells with a rough ρ, the part of the solution that is
-        too fine for either method. It solves a cell's diffusion for the fine part of f - ρu."""
-        moments, modes, axes = self._coefficients.reaction[1], self._coefficients.modes, self._axes
-        rho, load = self._projection(moments, 0), np.zeros(())
+    def _in_rough_cells(self, sources: list[Moments]) -> Array:
+        """Add up the moments (cells, *modes) of the sources in the cells with a rough ρ."""
+        cells = self._coefficients.reaction[1].cells
+        shape, load = (len(cells), *[self._coefficients.modes] * len(self._axes)), np.zeros(())
         for source in sources:
-            _, here, there = np.intersect1d(moments.cells, source.cells, return_indices=True)
+            _, here, there = np.intersect1d(cells, source.cells, return_indices=True)
             if len(here):
-                load = load + np.zeros(u.shape, source.coefficients.dtype)
+                load = load + np.zeros(shape, source.coefficients.dtype)
                 load[here] += source.coefficients[0, there]
+        return load
 
-        def on_all_axes(matrix: Array, values: Array) -> Array:
-            return legendre.transform([matrix] * len(axes), values)
-
-        def scattered(u: Array, load: Array) -> Array:
-            fine = load - on_all_axes(legendre.to_modes(modes), rho * u)
-            fine[:, *[slice(self._grid.order - 2)] * len(axes)] = 0
-            bubbles = _bubbles(modes)[1]
-            found = on_all_axes(bubbles.T, fine) * self._compliance
-            return on_all_axes(legendre.to_nodes(modes, modes) @ bubbles, found)
-
-        if np.iscomplexobj(rho) or not np.iscomplexobj(u):
-            return u + scattered(u, load)
-        found = u.copy()  # in real numbers, for two thirds of the flops
-        found.real += scattered(u.real, load.real)
-        found.imag += scattered(u.imag, load.imag)
-        return found
+    def _scattered(self, run: slice, reaction: Array, load: Array) -> Array:
+        """Give the part of the solution that is too fine for either method, in a run of the cells
+        with a rough ρ. It solves a cell's diffusion for the fine part of f - ρu. The `reaction` ρu
+        and the result are on the fine nodes."""
+        modes, count = self._coefficients.modes, len(self._axes)
+        given = load[run] if load.ndim else load
+        fine = given - legendre.transform([legendre.to_modes(modes)] * count, reaction)
+        fine[:, *[slice(self._grid.order - 2)] * count] = 0
+        bubbles = _bubbles(modes)[1]
+        found = legendre.transform([bubbles.T] * count, fine) * self._compliance[run]
+        return legendre.transform([legendre.to_nodes(modes, modes) @ bubbles] * count, found)
 
     @cached_property
     def _compliance(self) -> Array:
@@ -222,33 +217,42 @@ class WeakForm:
         test: int | None = None,
         trial: int | None = None,
         face: FaceKey | None = None,
-        finer: Callable[[Array], Array] = np.asarray,
+        load: Array | None = None,
     ) -> Array:
-        """∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any. In the cells that
-        were integrated, u is first made `finer`."""
-
-        def on_nodes(count: int, values: Array) -> Array:
-            return legendre.transform(self._matrices(count, trial, face), values)
-
-        def tested(count: int, values: Array) -> Array:
-            return legendre.transform(self._tests(count, test, face), values)
-
+        """∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any. If g is ρ, the
+        `load` in the cells that were integrated lets u gain what is scattered in them."""
         if not (len(moments.cells) or np.any(samples)):
             return np.zeros(u.shape)
-        order, modes = self._grid.order, self._coefficients.modes
-        found = tested(order, samples * on_nodes(order, u))
-        if len(moments.cells):
-            nodes = u.shape[len(self._axes) :]
-            own = finer(on_nodes(modes, u.reshape(-1, *nodes)[moments.cells]))
-            exact = tested(modes, self._projection(moments, component) * own)
-            found = found.astype(np.result_type(found, exact), order="C")
-            found.reshape(-1, *nodes)[moments.cells] = exact
+        if np.iscomplexobj(u) and not any(map(np.iscomplexobj, (samples, moments.coefficients))):
+            found = np.empty(u.shape, complex)  # in real numbers, for far fewer flops
+            for part in (np.real, np.imag):
+                own, given = part(u).copy(), None if load is None else part(load)
+                part(found)[:] = self._term(
+                    own, samples, moments, component, test, trial, face, given
+                )
+            return found
+
+        order, modes, cells = self._grid.order, self._coefficients.modes, moments.cells
+        nodes, found = u.shape[len(self._axes) :], np.zeros(u.shape)
+        if len(cells) < prod(u.shape[: len(self._axes)]):
+            values = samples * legendre.transform(self._matrices(order, trial, face), u)
+            found = legendre.transform(self._tests(order, test, face), values)
+        if len(cells):
+            weights, listed = self._projection(moments, component), u.reshape(-1, *nodes)
+            matrices, tests = self._matrices(modes, trial, face), self._tests(modes, test, face)
+            found = found.astype(
+                np.result_type(found, u, weights, 0 if load is None else load), order="C"
+            )
+            for run in cached_runs(len(cells), 2 * weights[0].size):
+                values = weights[run] * legendre.transform(matrices, listed[cells[run]])
+                if load is not None:
+                    values = values + weights[run] * self._scattered(run, values, load)
+                found.reshape(-1, *nodes)[cells[run]] = legendre.transform(tests, values)
         return found * self._measure(face, test, trial)
 
     def _at_point(self, reference: Array) -> Array:
         def functions(fraction: float) -> Array:
-            modes = legendre.values(np.array([fraction]), self._grid.order)[0]
-            return modes @ self._scheme.cell.basis
+            return legendre.at(fraction, self._grid.order) @ self._scheme.cell.basis
 
         if (own := delta(self._grid, reference, functions, per_volume=False)) is None:
             return np.zeros(())

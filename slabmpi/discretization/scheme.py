@@ -274,7 +274,8 @@ class Scheme(ABC):
         self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
     ) -> dict[FaceKey, Array]:
         """Give this slab's share (columns,) of the flux through each outer face, and through the
-        bared ones if `faces` has them, from the discrete equations. Needs `matrix` first."""
+        bared ones if `faces` has them, from the discrete equations. A face that fixes no node may
+        be left out. Needs `matrix` first."""
         raise NotImplementedError("a scheme that conserves must have it")
 
     # How wrong it is.
@@ -327,12 +328,15 @@ def delta(
         return None
     places, values = [], []
     for home in own:
-        nodes, lines = [], []
+        nodes, shares = np.zeros(1, int), np.array([1 / len(homes)])
         for axis, (cell, fraction) in zip(grid.axes, home):
-            nodes.append(axis.cell_indices[cell - axis.span.start])
-            lines.append(density(fraction) / np.ptp(axis.all_edges[cell : cell + 2]) ** per_volume)
-        places.append(np.ravel_multi_index(np.ix_(*nodes), grid.shape).ravel())
-        values.append(outer(lines).ravel() / len(homes))
+            width = axis.all_edges[cell + 1] - axis.all_edges[cell]
+            nodes = (axis.size * nodes[:, None] + axis.cell_indices[cell - axis.span.start]).ravel()
+            shares = (shares[:, None] * (density(fraction) / width**per_volume)).ravel()
+        places.append(nodes)
+        values.append(shares)
+    if len(own) == 1:
+        return Delta(places[0], values[0])
     distinct, index = np.unique(places, return_inverse=True)
     return Delta(distinct, np.bincount(index.ravel(), np.ravel(values)))
 

@@ -280,9 +280,10 @@ class SingleSlab:
             (self.grid.dimension + bool(self.grid.holes), 2, values.shape[-1]), complex
         )
         for key, flux in found.items():
-            if key in known and not known[key].fixed.any():
-                flux = known[key].flux.reshape(-1, len(flux)).sum(axis=0)
             total[key] = flux
+        for key, (fixed, flux) in known.items():
+            if not fixed.any():
+                total[key] = flux.reshape(-1, values.shape[-1]).sum(axis=0)
         return total
 
     def supply(self, data: Data) -> Array:

@@ -182,7 +182,10 @@ class SpectralScheme(Scheme):
             if not (transposed or any(loaded[one].any() for one in own)):
                 particular.append([])
                 continue
-            loads = np.multiply(source[nodes], measure**self._weighs_loads, dtype=dtype)
+            real = condensation.in_parts and residual is None and np.isrealobj(source)
+            loads = np.multiply(
+                source[nodes], measure**self._weighs_loads, dtype=float if real else dtype
+            )
             if residual is None:
                 inside, fluxes = condensation.solve_inside(loads, transposed)
             else:
@@ -200,7 +203,7 @@ class SpectralScheme(Scheme):
     def _is_loaded(self, values: Array) -> Array:
         """For each node, (nodes,), whether any column has a value there."""
         distinct = values[*(slice(None if stride else 1) for stride in values.strides)]
-        return np.broadcast_to(in_parts(distinct).any(axis=-1), self.grid.shape).ravel()
+        return np.broadcast_to((in_parts(distinct) != 0).any(axis=-1), self.grid.shape).ravel()
 
     def _measure(self, cells: slice) -> Array:
         """The weights (cells, inner nodes, 1) of a quadrature."""

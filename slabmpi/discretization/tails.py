@@ -3,7 +3,6 @@
 from math import prod
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from slabmpi.arrays import Array, cached_runs, in_parts
 
@@ -42,5 +41,10 @@ def _by_cells_along(matrix: Array, values: Array, axis: int) -> Array:
     """Multiply each cell's nodes along an axis by a matrix, and list the results in turn."""
     order, before, after = matrix.shape[1], values.shape[:axis], values.shape[axis + 1 :]
     lines = values.reshape(prod(before), values.shape[axis], -1)
-    cells = sliding_window_view(lines, order, axis=1)[:, :: order - 1].swapaxes(-1, -2)
+    (count, size, width), (line, node, column) = lines.shape, lines.strides
+    shape, strides = (
+        (count, size // (order - 1), order, width),
+        (line, (order - 1) * node, node, column),
+    )
+    cells: Array = np.ndarray(shape, lines.dtype, lines, 0, strides)  # they overlap at their ends
     return np.reshape(matrix @ cells, (*before, -1, *after))

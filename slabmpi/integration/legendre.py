@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from math import prod
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -25,6 +26,15 @@ def sample_nodes(count: int) -> Array:
 def values(points: Array, modes: int) -> Array:
     """The first polynomials at the points, (*points, modes)."""
     return legendre.legvander(2 * points - 1, modes - 1) * np.sqrt(2 * np.arange(modes) + 1)
+
+
+def at(point: float, modes: int) -> Array:
+    """The same at one point, (modes,), in a tenth of the time."""
+    x = 2 * float(point) - 1
+    found = [1.0, x]
+    for n in range(2, modes):
+        found.append(((2 * n - 1) * x * found[-1] - (n - 1) * found[-2]) / n)
+    return np.array([one * (2 * n + 1) ** 0.5 for n, one in enumerate(found[:modes])])
 
 
 @cache
@@ -55,7 +65,7 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
     before, after = array.shape[:axis], array.shape[axis + 1 :]
     if not after:
         return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*before, len(matrix))
-    lines = array.reshape(int(np.prod(before)), array.shape[axis], int(np.prod(after)))
+    lines = array.reshape(prod(before), array.shape[axis], prod(after))
     if lines.dtype == complex and matrix.dtype == float:  # in real numbers, for half the flops
         found = (matrix @ np.ascontiguousarray(lines).view(float)).view(complex)
     else:
@@ -76,12 +86,16 @@ def gram(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -
     `coefficients` (cells, *modes) are those of g; `tables` are from `triple_products`. Two
     `orders` list the axes of the rows and of the columns, slowest first, if not as they come.
     """
+    rows, columns = np.prod([table.shape[:2] for table in tables], axis=0)
+    return gram_by_axes(tables, coefficients, *orders).reshape(len(coefficients), rows, columns)
+
+
+def gram_by_axes(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -> Array:
+    """The same as (cells, *rows, *columns), which spares a copy."""
     product = transform([table.reshape(-1, table.shape[-1]) for table in tables], coefficients)
     product = product.reshape(len(product), *(size for one in tables for size in one.shape[:2]))
     first, second = orders or [range(len(tables))] * 2
-    product = product.transpose(0, *(1 + 2 * i for i in first), *(2 + 2 * i for i in second))
-    rows, columns = np.prod([table.shape[:2] for table in tables], axis=0)
-    return product.reshape(len(product), rows, columns)
+    return product.transpose(0, *(1 + 2 * i for i in first), *(2 + 2 * i for i in second))
 
 
 def triple_products(left: Array, right: Array, modes: int) -> Array:

@@ -9,6 +9,7 @@ for all.
 
 from functools import cache
 from itertools import accumulate
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Merge:
     """Joins pairs of boxes along an axis. `sizes` are the unknowns on a face across each axis."""
 
     def __init__(self, sizes: list[int], axis: int) -> None:
-        self._axis = axis
+        self._axis, self.between = axis, sizes[axis]
         self.sizes = [size * (1 if other == axis else 2) for other, size in enumerate(sizes)]
         old, new = ([0, *accumulate(np.repeat(each, 2).tolist())] for each in (sizes, self.sizes))
         self._old_size, self._size = old[-1], new[-1]
@@ -112,7 +113,8 @@ class Patches:
     """
 
     def __init__(self, dimension: int, block: int, width: int) -> None:
-        self._merges, self._cells = _merges(dimension, block, width), (width,) * dimension
+        self._shape, self._cells = (dimension, block, width), (width,) * dimension
+        self._merges = _merges(*self._shape)
         self._joints: list[Joint] = []
         self.growth = 0.0  # how much a merge amplifies; huge for a nearly singular box
 
@@ -146,8 +148,8 @@ class Patches:
         fluxes, particular = _boxed(fluxes, self._cells), []
         for merge, joint in zip(self._merges, self._joints, strict=True):
             shared = merge.shared(fluxes)
-            particular.append(shared if transposed else np.linalg.solve(joint.pivot, shared))
-            if transposed:
+            particular.append(shared if transposed else solve(joint.pivot, shared.copy()))
+            if transposed or not (joint.left.size or np.ptp(scale)):
                 passed: Array = transpose(joint.response) @ shared
             elif joint.left.size:
                 passed = joint.left @ particular[-1]
@@ -159,16 +161,43 @@ class Patches:
 
     def hand_down(self, values: Array, particular: list[Array], transposed: bool) -> Array:
         """The values on the cells' faces, from those on the patches'."""
-        values = _boxed(values, (1,) * len(self._cells))
+        if not self._merges:
+            return values
+        (count, size, columns), numbering = values.shape, _numbering(*self._shape)
+        known = np.empty((count, numbering.size, columns), values.dtype)
+        known[:, :size] = values
         for level in reversed(range(len(self._merges))):
-            response, pivot, left = self._joints[level]
+            (response, pivot, left), (outer, rows) = self._joints[level], numbering.merges[level]
+            values = known.take(outer, 1)
+            shared = known[:, rows].reshape(*values.shape[:-2], -1, columns)
             if transposed:
                 loads = transpose(left) @ values + particular[level]
-                shared: Array = np.linalg.solve(transpose(pivot), loads)
+                shared[:] = np.linalg.solve(transpose(pivot), loads)
             else:
-                shared = response @ values + particular[level] if particular else response @ values
-            values = self._merges[level].split(values, shared)
-        return _listed(values)
+                np.matmul(response, values, out=shared)
+                if particular:
+                    shared += particular[level]
+        return _listed(known.take(numbering.cells, 1))
+
+
+class Numbering(NamedTuple):
+    """Of all unknowns on the faces in a patch: its surface first, and then merge by merge."""
+
+    size: int
+    merges: list[tuple[Array, slice]]  # those on the merged boxes' surfaces, and those between them
+    cells: Array  # those on each cell's
+
+
+@cache
+def _numbering(dimension: int, block: int, width: int) -> Numbering:
+    size = 2 * dimension * block * width ** (dimension - 1)
+    numbers, merges = _boxed(np.arange(size)[None, :, None], (1,) * dimension), []
+    for merge in reversed(_merges(dimension, block, width)):
+        shape = (*numbers.shape[:-2], merge.between, 1)
+        rows = slice(size, size := size + prod(shape))
+        merges.append((numbers[0, ..., 0], rows))
+        numbers = merge.split(numbers, np.arange(rows.start, rows.stop).reshape(shape))
+    return Numbering(size, merges[::-1], numbers[0, ..., 0])
 
 
 def _probe(low: Array, high: Array) -> Array:
