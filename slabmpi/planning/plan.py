@@ -175,7 +175,8 @@ def plan(
         for count in ([slabs] if isinstance(slabs, int) else _slab_counts(one, outline, ranks))
     )
     if not checkpointed and (halves := _halves(problem, outline, whole.partition, ranks)):
-        thick = best(halves)
+        # Across a thinner overlap than gives a low rank, HBS blocks mostly end up dense.
+        thick = best([one for one in halves if best([one]).strategy.low_rank] or halves)
         quicker = thick.seconds + LIMITS.noticeable_seconds < found.seconds
         if quicker and thick.bytes <= LIMITS.comfortable_memory * memory:
             found = thick
