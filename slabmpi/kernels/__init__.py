@@ -43,7 +43,7 @@ class Kernels:
 @cache
 def kernels_for(dtype: np.dtype) -> Kernels | None:
     try:
-        return Kernels(dtype) if dtype.name in LETTERS else None
+        return Kernels(dtype) if dtype.isnative and dtype.name in LETTERS else None
     except OSError:
         return None
 
@@ -78,6 +78,8 @@ def _blas(name: str) -> int:
         return ctypes.PYFUNCTYPE(result, ctypes.py_object, *types)((function, ctypes.pythonapi))
 
     signature = of_python("PyCapsule_GetName", ctypes.c_char_p)(capsule)
+    if b" int *" not in signature:
+        raise OSError("SciPy's BLAS does not count in C's int")
     return int(
         of_python("PyCapsule_GetPointer", ctypes.c_void_p, ctypes.c_char_p)(capsule, signature)
     )
