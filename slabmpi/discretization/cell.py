@@ -65,7 +65,7 @@ class Cell:
             return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), lines)
 
         total = sum(map(product, axes)) + (1 - dimension) * product(None)
-        self.to_inactive = total[:, self.active]  # (inactive nodes, active nodes)
+        self.to_inactive = total.take(self.active, 1)  # (inactive nodes, active nodes)
 
     def face_pair(self, axis: int) -> slice:
         """The active nodes on the two faces across an axis."""

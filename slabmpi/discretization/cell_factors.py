@@ -19,9 +19,10 @@ from slabmpi.discretization.cell_inverses import (
     solve_and_keep,
 )
 from slabmpi.discretization.chequerboard import Chequered, LineMatrices, Reduction
-from slabmpi.discretization.compiled_cells import BlackResponse
+from slabmpi.discretization.compiled_cells import BlackResponse, condense_symmetric
 from slabmpi.kernels import Kernels, kernels_for
-from slabmpi.linalg.dense import largest, symmetric_product, times, transpose
+from slabmpi.linalg.dense import largest, symmetric_product, transpose
+from slabmpi.linalg.products import times
 from slabmpi.linalg.sparse_stack import SparseStack
 
 SPARSE_FROM = 200  # inner nodes; in smaller cells a sparse product is no faster than a dense one
@@ -48,6 +49,10 @@ def eliminate(
                 np.subtract(own, ordered.times(response), out=maps)
                 kept = Halved(inverses, order), SparseStack.of(fluxes)
                 return Inverted(len(maps), *kept, largest(response))
+    if symmetric and (kernels := kernels_for(maps.dtype)):
+        maps[:] = own
+        response, inverses, growth = condense_symmetric(kernels, square, given, maps, loads)
+        return Factorized(response, Whole(inverses) if loads else None, None, growth)
     response, factors = solve_and_keep(square, given, loads)
     np.subtract(own, fluxes @ response, out=maps)
     rows = SparseStack.of(fluxes) if loads and not symmetric else None
@@ -80,9 +85,8 @@ def _by_kernels(
     sizes = np.array([one.rows.stop - one.rows.start for one in board.classes])
     red = np.empty((count * keeps, sizes @ sizes), maps.dtype)
     black = np.empty((count * keeps, *[len(board.black)] * 2), maps.dtype)
-    # Near a resonance, which only the others may have, half of a map would lose digits.
     cells = BlackResponse(
-        kernels, matrices, maps, inverted, (red, black) if keeps else (None, None)
+        kernels, matrices, maps, not inverted, (red, black) if keeps else (None, None)
     )
     if max(cells.red_growth, cells.growth if inverted else 0) > MOST_GROWTH:
         raise np.linalg.LinAlgError("the cell needs pivoting")
@@ -112,7 +116,7 @@ class Factorized:
     def __init__(
         self, response: Array, inverses: Inverses | None, fluxes: SparseStack | None, growth: float
     ) -> None:
-        self._response, self._inverses, self._fluxes = response, inverses, fluxes
+        self.response, self._inverses, self._fluxes = response, inverses, fluxes
         self.count, self.growth = len(response), growth
         self.nbytes = sum(one.nbytes for one in (response, inverses, fluxes) if one is not None)
 
@@ -127,12 +131,12 @@ class Factorized:
         assert self._inverses and self._fluxes
         return self._inverses.solve(loads - self._fluxes.times(faces, True), transposed=True)
 
-    def extend(self, faces: Array, out: Array | None = None) -> Array:
+    def extend(self, faces: Array) -> Array:
         """Multiply by the response."""
-        return times(self._response, faces, out)
+        return times(self.response, faces)
 
     def extend_transposed(self, loads: Array) -> Array:
-        return times(transpose(self._response), loads)
+        return times(transpose(self.response), loads)
 
 
 class Inverted:
@@ -149,8 +153,8 @@ class Inverted:
     def solve_transposed(self, loads: Array, faces: Array) -> Array:
         return self._inverses.solve(loads - self._fluxes.times(faces, True))
 
-    def extend(self, faces: Array, out: Array | None = None) -> Array:
-        return np.positive(self._inverses.solve(self._fluxes.times(faces, True)), out)
+    def extend(self, faces: Array) -> Array:
+        return self._inverses.solve(self._fluxes.times(faces, True))
 
     def extend_transposed(self, loads: Array) -> Array:
         return self.solve(loads)[1]

@@ -16,10 +16,10 @@ from slabmpi.linalg.dense import (
     invert_symmetric,
     largest,
     solve_compiled,
-    times,
     transpose,
     trial_vector,
 )
+from slabmpi.linalg.products import times
 
 INVERT_UP_TO = 27  # inner nodes; smaller cells are inverted all at once, for a call costs more
 # Cells up to this size are inverted too once they have had so many loads, as in time stepping.

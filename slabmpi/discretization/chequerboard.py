@@ -16,7 +16,8 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.cell import Cell, CellMatrices
 from slabmpi.discretization.cell_inverses import Inverses, invert_unpivoted
 from slabmpi.kernels import Argument, Structures
-from slabmpi.linalg.dense import symmetric_product, times, transpose
+from slabmpi.linalg.dense import symmetric_product, transpose
+from slabmpi.linalg.products import times
 from slabmpi.linalg.sparse_stack import SparseStack
 
 

@@ -1,4 +1,4 @@
-"""Eliminating the red nodes of cells and then the black ones, by the compiled kernels."""
+"""Eliminating the inner nodes of symmetric cells, by the compiled kernels."""
 
 from typing import NoReturn
 
@@ -7,14 +7,30 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.kernels import Kernels, Structures
+from slabmpi.linalg.dense import largest
+
+
+def condense_symmetric(
+    kernels: Kernels, squares: Array, couplings: Array, maps: Array, inverts: bool
+) -> tuple[Array, Array, float]:
+    """Subtract BᵀA⁻¹B from the maps. Give A⁻¹B, A⁻¹ if it `inverts`, and the largest entry of the
+    first, which is infinite if a cell is singular."""
+    count, *sizes = couplings.shape
+    given = (np.ascontiguousarray(one, kernels.dtype) for one in (squares, couplings))
+    response, growths = np.empty(couplings.shape, kernels.dtype), np.empty(count)
+    inverses = np.empty((count * inverts, *squares.shape[1:]), kernels.dtype)
+    room = kernels.room(kernels.call("room_to_condense", *sizes))
+    found = maps, response, inverses if inverts else None, growths
+    kernels.call("condense_stack", count, *sizes, *given, *found, room)
+    return response, inverses, largest(growths)
 
 
 class BlackResponse:
     """Some cells, by the black rows of their response. Each product solves for the red nodes anew,
     which takes about as long as reading their rows would.
 
-    Making one writes the cells' `maps`; if these are to be `symmetric`, only half is computed. The
-    `inverses` of the red classes and of the black nodes are written too, if given.
+    Making one writes the cells' `maps`, and any `inverses` of the red classes and of the black
+    nodes. Unless it `responds`, that is all, and it takes no products.
     """
 
     def __init__(
@@ -22,7 +38,7 @@ class BlackResponse:
         kernels: Kernels,
         matrices: LineMatrices,
         maps: Array,
-        symmetric: bool,
+        responds: bool,
         inverses: tuple[Array, Array] | tuple[None, None],
     ) -> None:
         board, dtype = matrices.board, kernels.dtype
@@ -30,11 +46,12 @@ class BlackResponse:
         (self.count, self._inner), self._faces = matrices.reaction.shape, maps.shape[-1]
         entries = np.ascontiguousarray(matrices.entries, dtype)
         diagonals = np.ascontiguousarray(board.diagonal(entries) + matrices.reaction, dtype)
-        rows = np.empty((self.count, len(board.black), self._faces), dtype)
+        rows = np.empty((self.count * responds, len(board.black), self._faces), dtype)
         step, self.nbytes = entries[0].size * (len(entries) > 1), diagonals.nbytes + rows.nbytes
-        self._cells = self._structure(board.compiled, self.count, entries, step, diagonals, rows)
+        arrays = diagonals, rows if responds else None
+        self._cells = self._structure(board.compiled, self.count, entries, step, *arrays)
         growths = np.empty((self.count, len(board.classes) + 1))
-        self._call("eliminate_cells", 0, symmetric, maps, *inverses, growths)
+        self._call("eliminate_cells", 0, maps, *inverses, growths)
         growths[np.isnan(growths)] = np.inf
         self.red_growth, self.growth = float(growths[:, :-1].max()), float(growths[:, -1].max())
 
@@ -55,8 +72,8 @@ class BlackResponse:
         """Give the response with all its rows."""
         return self._product("extend_cells", None, self._inner)
 
-    def extend(self, faces: Array, out: Array | None = None) -> Array:
-        return np.positive(self._product("extend_cells", faces, self._inner), out)
+    def extend(self, faces: Array) -> Array:
+        return self._product("extend_cells", faces, self._inner)
 
     def extend_transposed(self, loads: Array) -> Array:
         return self._product("extend_cells_transposed", loads, self._faces)

@@ -10,13 +10,14 @@ from slabmpi.discretization.cell import Cell, CellMatrices
 from slabmpi.discretization.cell_factors import (
     CHEQUERED_FROM,
     CellFactors,
+    Factorized,
     eliminate,
     eliminate_on_lines,
 )
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.scheme import Growth
-from slabmpi.linalg.dense import symmetric_part
 from slabmpi.linalg.patches import Patches
+from slabmpi.linalg.products import times_rows
 
 # Of a batch of cells' inner blocks. It stays in the cache, with a few large cells at least.
 BATCH_ENTRIES, FEW, MOST_ENTRIES = 2**18, 6, 2**19
@@ -68,10 +69,7 @@ class Condensation:
         with np.errstate(all="ignore"):
             for cells in (slice(start, start + step) for start in range(0, count, step)):
                 self._batches.append(self._eliminate(assemble, numbers[cells], loads, maps[cells]))
-            # Without loads, only the error estimate passes fluxes up, and symmetry is near enough.
-            merged = self._patches.condense(maps, self._symmetric or not loads)
-            # Symmetric factors would not see the rest, and every solve would need a correction.
-            return symmetric_part(merged) if self._symmetric and merged.shape[-1] > size else merged
+            return self._patches.condense(maps, self._symmetric, loads)
 
     def _eliminate(
         self, assemble: Assembler, cells: Array, loads: bool, maps: Array
@@ -112,28 +110,33 @@ class Condensation:
         return self._whole(passed, fluxes), [self._whole(one, fluxes) for one in particular]
 
     def hand_down(
-        self, values: Array, particular: list[Array], transposed: bool
-    ) -> Iterator[tuple[slice, Array]]:
-        """Runs of cells with their solution (cells, active nodes, columns), from that on the
-        patches' surfaces.
+        self,
+        surfaces: Array,
+        particular: list[Array],
+        transposed: bool,
+        values: Array,
+        nodes: Array,
+    ) -> None:
+        """From the solution on the patches' `surfaces`, write that on the cells' active `nodes`
+        (cells, active nodes) to the `values` (all nodes, columns).
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
         particular = [
             self._parts(np.asarray(one, values.dtype)) if one.ndim else one for one in particular
         ]
-        faces = self._patches.hand_down(self._parts(values), particular[1:], transposed)
-        count, _, columns = faces.shape
-        shape = (count, self._cell.inner.stop, columns)
-        inside = np.broadcast_to(particular[0] if particular else 0, shape)
+        values, inner, faces = self._parts(values), *np.split(nodes, [self._cell.inner.stop], 1)
+        self._patches.hand_down(self._parts(surfaces), particular[1:], transposed, values, faces)
+        inside = particular[0] if particular and particular[0].ndim else None
         for cells, batch in self._by_batch():
-            own = faces[cells]
-            active = np.empty((len(own), len(self._cell.active), columns), own.dtype)
-            inner, active[:, self._cell.faces] = active[:, self._cell.inner], own
-            if transposed:
-                inner[:] = batch.solve_transposed(inside[cells], own)
+            own = None if inside is None else inside[cells]
+            if transposed or not isinstance(batch, Factorized):
+                values[inner[cells]] = _inside(batch, values[faces[cells]], own, transposed)
             else:
-                batch.extend(np.negative(own, order="C"), inner)
-                if particular:
-                    inner += inside[cells]
-            yield slice(*cells.indices(count)[:2]), self._whole(active, values)
+                times_rows(batch.response, (values, faces[cells]), (values, inner[cells]), -1, own)
+
+
+def _inside(batch: CellFactors, faces: Array, particular: Array | None, transposed: bool) -> Array:
+    if transposed:
+        return batch.solve_transposed(np.zeros(()) if particular is None else particular, faces)
+    return (0 if particular is None else particular) - batch.extend(faces)

@@ -93,11 +93,7 @@ class HPS(SpectralScheme):
         return total
 
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
-        values = np.zeros((self.grid.size, unknowns.shape[-1]), unknowns.dtype)
-        corners = np.empty((*self._list.inactive.shape, values.shape[1]), values.dtype)
-        for cells, active in self._active_values(unknowns, load):
-            values[self._list.active[cells]] = active
-            corners[cells] = self.cell.to_inactive @ active
+        values, corners = self._in_cells(unknowns, load)
         for node in reversed(range(corners.shape[1])):  # where cells meet, the last one decides
             values[self._list.inactive[:, node]] = corners[:, node]
         return values.reshape(*self.grid.shape, -1)

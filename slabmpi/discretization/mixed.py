@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, in_parts, outer
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.cell import CellMatrices
 from slabmpi.discretization.cell_list import interleaved
 from slabmpi.discretization.chequerboard import LineMatrices
@@ -201,11 +201,7 @@ class Mixed(SpectralScheme):
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
         """Where cells meet, the better conductor knows the corner best."""
         columns = unknowns.shape[-1]
-        values = np.zeros((self.grid.size, columns), unknowns.dtype)
-        corners = np.empty((*self._list.inactive.shape, columns), unknowns.dtype)
-        for cells, active in self._active_values(unknowns, load):
-            values[self._list.active[cells]] = active
-            np.matmul(self.cell.to_inactive, in_parts(active), out=in_parts(corners)[cells])
+        values, corners = self._in_cells(unknowns, load)
         corners *= self._shares[1]
         for node in range(corners.shape[1]):  # no two cells have the same one in the same place
             values[self._list.inactive[:, node]] += corners[:, node]

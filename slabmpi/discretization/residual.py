@@ -54,7 +54,7 @@ class WeakForm:
                 total = add(total, u, key, problem.conditions[key].value[column], time)
         total = self._add_up(total)
         for point in points:
-            strength = point.strength(problem.domain.points(list(point.reference), time))
+            strength = point.strength_at(problem.domain, time)
             total = total + strength * self._at_point(point.reference)
         return total
 

@@ -188,8 +188,7 @@ class SingleSlab:
             spread.append(sum((self._density(field, time) for field in fields), np.zeros(())))
             for point in points:
                 # On all ranks, so that all find a bad one.
-                place = self.medium.geometry.domain.points(list(point.reference), time)
-                strength = np.asarray(point.strength(place))
+                strength = point.strength_at(self.medium.geometry.domain, time)
                 if (unit := self.scheme.point_source(point.reference)) is not None:
                     deltas.append((column, unit, strength))
         shape = np.broadcast_shapes(*map(np.shape, spread), self.grid.shape if deltas else ())

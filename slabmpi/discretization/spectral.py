@@ -5,7 +5,6 @@ block stencil on the faces of the patches.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -36,6 +35,7 @@ from slabmpi.integration import Moments
 from slabmpi.integration.cells import ROUGH
 from slabmpi.linalg.elements import ElementMatrix
 from slabmpi.linalg.patches import Patches
+from slabmpi.linalg.products import times_rows
 from slabmpi.linalg.stencil import Stencil
 from slabmpi.linalg.threads import in_threads
 from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
@@ -150,12 +150,10 @@ class SpectralScheme(Scheme):
             patches, cells, numbers = run
             condensation = Condensation(self.cell, self.grid.patch, self.symmetric, own != dtype)
             maps = condensation.maps(assemble, numbers, own, self._takes_loads)
-            matrix.elements[kinds[patches.start] :][: len(maps)] = maps
+            matrix.elements.store(kinds[patches.start], maps)
             return Group(patches, cells, condensation)
 
-        runs = list(self._list.groups())
-        most = len(runs) if self.cell.inner.stop >= THREADS_FROM else 1
-        for group in in_threads(condense, runs, most):
+        for group in in_threads(condense, list(self._list.groups()), self._most_threads):
             if keep:
                 self._groups.append(group)
             self.growth = Growth(*map(max, self.growth, group.condensation.growth))
@@ -242,15 +240,33 @@ class SpectralScheme(Scheme):
             fluxes = fluxes + more[..., : loads.shape[-1]]
         return inside, fluxes
 
-    def _active_values(self, unknowns: Array, load: CondensedLoad) -> Iterator[tuple[slice, Array]]:
-        """Runs of cells, with the solution (cells, active nodes, columns) in them."""
+    def _in_cells(self, unknowns: Array, load: CondensedLoad) -> tuple[Array, Array]:
+        """The solution (all nodes, columns), which is zero on the inactive nodes, and what each
+        cell extrapolates to those, (cells, inactive nodes, columns)."""
         assert self._groups or not len(self._list.cells), "`matrix` kept nothing"
-        for index, (patches, cells, condensation) in enumerate(self._groups):
-            faces = unknowns[self._list.sites[patches]]
-            faces = faces.reshape(len(faces), -1, unknowns.shape[-1])
+        listed, columns = self._list, unknowns.shape[-1]
+        values = (np.zeros if self.grid.holes else np.empty)(
+            (self.grid.size, columns), unknowns.dtype
+        )
+        values[listed.inactive] = 0
+        corners = np.empty((*listed.inactive.shape, columns), unknowns.dtype)
+        parts = in_parts(values), in_parts(corners.reshape(-1, columns))
+        places = np.arange(listed.inactive.size).reshape(listed.inactive.shape)
+
+        def fill(index: int) -> None:
+            patches, cells, condensation = self._groups[index]
+            surfaces, nodes = unknowns[listed.sites[patches]], listed.active[cells]
+            surfaces = surfaces.reshape(len(surfaces), -1, columns)
             particular = load.inner[index] if load.inner else []
-            for run, active in condensation.hand_down(faces, particular, load.transposed):
-                yield slice(cells.start + run.start, cells.start + run.stop), active
+            condensation.hand_down(surfaces, particular, load.transposed, values, nodes)
+            times_rows(self.cell.to_inactive[None], (parts[0], nodes), (parts[1], places[cells]))
+
+        list(in_threads(fill, range(len(self._groups)), self._most_threads))
+        return values, corners
+
+    @property
+    def _most_threads(self) -> int:
+        return len(self._list.sites) if self.cell.inner.stop >= THREADS_FROM else 1
 
     def is_heterogeneous(self) -> bool:
         plain = self.coefficients

@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array, cached_runs, in_parts
+from slabmpi.linalg.products import times
 
 
 def tail_squares(basis: Array, values: Array) -> Array:
@@ -47,4 +48,4 @@ def _by_cells_along(matrix: Array, values: Array, axis: int) -> Array:
         (line, (order - 1) * node, node, column),
     )
     cells: Array = np.ndarray(shape, lines.dtype, lines, 0, strides)  # they overlap at their ends
-    return np.reshape(matrix @ cells, (*before, -1, *after))
+    return np.reshape(times(matrix, cells), (*before, -1, *after))

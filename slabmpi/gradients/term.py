@@ -10,7 +10,7 @@ from scipy import sparse
 from slabmpi.arrays import Array
 from slabmpi.gradients.changes import Coefficient
 from slabmpi.integration import legendre
-from slabmpi.linalg.dense import times
+from slabmpi.linalg.products import times
 
 Columns = slice | list[int]
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from slabmpi.arrays import Array
+from slabmpi.linalg.products import times, transform_compiled
 
 
 @cache
@@ -64,17 +65,16 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
         matrix = matrix.sum(axis=1, keepdims=True)
     before, after = array.shape[:axis], array.shape[axis + 1 :]
     if not after:
-        return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*before, len(matrix))
-    lines = array.reshape(prod(before), array.shape[axis], prod(after))
-    if lines.dtype == complex and matrix.dtype == float:  # in real numbers, for half the flops
-        found = (matrix @ np.ascontiguousarray(lines).view(float)).view(complex)
+        found = times(array.reshape(-1, array.shape[-1]), np.ascontiguousarray(matrix.T))
     else:
-        found = matrix @ lines
+        found = times(matrix, array.reshape(prod(before), array.shape[axis], prod(after)))
     return found.reshape(*before, len(matrix), *after)
 
 
 def transform(matrices: Sequence[Array], array: Array) -> Array:
     """The product with one matrix along each of the last axes."""
+    if matrices and (found := transform_compiled(matrices, array)) is not None:
+        return found
     for axis, matrix in reversed(list(enumerate(matrices, -len(matrices)))):
         array = along(matrix, array, axis)
     return array
@@ -102,4 +102,5 @@ def triple_products(left: Array, right: Array, modes: int) -> Array:
     """∫ φ ψ P as (φ, ψ, modes), for polynomials whose coefficients are the columns given."""
     nodes, weights = gauss((len(left) + len(right) + modes) // 2)
     first, second = (values(nodes, len(basis)) @ basis for basis in (left, right))
-    return np.einsum("qi,qj,qm->ijm", first, second, weights[:, None] * values(nodes, modes))
+    pairs = first[:, :, None] * second[:, None]
+    return np.tensordot(pairs, weights[:, None] * values(nodes, modes), (0, 0))

@@ -16,7 +16,8 @@ from slabmpi.interface.system import System
 from slabmpi.interface.transfer import Blocks, dense_blocks
 from slabmpi.interface.tridiagonal import BlockTridiagonal, row_of
 from slabmpi.limits import LIMITS
-from slabmpi.linalg.dense import DenseMatrix, adjoint, times
+from slabmpi.linalg.dense import DenseMatrix, adjoint
+from slabmpi.linalg.products import times
 from slabmpi.linalg.threads import in_threads
 from slabmpi.policy.strategy import Selection
 

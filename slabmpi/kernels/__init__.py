@@ -16,6 +16,7 @@ from slabmpi.kernels.build import FOLDER, library_name
 
 LETTERS = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
 CACHE_LINE = 64  # bytes
+WORD = ctypes.c_ssize_t
 
 Argument = Array | int | None
 
@@ -27,11 +28,17 @@ class Kernels:
         self.dtype, letter = dtype, LETTERS[dtype.name]
         self._library = ctypes.CDLL(str(FOLDER / library_name(letter)))
         self.call("use_blas", _blas(f"{letter}gemm"), _blas(f"{letter}gemv"))
+        self.has_small_products = bool(self.call("has_small_products"))
 
     def call(self, name: str, *arguments: Argument) -> int:
         function = getattr(self._library, name)
-        function.restype = ctypes.c_ssize_t
-        return int(function(*(ctypes.c_ssize_t(_word(one)) for one in arguments)))
+        if function.argtypes is None:
+            function.restype, function.argtypes = WORD, [WORD] * len(arguments)
+        return int(function(*map(_word, arguments)))
+
+    def padded(self, count: int) -> int:
+        """Round so many numbers up to whole cache lines."""
+        return count + -count % (CACHE_LINE // self.dtype.itemsize)
 
     def room(self, count: int) -> Array:
         """Give so many numbers of workspace, from the start of a cache line."""

@@ -3,12 +3,9 @@
  *
  * The *rest* are the black nodes and then those on the faces. */
 
-#include <math.h>
-#include <stdint.h>
-
 #include "kernels.h"
 
-enum { CHUNK = 512 / sizeof(number) }; /* columns whose sums stay in registers */
+enum { CHUNK = 256 / sizeof(number) }; /* columns whose sums stay in registers */
 
 /* A sparse matrix by compressed rows, whose values are a cell's entries at these `sources`. */
 typedef struct {
@@ -47,7 +44,7 @@ static Cell cell_of(const Cells *cells, integer k)
 {
     integer black = cells->board->black, faces = cells->board->faces;
     return (Cell){cells->entries + k * cells->step, cells->diagonals + k * cells->board->inner,
-                  matrix_in(cells->responses, k, black, faces)};
+                  matrix_in(cells->responses, cells->responses ? k : 0, black, faces)};
 }
 
 /* Write the matrix between some nodes, of which the first `count` are these inner ones. */
@@ -61,131 +58,102 @@ static void assemble(Cell cell, Pattern pattern, const integer *nodes, integer c
 }
 
 INLINE void add_chunk(REAL sign, Pattern pattern, const number *entries, Matrix right,
-                      Matrix result, integer left, integer width)
+                      Matrix result, integer rows, integer left, integer width)
 {
-    for (integer i = 0; i < pattern.rows; i++) {
-        if (pattern.starts[i] == pattern.starts[i + 1]) continue;
-        number sums[CHUNK], *row = row_of(result, i) + left;
-        for (integer j = 0; j < width; j++) sums[j] = row[j];
-        for (integer k = pattern.starts[i]; k < pattern.starts[i + 1]; k++) {
-            number factor = sign * entries[pattern.sources[k]];
-            const number *other = row_of(right, pattern.columns[k]) + left;
+    for (integer i = 0; i < rows; i++) {
+        integer k = pattern.starts[i], end = pattern.starts[i + 1];
+        if (k == end) continue;
+        /* Sums that began as a copy of the row would not be kept in registers. */
+        number sums[CHUNK], factor = entries[pattern.sources[k]];
+        const number *other = row_of(right, pattern.columns[k]) + left;
+        for (integer j = 0; j < width; j++) sums[j] = factor * other[j];
+        while (++k < end) {
+            factor = entries[pattern.sources[k]], other = row_of(right, pattern.columns[k]) + left;
             for (integer j = 0; j < width; j++) sums[j] += factor * other[j];
         }
-        for (integer j = 0; j < width; j++) row[j] = sums[j];
+        number *row = row_of(result, i) + left;
+        for (integer j = 0; j < width; j++) row[j] += sign * sums[j];
     }
 }
 
-/* The result's rows must be aligned, for the rest of their last cache line is written too. */
+/* The result's rows must be aligned, for the rest of their last cache line is written too. Its
+ * first so many columns are wanted only down to the diagonal. */
 VECTORIZED static void add_product(REAL sign, Pattern pattern, const number *entries, Matrix right,
-                                   Matrix result)
+                                   Matrix result, integer triangular)
 {
     integer left = 0, end = padded(result.columns);
-#pragma GCC unroll 4
-    for (integer width = CHUNK; width >= CHUNK / 8; width /= 2)
+#pragma GCC unroll 3
+    for (integer width = CHUNK; width >= CHUNK / 4; width /= 2)
         for (; left + width <= end; left += width)
-            add_chunk(sign, pattern, entries, right, result, left, width);
-}
-
-/* The largest real or imaginary part by size, or NaN. Their bits are in the order of their sizes,
- * and compilers vectorize a maximum of integers. */
-VECTORIZED static double largest(Matrix matrix)
-{
-    int64_t found = 0;
-    for (integer i = 0; i < matrix.rows; i++) {
-        const REAL *parts = (const REAL *)row_of(matrix, i);
-        for (integer j = 0; j < matrix.columns * (1 + IS_COMPLEX); j++) {
-            union {
-                double size;
-                int64_t bits;
-            } own = {fabs(parts[j])};
-            found = own.bits > found ? own.bits : found;
-        }
-    }
-    return (union {
-               int64_t bits;
-               double size;
-           }){found}
-        .size;
+            add_chunk(sign, pattern, entries, right, result,
+                      left + width <= triangular ? left + width : pattern.rows, left, width);
 }
 
 EXPORT integer room_for_cells(const Cells *cells, integer columns)
 {
     const Board *board = cells->board;
-    integer rest = padded(board->rest.rows), red = 0;
-    for (integer c = 0; c < board->classes; c++) red = most(red, padded(board->red[c].within.rows));
-    return (rest + red) * (rest + red + 2 * padded(columns)) +
-           room_to_reduce(most(red, board->black));
+    integer rest = board->rest.rows, red = 0;
+    for (integer c = 0; c < board->classes; c++) red = most(red, board->red[c].within.rows);
+    return (rest + red) * (stride_for(rest) + stride_for(columns)) + rest * stride_for(red) +
+           room_for_symmetric(board->black, rest) + room_for_symmetric(red, red + columns);
 }
 
-/* Subtract a class's share from the rest, and give how much it amplifies. Its inverse is left at
- * the start of the room. */
-static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, number *room)
+/* Subtract a class's share from the rest, and give how much it amplifies. Its `inverse` may be
+ * null. */
+static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, integer black,
+                            number *inverse, number *room)
 {
     integer size = red->within.rows;
-    Matrix square = take_aligned(&room, size, size), passed = take_aligned(&room, rest.rows, size);
+    Matrix passed = take_aligned(&room, rest.rows, size);
     Matrix solved = take_aligned(&room, size, rest.rows);
-    assemble(cell, red->within, red->nodes, size, square);
-    reduce(square, true, room);
+    Symmetric own = take_symmetric(&room, size, size);
+    assemble(cell, red->within, red->nodes, size, own.rows);
+    factorize(own, room);
+    invert_factors(own, room);
+    if (inverse) copy(own.factors, matrix_at(inverse, size, size));
     clear(passed);
-    add_product(1, red->from_rest, cell.entries, square, passed);
+    add_product(1, red->from_rest, cell.entries, own.factors, passed, 0);
     transpose(passed, solved);
-    add_product(-1, red->from_rest, cell.entries, solved, rest);
+    add_product(-1, red->from_rest, cell.entries, solved, rest, black);
     return largest(solved);
 }
 
-/* A cell's `red` inverses come one after the other; these and the `black` ones may be null.
- * `growths` are how much each red class amplifies, and then the black nodes. */
-EXPORT void eliminate_cells(const Cells *cells, integer symmetric, number *maps, number *red,
-                            number *black, double *growths, number *room)
+/* A cell's `red` inverses come one after the other; these, the `black` ones and the responses may
+ * be null. `growths` are how much each red class amplifies, and then the black nodes. */
+EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red, number *black,
+                            double *growths, number *room)
 {
     const Board *board = cells->board;
     integer middle = board->black, faces = board->faces, size = middle + faces;
-    Matrix rest = take_aligned(&room, size, size), fluxes = part(rest, middle, size, 0, middle);
-    Matrix map = part(rest, middle, size, middle, size),
-           solved = part(rest, 0, middle, middle, size);
+    Matrix rest = take_aligned(&room, size, size), map = part(rest, middle, size, middle, size);
+    Symmetric own = take_symmetric(&room, middle, size);
+    own.rows = rows_of(rest, 0, middle);
     for (integer k = 0; k < cells->count; k++) {
         Cell cell = cell_of(cells, k);
         assemble(cell, board->rest, board->black_nodes, middle, rest);
-        for (const RedClass *own = board->red; own < board->red + board->classes; own++) {
-            *growths++ = eliminate_red(cell, own, rest, room);
-            if (!red) continue;
-            integer nodes = own->within.rows;
-            copy((Matrix){room, nodes, nodes, padded(nodes)}, matrix_at(red, nodes, nodes));
-            red += nodes * nodes;
+        for (const RedClass *one = board->red; one < board->red + board->classes; one++) {
+            *growths++ = eliminate_red(cell, one, rest, middle, red, room);
+            if (red) red += one->within.rows * one->within.rows;
         }
-        reduce(rows_of(rest, 0, middle), black != NULL, room);
-        (symmetric ? multiply_lower : multiply)(-1, PLAIN, fluxes, solved, true, map);
-        if (symmetric) mirror(map);
-        *growths++ = largest(solved);
-        copy(solved, cell.response);
+        *growths++ = condense(own, !cells->responses, map, cells->responses, black, room);
         copy(map, matrix_in(maps, k, faces, faces));
-        if (black) copy(part(rest, 0, middle, 0, middle), matrix_in(black, k, middle, middle));
+        if (cells->responses) copy(part(own.factors, 0, middle, middle, size), cell.response);
+        if (black)
+            copy(part(own.factors, 0, middle, 0, middle), matrix_in(black, k, middle, middle));
     }
 }
 
 /* Overwrite a class's loads with its solution. */
 static void solve_red(Cell cell, const RedClass *red, Matrix loads, number *room)
 {
-    integer size = loads.rows;
-    Matrix tableau = take_aligned(&room, size, size + loads.columns);
-    Matrix right = part(tableau, 0, size, size, tableau.columns);
-    assemble(cell, red->within, red->nodes, size, part(tableau, 0, size, 0, size));
-    copy(loads, right);
-    reduce(tableau, false, room);
-    copy(right, loads);
-}
-
-static void scatter(Matrix from, const integer *rows, Matrix to)
-{
-    for (integer i = 0; i < from.rows; i++)
-        memcpy(row_of(to, rows[i]), row_of(from, i), from.columns * sizeof(number));
-}
-
-static void gather(Matrix from, const integer *rows, Matrix to)
-{
-    for (integer i = 0; i < to.rows; i++)
-        memcpy(row_of(to, i), row_of(from, rows[i]), to.columns * sizeof(number));
+    integer size = loads.rows, width = size + loads.columns;
+    Symmetric own = take_symmetric(&room, size, width);
+    own.watched = size;
+    assemble(cell, red->within, red->nodes, size, part(own.rows, 0, size, 0, size));
+    copy(loads, part(own.rows, 0, size, size, width));
+    factorize(own, room);
+    substitute(own);
+    copy(part(own.factors, 0, size, size, width), loads);
 }
 
 /* Multiply values on the faces by the whole response. If they are null, they are the identity. */
@@ -213,7 +181,7 @@ EXPORT void extend_cells(const Cells *cells, integer columns, number *values, nu
             number *spare = room;
             Matrix loads = take_aligned(&spare, red->within.rows, columns);
             clear(loads);
-            add_product(-1, red->to_rest, cell.entries, rest, loads);
+            add_product(-1, red->to_rest, cell.entries, rest, loads, 0);
             solve_red(cell, red, loads, spare);
             scatter(loads, red->nodes, result);
         }
@@ -238,7 +206,7 @@ EXPORT void extend_cells_transposed(const Cells *cells, integer columns, number 
             Matrix loads = take_aligned(&spare, red->within.rows, columns);
             gather(given, red->nodes, loads);
             solve_red(cell, red, loads, spare);
-            add_product(-1, red->from_rest, cell.entries, loads, rest);
+            add_product(-1, red->from_rest, cell.entries, loads, rest, 0);
         }
         for (integer i = 0; i < faces.rows; i++)
             for (integer j = 0; j < columns; j++) row_of(result, i)[j] = -row_of(faces, i)[j];

@@ -1,21 +1,11 @@
-/* Copies of matrices, and their products by SciPy's BLAS. */
+/* Copies of matrices, and their sizes. */
+
+#include <math.h>
+#include <stdint.h>
 
 #include "kernels.h"
 
-enum {
-    TILE = 16,            /* rows and columns; such a square is transposed within the cache */
-    BY_COLUMNS_UP_TO = 4, /* a matrix product first packs its matrix, which costs more than these */
-    THINNEST_STRIP = 48, /* rows of a triangle; thinner ones cost more calls than they save flops */
-};
-
-typedef void Gemm(char *, char *, int *, int *, int *, number *, number *, int *, number *, int *,
-                  number *, number *, int *);
-typedef void Gemv(char *, int *, int *, number *, number *, int *, number *, int *, number *,
-                  number *, int *);
-static Gemm *gemm;
-static Gemv *gemv;
-
-EXPORT void use_blas(Gemm *given_gemm, Gemv *given_gemv) { gemm = given_gemm, gemv = given_gemv; }
+enum { TILE = 16 }; /* rows and columns; such a square is transposed within the cache */
 
 void clear(Matrix matrix)
 {
@@ -57,33 +47,47 @@ void mirror(Matrix square)
     mirror(part(square, half, size, half, size));
 }
 
-/* Add `factor` times the product to the result, or put it in its place. BLAS goes by columns, and
- * so sees every matrix transposed. */
-void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
+/* Any asymmetry, as of an inverse, would be amplified level by level. */
+void keep_symmetric_part(Matrix square)
 {
-    int rows = result.rows, columns = result.columns, inner = right.rows;
-    int left_stride = left.stride, right_stride = right.stride, stride = result.stride;
-    number one = 1, kept = adding;
-    if (rows && inner && columns > BY_COLUMNS_UP_TO) {
-        gemm("N", form == PLAIN ? "N" : "T", &columns, &rows, &inner, &factor, right.first,
-             &right_stride, left.first, &left_stride, &kept, result.first, &stride);
-        return;
-    }
-    if (!adding) clear(result);
-    int height = left.rows, width = left.columns;
-    for (integer j = 0; rows && inner && j < columns; j++)
-        gemv(form == PLAIN ? "T" : "N", &width, &height, &factor, left.first, &left_stride,
-             right.first + j, &right_stride, &one, result.first + j, &stride);
+    for (integer top = 0; top < square.rows; top += TILE)
+        for (integer j = 0; j < top + TILE; j++)
+            for (integer i = most(top, j + 1); i < least(top + TILE, square.rows); i++) {
+                number *low = row_of(square, i) + j, *high = row_of(square, j) + i;
+                *low = *high = (*low + *high) / 2;
+            }
 }
 
-/* The same for a symmetric result, of which only the lower triangle comes out right. */
-void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
+void scatter(Matrix from, const integer *rows, Matrix to)
 {
-    integer size = result.rows, inner = right.rows, step = padded(most(THINNEST_STRIP, size / 8));
-    for (integer top = 0; top < size; top += step) {
-        integer end = least(top + step, size);
-        Matrix strip = form == PLAIN ? rows_of(left, top, end) : part(left, 0, inner, top, end);
-        multiply(factor, form, strip, part(right, 0, inner, 0, end), adding,
-                 part(result, top, end, 0, end));
+    for (integer i = 0; i < from.rows; i++)
+        memcpy(row_of(to, rows[i]), row_of(from, i), from.columns * sizeof(number));
+}
+
+void gather(Matrix from, const integer *rows, Matrix to)
+{
+    for (integer i = 0; i < to.rows; i++)
+        memcpy(row_of(to, i), row_of(from, rows[i]), to.columns * sizeof(number));
+}
+
+/* The largest real or imaginary part by size, or NaN. Their bits are in the order of their sizes,
+ * and compilers vectorize a maximum of integers. */
+VECTORIZED double largest(Matrix matrix)
+{
+    int64_t found = 0;
+    for (integer i = 0; i < matrix.rows; i++) {
+        const REAL *parts = (const REAL *)row_of(matrix, i);
+        for (integer j = 0; j < matrix.columns * (1 + IS_COMPLEX); j++) {
+            union {
+                double size;
+                int64_t bits;
+            } own = {fabs(parts[j])};
+            found = own.bits > found ? own.bits : found;
+        }
     }
+    return (union {
+               int64_t bits;
+               double size;
+           }){found}
+        .size;
 }

@@ -2,6 +2,10 @@
 
 #include "tree.h"
 
+/* Unknowns in a separator. Factors take a third fewer flops than an inverse, but a solve reads
+ * them twice. */
+enum { FACTORS_FROM = 256 };
+
 /* Put the matrix's own entries where the factors of a batch will be. There are `count` blocks for
  * each box, at these rows and columns of sites in its front; each has one of the separator. */
 EXPORT void place_entries(const Factors *factors, integer index, integer count, const integer *rows,
@@ -55,7 +59,70 @@ VECTORIZED static void add_child(const Link *link, Matrix child, Matrix to, inte
 EXPORT integer room_to_eliminate_front(const Factors *factors, integer index)
 {
     integer size = factors->batches[index].separator, border = factors->batches[index].border;
-    return size * padded(size + border) + room_to_reduce(size);
+    return factors->symmetric ? room_for_symmetric(size, size + border)
+                              : size * stride_for(size + border) + room_to_reduce(size);
+}
+
+static void add_children(const Batch *batch, const Matrix *children, Matrix to, integer top,
+                         integer left, bool lower)
+{
+    for (integer k = 0; k < batch->link_count; k++)
+        if (children[k].first) add_child(batch->links + k, children[k], to, top, left, lower);
+}
+
+/* These two write -CA⁻¹B to the result; this one only its lower triangle. */
+static bool eliminate_symmetric(const Batch *batch, Front front, const Matrix *children,
+                                Matrix result, number *room)
+{
+    integer size = batch->separator, width = size + batch->border;
+    Symmetric s = take_symmetric(&room, size, width);
+    Matrix own = part(s.rows, 0, size, 0, size), coupling = part(s.rows, 0, size, size, width);
+    for (integer top = 0; top < size; top += batch->strip)
+        copy(strip_of(batch, front, top), rows_of(own, top, size));
+    copy(front.upper, coupling);
+    add_children(batch, children, own, 0, 0, true);
+    add_children(batch, children, coupling, 0, size, false);
+    mirror(own);
+
+    if (size >= FACTORS_FROM) s.strip = batch->strip, s.joined = front.joined;
+    double growth = factorize(s, room);
+    if (growth != growth) return false;
+    subtract_complement(s, true, false, result);
+    if (size < FACTORS_FROM) substitute(s), invert_factors(s, room);
+    for (integer top = 0; top < size; top += batch->strip) {
+        Matrix strip = strip_of(batch, front, top);
+        if (size < FACTORS_FROM) {
+            front.joined[top / batch->strip] = top > 0;
+            copy(part(s.factors, top, strip.columns, 0, strip.columns), strip);
+        } else {
+            transpose(part(s.factors, 0, strip.columns, top, strip.columns), strip);
+        }
+    }
+    copy(part(s.factors, 0, size, size, width), front.upper);
+    return true;
+}
+
+static bool eliminate_general(const Batch *batch, Front front, const Matrix *children,
+                              Matrix result, number *room)
+{
+    integer size = batch->separator, width = size + batch->border;
+    Matrix tableau = take_aligned(&room, size, width), own = part(tableau, 0, size, 0, size);
+    Matrix solved = part(tableau, 0, size, size, width);
+    copy(strip_of(batch, front, 0), own);
+    add_children(batch, children, own, 0, 0, false);
+    add_children(batch, children, front.upper, 0, size, false);
+    add_children(batch, children, front.lower, size, 0, false);
+
+    /* Single precision, whose solves are corrected anyway, takes the quicker way. */
+    if (!IS_SINGLE) copy(front.upper, solved);
+    if (!reduce(IS_SINGLE ? own : tableau, true, room)) return false;
+    if (IS_SINGLE) multiply(1, PLAIN, own, front.upper, false, solved);
+    copy(own, strip_of(batch, front, 0));
+    multiply(-1, PLAIN, front.lower, solved, false, result);
+    copy(solved, front.upper);
+    transpose(front.lower, solved);
+    multiply(1, TRANSPOSED, solved, own, false, front.lower);
+    return true;
 }
 
 /* Factorize one box, and write its Schur complement. `below` has those of its children, or null
@@ -67,40 +134,15 @@ EXPORT integer eliminate_front(const Factors *factors, integer index, integer bo
     integer size = batch->separator, border = batch->border;
     bool symmetric = factors->symmetric;
     Front front = front_of(factors, batch, box);
-    Matrix tableau = take_aligned(&room, size, size + border),
-           own = part(tableau, 0, size, 0, size);
-    Matrix solved = part(tableau, 0, size, size, size + border);
     Matrix result = matrix_at(complement, border, border), children[MOST_CHILDREN];
-
-    for (integer top = 0; top < size; top += batch->strip)
-        copy(strip_of(batch, front, top), rows_of(own, top, size));
     for (integer k = 0; k < batch->link_count; k++) {
-        const Link *link = batch->links + k;
-        integer rows = factors->batches[link->batch].border;
-        if (!(children[k] = matrix_at(below[k], rows, rows)).first) continue;
-        add_child(link, children[k], own, 0, 0, symmetric);
-        add_child(link, children[k], front.upper, 0, size, false);
-        add_child(link, children[k], front.lower, size, 0, false);
+        integer rows = factors->batches[batch->links[k].batch].border;
+        children[k] = matrix_at(below[k], rows, rows);
     }
-    if (symmetric) mirror(own);
-    if (!invert_and_solve(tableau, front.upper, symmetric, room)) return false;
-    for (integer top = 0; top < size; top += batch->strip) {
-        Matrix strip = strip_of(batch, front, top);
-        copy(part(own, top, top + strip.rows, 0, strip.columns), strip);
-    }
-
-    if (symmetric)
-        multiply_lower(-1, TRANSPOSED, front.upper, solved, false, result);
-    else
-        multiply(-1, PLAIN, front.lower, solved, false, result);
-    copy(solved, front.upper);
-    if (!symmetric) {
-        transpose(front.lower, solved);
-        multiply(1, TRANSPOSED, solved, own, false, front.lower);
-    }
-    for (integer k = 0; k < batch->link_count; k++)
-        if (children[k].first)
-            add_child(batch->links + k, children[k], result, size, size, symmetric);
+    if (!(symmetric ? eliminate_symmetric
+                    : eliminate_general)(batch, front, children, result, room))
+        return false;
+    add_children(batch, children, result, size, size, symmetric);
     if (symmetric) mirror(result);
     return true;
 }

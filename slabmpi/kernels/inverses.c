@@ -5,10 +5,7 @@
 
 #include "kernels.h"
 
-enum {
-    PANEL = 8,          /* rows that are eliminated one by one */
-    PIVOTED_UP_TO = 96, /* rows of a symmetric matrix; halving a smaller one saves no time */
-};
+enum { PANEL = 8 }; /* rows that are eliminated one by one */
 static const REAL PIVOT_SLACK = 2; /* a diagonal within this factor of the largest entry stays */
 
 typedef struct {
@@ -116,65 +113,9 @@ bool reduce(Matrix tableau, bool inverting, number *room)
     return regular;
 }
 
-/* Any asymmetry of an inverse would be amplified level by level. */
-static void keep_symmetric_part(Matrix square)
-{
-    for (integer top = 0; top < square.rows; top += PANEL)
-        for (integer j = 0; j < top + PANEL; j++)
-            for (integer i = most(top, j + 1); i < least(top + PANEL, square.rows); i++) {
-                number *low = row_of(square, i) + j, *high = row_of(square, j) + i;
-                *low = *high = (*low + *high) / 2;
-            }
-}
-
-/* Overwrite a symmetric matrix with its inverse, by halves. That takes half the flops, but cannot
- * pivot between them. */
-static bool invert_symmetric(Matrix square, number *room)
-{
-    integer size = square.rows, half = padded(size / 2);
-    if (size <= PIVOTED_UP_TO) {
-        bool regular = reduce(square, true, room);
-        keep_symmetric_part(square);
-        return regular;
-    }
-    Matrix first = part(square, 0, half, 0, half), last = part(square, half, size, half, size);
-    Matrix solved = part(square, 0, half, half, size), corner = part(square, half, size, 0, half);
-    bool regular = invert_symmetric(first, room);
-    Matrix given = matrix_at(room, half, size - half);
-    copy(solved, given);
-    multiply(1, PLAIN, first, given, false, solved);
-    multiply_lower(-1, PLAIN, corner, solved, true, last);
-    mirror(last);
-    regular &= invert_symmetric(last, room);
-    multiply(-1, PLAIN, solved, last, false, given);
-    transpose(given, corner);
-    multiply_lower(-1, PLAIN, solved, corner, true, first);
-    mirror(first);
-    copy(given, solved);
-    return regular;
-}
-
-/* The same as `reduce` with `inverting`, for A in the tableau and B in `loads`. Single precision,
- * whose solves are corrected anyway, takes the quicker way. */
-bool invert_and_solve(Matrix tableau, Matrix loads, bool symmetric, number *room)
-{
-    integer size = tableau.rows;
-    Matrix square = part(tableau, 0, size, 0, size);
-    Matrix solved = part(tableau, 0, size, size, tableau.columns);
-    if (IS_SINGLE) {
-        bool regular = symmetric ? invert_symmetric(square, room) : reduce(square, true, room);
-        multiply(1, PLAIN, square, loads, false, solved);
-        return regular;
-    }
-    copy(loads, solved);
-    bool regular = reduce(tableau, true, room);
-    if (symmetric) keep_symmetric_part(square);
-    return regular;
-}
-
 EXPORT integer room_to_solve(integer size, integer columns)
 {
-    return size * padded(size + columns) + room_to_reduce(size);
+    return size * stride_for(size + columns) + room_to_reduce(size);
 }
 
 /* For stacks of matrices and their loads; the `inverses` may be null. Gives the number of

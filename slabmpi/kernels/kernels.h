@@ -74,10 +74,13 @@ INLINE Matrix take(number **room, integer rows, integer columns)
     return taken;
 }
 
-/* The same, with each row on cache lines of its own: rows × padded(columns) numbers. */
+/* An odd number of cache lines, so that a column is spread over all sets of the cache. */
+INLINE integer stride_for(integer columns) { return padded(columns) | padded(1); }
+
+/* The same as `take`, with each row on cache lines of its own: rows × stride_for(columns). */
 INLINE Matrix take_aligned(number **room, integer rows, integer columns)
 {
-    return part(take(room, rows, padded(columns)), 0, rows, 0, columns);
+    return part(take(room, rows, stride_for(columns)), 0, rows, 0, columns);
 }
 
 INLINE void add(number *restrict total, const number *restrict term, integer count)
@@ -92,11 +95,19 @@ INLINE REAL size_of(number value)
 }
 
 /* dense.c */
-typedef enum { PLAIN, TRANSPOSED } Form;
 void clear(Matrix matrix);
 void copy(Matrix from, Matrix to);
 void transpose(Matrix from, Matrix to);
 void mirror(Matrix square);
+void keep_symmetric_part(Matrix square);
+void gather(Matrix from, const integer *rows, Matrix to);
+void scatter(Matrix from, const integer *rows, Matrix to);
+double largest(Matrix matrix);
+
+/* products.c */
+typedef enum { PLAIN, TRANSPOSED } Form;
+integer has_small_products(void);
+bool is_small(integer rows, integer inner, integer columns);
 void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result);
 void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding,
                     Matrix result);
@@ -104,4 +115,32 @@ void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool ad
 /* inverses.c */
 integer room_to_reduce(integer size);
 bool reduce(Matrix tableau, bool inverting, number *room);
-bool invert_and_solve(Matrix tableau, Matrix loads, bool symmetric, number *room);
+
+/* symmetric.c, for a matrix [[A, B], [Bᵀ, D]] */
+typedef struct {
+    Matrix rows;     /* [A B], with the upper triangle of A; they are overwritten */
+    Matrix factors;  /* each pivot's inverse, and to its right that times its rows */
+    integer watched; /* columns whose growth counts; any others are loads */
+    integer strip;
+    bool *joined; /* for each strip, whether it shares a pivot with the one before */
+} Symmetric;
+
+/* The first row of the pivot that holds a row. */
+INLINE integer pivot_of(const bool *joined, integer strip, integer row)
+{
+    integer index = row / strip;
+    while (joined[index]) index--;
+    return index * strip;
+}
+
+integer room_for_symmetric(integer size, integer width); /* and for all work on it */
+Symmetric take_symmetric(number **room, integer size, integer width);
+/* Give the largest multiplier, or NaN if A is singular. */
+double factorize(Symmetric s, number *room);
+/* Subtract BᵀA⁻¹B; if `halved`, only its lower triangle comes out right. */
+void subtract_complement(Symmetric s, bool halved, bool adding, Matrix result);
+/* After that, turn the right part of the factors into A⁻¹B, and then the left one into A⁻¹. */
+void substitute(Symmetric s);
+void invert_factors(Symmetric s, number *room);
+/* All of these, with D in `map`. Give the growth of A⁻¹B if `solving`, else of the factors. */
+double condense(Symmetric s, bool halved, Matrix map, bool solving, bool inverting, number *room);

@@ -1,7 +1,8 @@
 /* The tree of a nested dissection, as linalg/front_tree.py lays it out.
  *
  * A front [[A, B], [C, D]] keeps A⁻¹, A⁻¹B and CA⁻¹. If it is symmetric, the last is left out, and
- * the first is cut into strips of rows that end at the diagonal. */
+ * the first is cut into strips of rows that end at the diagonal. A large one keeps the factors of
+ * symmetric.c in the place of both, with those of A transposed. */
 
 #include "kernels.h"
 
@@ -33,11 +34,13 @@ typedef struct {
     const Batch *batches;
     integer block, symmetric;
     number *entries;
+    bool *joined; /* for each front's strips, from its first unknown on; all false at first */
 } Factors;
 
 typedef struct {
     number *inverse;
     Matrix upper, lower;
+    bool *joined;
 } Front;
 
 INLINE Front front_of(const Factors *factors, const Batch *batch, integer box)
@@ -46,7 +49,8 @@ INLINE Front front_of(const Factors *factors, const Batch *batch, integer box)
     const integer *places = batch->places[box];
     return (Front){factors->entries + places[0],
                    matrix_at(factors->entries + places[1], size, border),
-                   matrix_at(factors->entries + places[2], factors->symmetric ? 0 : border, size)};
+                   matrix_at(factors->entries + places[2], factors->symmetric ? 0 : border, size),
+                   factors->joined + batch->first_unknown + box * size};
 }
 
 /* The strip of the inverse that begins with row `top`. */

@@ -32,7 +32,8 @@ class CompiledDissection:
         self._tree = tree = tree_of(schedule, self._symmetric)
         entries = np.empty(tree.kept, self.dtype)
         self.nbytes = entries.nbytes
-        self._factors = self._structure(tree.table, tree.block, self._symmetric, entries)
+        joined = np.zeros(tree.unknowns + 1, bool)
+        self._factors = self._structure(tree.table, tree.block, self._symmetric, entries, joined)
         if tree.boxes:
             self._place_entries(matrix.gatherable(), scale)
             self._factorize()

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from slabmpi.arrays import Array, in_parts
+from slabmpi.arrays import Array
 from slabmpi.kernels import Kernels, kernels_for
+from slabmpi.linalg.products import times
 from slabmpi.linalg.threads import is_worker
 
 # From this inner size on, mirroring half a product is cheaper than computing it.
@@ -24,8 +25,6 @@ CHOLESKY_FROM, CHOLESKY_UP_TO = 16, 80  # rows; smaller ones go all at once, lar
 PIVOTED_UP_TO = 33  # rows; smaller halves would cost more calls than they save flops
 UNPIVOTED_ERROR = 1e-11  # of an inverse's trial; several fronts with more spoil a slab's factors
 RECURSIVE_QR_FROM = 60  # columns
-# A matrix product first packs its matrix, which takes as long as four products with a vector.
-BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
 
 
 def transpose(stack: Array) -> Array:
@@ -34,22 +33,6 @@ def transpose(stack: Array) -> Array:
 
 def adjoint(stack: Array) -> Array:
     return transpose(stack.conj())
-
-
-def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
-    """Multiply (..., m, n) by (..., n, columns); a few columns go one by one, through the cache."""
-    if out is None and np.iscomplexobj(vectors) and not np.iscomplexobj(stack):
-        parts = times(stack, in_parts(vectors))  # in real numbers, for half the flops
-        return parts.view(np.result_type(stack, vectors))
-    *_, rows, inner = stack.shape
-    columns = vectors.shape[-1]
-    if not 1 < columns <= BY_COLUMNS_UP_TO or rows * inner < BY_COLUMNS_FROM_ENTRIES:
-        return np.matmul(stack, vectors, out=out)
-    if out is None:
-        count = np.broadcast_shapes(stack.shape[:-2], vectors.shape[:-2])
-        out = np.empty((*count, rows, columns), np.result_type(stack, vectors))
-    np.matmul(stack[..., None, :, :], transpose(vectors)[..., None], out=transpose(out)[..., None])
-    return out
 
 
 def single_precision(dtype: DTypeLike) -> np.dtype:

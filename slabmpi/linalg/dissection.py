@@ -12,9 +12,10 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.linalg import dense
-from slabmpi.linalg.dense import SymmetricStack, times, transpose
+from slabmpi.linalg.dense import SymmetricStack, transpose
 from slabmpi.linalg.fronts import Link, Run
 from slabmpi.linalg.matrix import LatticeMatrix
+from slabmpi.linalg.products import times
 from slabmpi.linalg.schedule import Batch, Child, Port, Schedule
 
 # With fewer columns, one indexed copy beats a slice for each run.

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import times, transpose
+from slabmpi.linalg.dense import transpose
+from slabmpi.linalg.element_stacks import Elements, HalvedElements, is_halved
 from slabmpi.linalg.matrix import CACHED_ENTRIES, StoredMatrix
+from slabmpi.linalg.products import times
 from slabmpi.linalg.stencil import Lattice, Stencil
 
 
@@ -24,7 +26,7 @@ class Faces(NamedTuple):
 
 class ElementMatrix(StoredMatrix):
     """Each cell has the `sites` (cells, 2d) as its faces, and the matrix of its number in `kinds`
-    (cells,), which ascend from zero. The caller fills in these `elements`, of the type `own`."""
+    (cells,), which ascend from zero. The caller stores these `elements`, of the type `own`."""
 
     def __init__(
         self,
@@ -38,9 +40,8 @@ class ElementMatrix(StoredMatrix):
         self.lattice, self.dtype, self.symmetric = lattice, dtype, symmetric
         self._sites, self._kinds, block = sites, kinds, lattice.stencil.block
         count, faces = int(kinds.max(initial=-1)) + 1, sites.shape[1]
-        self._by_face = np.empty((count + 1, faces, block, faces, block), own)
-        self._by_face[-1] = 0  # where there is no cell
-        self.elements = self._by_face[:-1].reshape(count, faces * block, faces * block)
+        halved = is_halved(symmetric, block)
+        self.elements = (HalvedElements if halved else Elements)(count, faces, block, own)
         self._beside = np.full((lattice.size, 2), -1)  # the kinds after and before each site
         self._beside[sites, np.arange(faces) % 2] = kinds[:, None]
         self._normals = lattice.stencil.kinds(lattice.coordinates)
@@ -57,12 +58,12 @@ class ElementMatrix(StoredMatrix):
 
     def blocks(self, sites: Array, slots: Array) -> Array:
         own, other = (one[self._normals[sites], slots] for one in _faces(self.lattice.stencil))
-        found = self._by_face[self._beside[sites, own % 2], own, :, other]
+        found = self.elements.blocks(self._beside[sites, own % 2], own, other)
         central = np.flatnonzero(slots == 0)
         if len(central):
             at, high = sites[central], own[central] + 1
             found = found.astype(self.dtype, copy=False)
-            found[central] += self._by_face[self._beside[at, 1], high, :, high]
+            found[central] += self.elements.blocks(self._beside[at, 1], high, high)
             homes = self._homes[at]
             found[central[homes >= 0]] += self._blocks[homes[homes >= 0]]
         if self._free is not None:
@@ -74,9 +75,9 @@ class ElementMatrix(StoredMatrix):
     def product(self, vectors: Array, transposed: bool = False) -> Array:
         given = vectors * self._free if transposed and self._free is not None else vectors
         total, blocks = np.zeros(vectors.shape, self.dtype), self._blocks
-        for sites, elements in self._runs(vectors.shape[-1]):
+        for sites, kinds in self._runs(vectors.shape[-1]):
             gathered = given[sites].reshape(len(sites), -1, vectors.shape[-1])
-            self._scatter(total, sites, transpose(elements) if transposed else elements, gathered)
+            _scatter(total, sites, self.elements.times(kinds, gathered, transposed))
         blocks = transpose(blocks) if transposed else blocks
         total[self._with_blocks] += blocks @ given[self._with_blocks]
         if self._free is not None and not transposed:
@@ -86,24 +87,25 @@ class ElementMatrix(StoredMatrix):
     def differences(self, vectors: Array) -> Array:
         total, levels = np.zeros(vectors.shape, self.dtype), vectors[:, :1]
         faces, columns = self._sites.shape[1], vectors.shape[-1]
-        for sites, elements in self._runs(faces * columns):
+        for sites, kinds in self._runs(faces * columns):
             gathered = vectors[sites].reshape(len(sites), 1, -1, columns) - levels[sites]
+            elements = self.elements.whole(kinds)
             by_face = elements.reshape(len(elements), faces, -1, elements.shape[-1])
-            self._scatter(total, sites, by_face, gathered)
+            _scatter(total, sites, times(by_face, gathered))
         relative = vectors - levels
         total[self._with_blocks] += self._blocks @ relative[self._with_blocks]
         if self._free is not None:
             total *= self._free
         return np.add(total, self._diagonal * relative, out=total)
 
-    def _runs(self, columns: int) -> Iterator[tuple[Array, Array]]:
-        """The sites of some cells, with their elements or with one for all."""
-        step = max(1, CACHED_ENTRIES // (self.elements.shape[-1] * columns))
+    def _runs(self, columns: int) -> Iterator[tuple[Array, slice]]:
+        """The sites of some cells, with their kinds or with one for all."""
+        step = max(1, CACHED_ENTRIES // (self.elements.size * columns))
         for first, last in self._stretches:
             for start in range(first, last, step):
                 cells = slice(start, min(start + step, last))
                 kinds = self._kinds[cells]
-                yield self._sites[cells], self.elements[kinds[0] : kinds[-1] + 1]
+                yield self._sites[cells], slice(kinds[0], kinds[-1] + 1)
 
     @cached_property
     def _stretches(self) -> list[tuple[int, int]]:
@@ -114,23 +116,12 @@ class ElementMatrix(StoredMatrix):
         ends = np.unique(np.r_[0, (counts.cumsum() - counts)[begins], len(self._kinds)]).tolist()
         return list(zip(ends, ends[1:]))
 
-    def _scatter(self, total: Array, sites: Array, elements: Array, gathered: Array) -> None:
-        """Add the products to the total."""
-        found = times(elements, gathered).reshape(*sites.shape, *total.shape[1:])
-        for face in range(sites.shape[1]):  # no two cells have the same one in the same place
-            total[sites[:, face]] += found[:, face]
-
     def row_sizes(self) -> Array:
         return self._row_sizes
 
     @cached_property
     def _row_sizes(self) -> Array:
-        total, ones = np.zeros(self._diagonal.shape), np.ones(self.elements.shape[-1])
-        step = max(1, CACHED_ENTRIES // ones.size**2)
-        each = np.empty(self.elements.shape[:2])
-        for start in range(0, len(each), step):
-            each[start : start + step] = np.abs(self.elements[start : start + step]) @ ones
-        each = each.reshape(*self._by_face[:-1].shape[:3], 1)
+        total, each = np.zeros(self._diagonal.shape), self.elements.row_sizes()[..., None]
         for face, sites in enumerate(self._sites.T):
             total[sites] += each[self._kinds, face]
         total[self._with_blocks] += np.abs(self._blocks).sum(axis=2, keepdims=True)
@@ -151,6 +142,13 @@ class ElementMatrix(StoredMatrix):
         if len(unknowns):
             self._free = np.ones(self._diagonal.shape, bool)
             self._free.flat[unknowns], self._diagonal.flat[unknowns] = False, scales
+
+
+def _scatter(total: Array, sites: Array, products: Array) -> None:
+    """Add the cells' products to the total."""
+    found = products.reshape(*sites.shape, *total.shape[1:])
+    for face in range(sites.shape[1]):  # no two cells have the same one in the same place
+        total[sites[:, face]] += found[:, face]
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import times
+from slabmpi.linalg.products import times
 from slabmpi.linalg.stencil import Lattice
 
 CACHED_ENTRIES = 2**18  # of the arrays that a product gathers at a time

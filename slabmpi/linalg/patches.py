@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.dense import largest, solve, transpose
+from slabmpi.kernels import Kernels, Structures, kernels_for
+from slabmpi.linalg.dense import largest, solve, symmetric_part, transpose
+from slabmpi.linalg.products import times, times_rows
 
 
 class Half(NamedTuple):
@@ -48,6 +50,11 @@ class Merge:
             self._halves.append(
                 Half((*[slice(None)] * (1 + axis), slice(half, None, 2)), shared, runs)
             )
+        self._structure, halves = Structures(), []
+        for _, shared, runs in self._halves:
+            table = np.array([(a.start, b.start, a.stop - a.start) for a, b in runs], np.intp)
+            halves.append(self._structure(shared.start, len(runs), table))
+        self._compiled = self._structure(old[-1], self.between, new[-1], np.array(halves))
 
     def outer(self, values: Array) -> Array:
         """The rows that lie on the merged boxes' surfaces."""
@@ -74,28 +81,47 @@ class Merge:
                 values[half.boxes][..., rows, :] = outer[..., place, :]
         return values
 
-    def condense(self, maps: Array) -> tuple[Array, "Joint", float]:
-        """The merged boxes' maps, what is left of the merge, and how much it amplifies."""
+    def condense(self, maps: Array, left: bool, symmetric: bool) -> tuple[Array, "Joint", float]:
+        """The merged boxes' maps, or their `symmetric` part; what remains of the merge, with or
+        without its `left`; and how much it amplifies."""
         low, high = (half.of(maps)[..., half.shared, half.shared] for half in self._halves)
+        if kernels := kernels_for(maps.dtype):
+            return self._by_kernels(kernels, maps, _probe(low, high), left, symmetric)
         pivot = -(low + high)
         right = np.empty((*pivot.shape[:-1], self._size + 1), maps.dtype)
         right[..., -1] = _probe(low, high)
-        left = np.empty((*pivot.shape[:-2], self._size, pivot.shape[-1]), maps.dtype)
+        lower = np.empty((*pivot.shape[:-2], self._size, pivot.shape[-1]), maps.dtype)
         for half in self._halves:
             for own, place in half.runs:
                 right[..., place] = half.of(maps)[..., half.shared, own]
-                left[..., place, :] = half.of(maps)[..., own, half.shared]
+                lower[..., place, :] = half.of(maps)[..., own, half.shared]
         # An inverse would be faster, but lose thrice the digits next to a nearly resonant box.
         solved = solve(pivot, right)
         response = solved[..., :-1]
-        merged = left @ response
+        merged = times(lower, response)
         for half in self._halves:
             part = half.of(maps)
             for rows, row_places in half.runs:
                 for columns, column_places in half.runs:
                     target = merged[..., row_places, column_places]
                     target += part[..., rows, columns]
-        return merged, Joint(response, pivot, left), largest(solved)
+        joint = Joint(response, pivot, lower if left else np.empty(0))
+        return symmetric_part(merged) if symmetric else merged, joint, largest(solved)
+
+    def _by_kernels(
+        self, kernels: Kernels, maps: Array, probes: Array, left: bool, symmetric: bool
+    ) -> tuple[Array, "Joint", float]:
+        numbers = np.arange(prod(maps.shape[:-2])).reshape(maps.shape[:-2])
+        pairs = np.stack([half.of(numbers) for half in self._halves], axis=-1)
+        boxes, size, between = pairs.shape[:-1], self._size, self.between
+        shapes = (size, size), (between, size), (between, between), (size * left, between)
+        merged, *joint = (np.empty((*boxes, *shape), maps.dtype) for shape in shapes)
+        given = (np.ascontiguousarray(one, maps.dtype) for one in (maps, probes))
+        growths, room = np.empty(boxes), kernels.room(kernels.call("room_to_merge", self._compiled))
+        found = merged, *joint[:2], joint[2] if left else None, growths
+        count, pairs = prod(boxes), np.ascontiguousarray(pairs, np.intp)
+        kernels.call("merge_boxes", self._compiled, count, pairs, *given, symmetric, *found, room)
+        return merged, Joint(*joint), largest(growths)
 
 
 class Joint(NamedTuple):
@@ -129,16 +155,19 @@ class Patches:
             values = merge.outer(values)
         return _listed(values)
 
-    def condense(self, maps: Array, symmetric: bool) -> Array:
-        """The patches' maps, from the cells'.
+    def condense(self, maps: Array, symmetric: bool, loads: bool) -> Array:
+        """The patches' maps, from the cells'. Without `loads`, only the error estimate passes
+        fluxes up, for which symmetry is near enough.
 
         Raises LinAlgError if a box is exactly resonant.
         """
         maps = _boxed(maps, self._cells if len(maps) > 1 else (1,) * len(self._cells))
         for merge in self._merges:
-            maps, joint, growth = merge.condense(maps)
+            # Symmetric factors would not see the rest, and every solve would need a correction.
+            is_last = merge is self._merges[-1]
+            maps, joint, growth = merge.condense(maps, loads and not symmetric, symmetric & is_last)
             self.growth = max(self.growth, growth)
-            self._joints.append(joint._replace(left=np.empty(0)) if symmetric else joint)
+            self._joints.append(joint)
         return _listed(maps)
 
     def pass_up(self, fluxes: Array, scale: Array, transposed: bool) -> tuple[Array, list[Array]]:
@@ -150,34 +179,35 @@ class Patches:
             shared = merge.shared(fluxes)
             particular.append(shared if transposed else solve(joint.pivot, shared.copy()))
             if transposed or not (joint.left.size or np.ptp(scale)):
-                passed: Array = transpose(joint.response) @ shared
+                passed = times(transpose(joint.response), shared)
             elif joint.left.size:
                 passed = joint.left @ particular[-1]
             else:
                 inside, outside = (np.resize(scale, (n, 1)) for n in joint.response.shape[-2:])
-                passed = outside * (transpose(joint.response) @ (shared / inside))
+                passed = outside * times(transpose(joint.response), shared / inside)
             fluxes = merge.outer(fluxes) + passed
         return _listed(fluxes), particular
 
-    def hand_down(self, values: Array, particular: list[Array], transposed: bool) -> Array:
-        """The values on the cells' faces, from those on the patches'."""
-        if not self._merges:
-            return values
-        (count, size, columns), numbering = values.shape, _numbering(*self._shape)
-        known = np.empty((count, numbering.size, columns), values.dtype)
-        known[:, :size] = values
+    def hand_down(
+        self, surfaces: Array, particular: list[Array], transposed: bool, values: Array, rows: Array
+    ) -> None:
+        """From those on the patches' `surfaces`, write the `values` (any, columns) on the cells'
+        faces, which have these `rows` (cells, face unknowns) there."""
+        (count, size, _), numbering = surfaces.shape, _numbering(*self._shape)
+        places = np.empty((count, numbering.size), np.intp)
+        places[:, numbering.cells.ravel()] = rows.reshape(count, -1)
+        values[places[:, :size]] = surfaces
         for level in reversed(range(len(self._merges))):
-            (response, pivot, left), (outer, rows) = self._joints[level], numbering.merges[level]
-            values = known.take(outer, 1)
-            shared = known[:, rows].reshape(*values.shape[:-2], -1, columns)
+            (response, pivot, left), (outer, own) = self._joints[level], numbering.merges[level]
+            around = places.take(outer, 1)
+            shared = places[:, own].reshape(*around.shape[:-1], -1)
             if transposed:
-                loads = transpose(left) @ values + particular[level]
-                shared[:] = np.linalg.solve(transpose(pivot), loads)
+                loads = transpose(left) @ values[around] + particular[level]
+                values[shared] = np.linalg.solve(transpose(pivot), loads)
             else:
-                np.matmul(response, values, out=shared)
-                if particular:
-                    shared += particular[level]
-        return _listed(known.take(numbering.cells, 1))
+                around, shared = (one.reshape(-1, one.shape[-1]) for one in (around, shared))
+                addends = _listed(particular[level]) if particular else None
+                times_rows(_listed(response), (values, around), (values, shared), 1, addends)
 
 
 class Numbering(NamedTuple):

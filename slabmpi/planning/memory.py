@@ -1,6 +1,7 @@
 """A model of the busiest rank's peak memory."""
 
 from slabmpi.linalg.compression import samples_for
+from slabmpi.linalg.element_stacks import is_halved
 from slabmpi.planning.sizes import Sizes
 
 BASE_BYTES = 105 << 20  # Python with NumPy, SciPy, MPI and PETSc
@@ -24,7 +25,9 @@ def _matrix(sizes: Sizes) -> float:
     if not stencil.staggered:
         return sizes.rows / 2 * stencil.slots * sizes.double_word
     patch = sizes.strategy.partition.patch**stencil.dimension
-    entries = sizes.cell.kept + (2 * stencil.dimension * stencil.block) ** 2 / patch
+    faces = 2 * stencil.dimension
+    blocks = faces * (faces + 1) / 2 if is_halved(outline.symmetric, stencil.block) else faces**2
+    entries = sizes.cell.kept + blocks * stencil.block**2 / patch
     return entries * sizes.distinct_cells * (16 if outline.complex_cells else 8)
 
 

@@ -35,6 +35,12 @@ class PointSource(NamedTuple):
     reference: Array
     strength: Field
 
+    def strength_at(self, domain: Domain, time: float) -> Array:
+        """Give it as an array without axes."""
+        if (constant := self.strength.constant) is not None and np.isfinite(constant):
+            return np.asarray(constant)
+        return np.asarray(self.strength(domain.points(list(self.reference), time)))
+
 
 class Source(Field):
     """A sum of distributed fields and point sources. Its values are those of the fields alone."""

@@ -67,4 +67,4 @@ def test_sharing_changes_only_the_memory(medium, cells, order, method, domain, m
 def test_a_last_digit_tells_cells_apart():
     problem = problem_of("last digit", [4, 2, 2], 9)
     slab = SingleSlab(problem, medium_of(problem), Grid.of(problem))
-    assert len(slab.matrix(np.dtype(complex), Keep.LOAD).elements) == 2
+    assert slab.matrix(np.dtype(complex), Keep.LOAD).elements.count == 2

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from slabmpi import kernels
+from slabmpi.discretization.compiled_cells import condense_symmetric
 from slabmpi.kernels import build
 from slabmpi.linalg import compiled_dissection, dense, threads
 from slabmpi.linalg.boxes import Box
@@ -69,6 +70,44 @@ def test_large_fronts_on_any_number_of_threads(twins, monkeypatch, dtype, symmet
         load = (square.T if transposed else square) @ known
         found = factors.solve(load[:, None], port, port, transposed)[:, 0]
         np.testing.assert_allclose(found, known, atol=2e3 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("leading", [0, 1e-9, 1])
+@pytest.mark.parametrize("size", [40, 70, 131, 310])
+def test_symmetric_elimination_looks_past_a_singular_leading_block(twins, dtype, leading, size):
+    if twins == "numpy":
+        pytest.skip("LAPACK pivots over the whole block")
+    random, first = np.random.default_rng(size), min(size // 2, 64)
+    whole = draw(random, dtype, 2, size + 9, size + 9)
+    whole = whole + dense.transpose(whole)
+    whole[:, :first, :first] *= leading
+    square, coupling = whole[:, :size, :size], whole[:, :size, size:]
+    expected, maps = np.linalg.solve(square, coupling), whole[:, size:, size:].copy()
+    own = kernels.kernels_for(whole.dtype)
+    response, inverse, growth = condense_symmetric(own, square, coupling, maps, True)
+    bound = 1e-13 * np.linalg.cond(square).max() * np.abs(expected).max()
+    assert np.abs(response - expected).max() < bound
+    assert np.abs(inverse @ coupling - expected).max() < bound
+    complement = whole[:, size:, size:] - dense.transpose(coupling) @ expected
+    assert np.abs(maps - complement).max() < bound * np.linalg.norm(coupling, axis=1).max()
+    assert growth == pytest.approx(np.abs(expected.view(float)).max())
+    square[1, 3] = square[1, :, 3] = 0
+    assert condense_symmetric(own, square, coupling, maps, True)[2] == np.inf
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("shift", [1.9, 4.7, 5.99])
+def test_large_indefinite_fronts(twins, dtype, shift):
+    """The top separator keeps its factors, and some of its strips share a pivot."""
+    random, box = np.random.default_rng(0), Box(Stencil(3), (20, 19, 21), (KNOWN,) * 3, 10)
+    matrix, schedule = laplacian(box, shift), layout_of(box).schedule
+    factors, port = dissect(matrix, schedule, np.dtype(dtype)), schedule.unknowns
+    square = matrix.to_sparse()[port.sites][:, port.sites]
+    for columns in 1, 9:
+        load = square @ draw(random, dtype, len(port.sites), columns)
+        found = factors.solve(load[:, None], port, port)[:, 0]
+        assert np.abs(square @ found - load).max() < 1e-7
 
 
 def test_a_load_in_one_corner_or_none(twins):

@@ -34,15 +34,3 @@ def test_kernels_against_their_definitions(dtype, size):
     basis = dense.orthonormalize(tall)
     np.testing.assert_allclose(dense.adjoint(basis) @ basis, identity[:, 2:, 2:], **close)
     np.testing.assert_allclose(basis @ (dense.adjoint(basis) @ tall), tall, **close)
-
-
-@pytest.mark.parametrize("columns", [1, 2, 4, 5])
-@pytest.mark.parametrize("count", [(), (1,), (3,)])
-def test_a_product_with_a_few_columns(columns, count):
-    random = np.random.default_rng(columns)
-    stack = dense.transpose(random.standard_normal((*count, 70, 40)))
-    vectors = random.standard_normal((3, 70, columns, 2)).view(complex)[..., 0]
-    expected, padded = stack @ vectors, np.zeros((3, 41, columns), complex)
-    np.testing.assert_allclose(dense.times(stack, vectors), expected, atol=1e-12)
-    dense.times(stack, vectors, padded[:, :-1])
-    np.testing.assert_allclose(padded[:, :-1], expected, atol=1e-12)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from slabmpi.linalg.element_stacks import HALVED_FROM
 from slabmpi.linalg.elements import ElementMatrix
 from slabmpi.linalg.matrix import JoinedMatrix, StencilMatrix
 from slabmpi.linalg.stencil import Lattice, Stencil
@@ -15,19 +16,22 @@ def draw(random, dtype, *shape):
     return values.copy() if dtype is complex else values.real.copy()
 
 
-def by_cells(lattice, random, own, dtype):
+def by_cells(lattice, random, own, dtype, symmetric=False):
     """Some cells are missing and some alike. Gives the matrix, and the same by a plain sum."""
     block = lattice.stencil.block
     centres = 2 * np.indices(lattice.cells).reshape(len(lattice.cells), -1).T + 1
     sites = lattice.number(centres[:, None] + lattice.stencil.to_faces)
     sites = random.permutation(sites)[: random.integers(len(sites) + 1)]
     kinds = np.unique(np.sort(random.integers(len(sites) + 1, size=len(sites))), False, True)[1]
-    matrix = ElementMatrix(lattice, sites, kinds, np.dtype(own), np.dtype(dtype), False)
-    matrix.elements[:] = draw(random, own, *matrix.elements.shape)
+    matrix = ElementMatrix(lattice, sites, kinds, np.dtype(own), np.dtype(dtype), symmetric)
+    elements = draw(random, own, matrix.elements.count, *[matrix.elements.size] * 2)
+    if symmetric:
+        elements = elements + elements.swapaxes(1, 2)
+    matrix.elements.store(0, elements)
     dense = np.zeros((lattice.size * block,) * 2, dtype)
     for faces, kind in zip(sites, kinds):
         unknowns = (faces[:, None] * block + np.arange(block)).ravel()
-        np.add.at(dense, np.ix_(unknowns, unknowns), matrix.elements[kind])
+        np.add.at(dense, np.ix_(unknowns, unknowns), elements[kind])
     return matrix, dense
 
 
@@ -86,6 +90,17 @@ def test_two_slabs_of_cells_and_an_absorbing_end(across, block, types, columns, 
         check(JoinedMatrix(both, parts, sums), whole, random, dtype, columns)
 
 
+@pytest.mark.parametrize("types", [(float, float), (float, complex), (complex, complex)])
+@pytest.mark.parametrize("seed", range(3))
+def test_halves_of_symmetric_cells(types, seed):
+    random = np.random.default_rng(seed)
+    lattice = Lattice(Stencil(2, HALVED_FROM, staggered=True), (2, 2), (False, seed == 1))
+    matrix, dense = by_cells(lattice, random, *types, symmetric=True)
+    whole = matrix.elements.count * matrix.elements.size**2 * np.dtype(types[0]).itemsize
+    assert matrix.elements.nbytes == whole * 5 / 8
+    check(matrix, dense, random, types[1], 3)
+
+
 @pytest.mark.parametrize("staggered", [False, True])
 def test_differences_keep_the_digits_of_a_nearly_constant_vector(staggered):
     lattice = Lattice(Stencil(2, 1, staggered), (3, 3), (False, True))
@@ -93,7 +108,7 @@ def test_differences_keep_the_digits_of_a_nearly_constant_vector(staggered):
         centres = 2 * np.indices((3, 3)).reshape(2, -1).T + 1
         sites = lattice.number(centres[:, None] + lattice.stencil.to_faces)
         part = ElementMatrix(lattice, sites, np.zeros(9, int), *[np.dtype(float)] * 2, True)
-        part.elements[:] = 0.1 * (4 * np.eye(4) - 1)
+        part.elements.store(0, 0.1 * (4 * np.eye(4)[None] - 1))
     else:
         values = -0.1 * (lattice.columns != lattice.columns[:, :1])
         values[:, 0] = -values.sum(axis=1)

@@ -1,0 +1,149 @@
+/* Products of matrices: by SciPy's BLAS, unless they are so small that its packing would tell. */
+
+#include "kernels.h"
+
+enum {
+    BY_COLUMNS_UP_TO = 4, /* a matrix product first packs its matrix, which costs more than these */
+    THINNEST_STRIP = 48, /* rows of a triangle; thinner ones cost more calls than they save flops */
+    UNPACKED_UP_TO = 1 << 18, /* bytes of a right factor, so that it stays in a core's own cache */
+    FEW = 64,                 /* rows of either factor; the flops would not repay packing */
+    FIRST_CACHE = 1 << 14,    /* bytes; half of it */
+};
+
+typedef void Gemm(char *, char *, int *, int *, int *, number *, number *, int *, number *, int *,
+                  number *, number *, int *);
+typedef void Gemv(char *, int *, int *, number *, number *, int *, number *, int *, number *,
+                  number *, int *);
+static Gemm *gemm;
+static Gemv *gemv;
+
+EXPORT void use_blas(Gemm *given_gemm, Gemv *given_gemv) { gemm = given_gemm, gemv = given_gemv; }
+
+#if defined(CLONES) && defined(__x86_64__) && !IS_COMPLEX
+
+typedef REAL vector __attribute__((vector_size(32), aligned(sizeof(REAL))));
+enum { LANES = sizeof(vector) / sizeof(REAL), HEIGHT = 4, WIDTH = 3 }; /* for 16 registers */
+
+/* `down` and `across` are the steps through the left factor. */
+typedef struct {
+    number factor;
+    const number *left;
+    integer down, across;
+    Matrix right, result;
+    bool adding;
+} Product;
+
+/* So many rows from `top`, and so many vectors from the column `left`. The last vector ends with
+ * the matrix, and may overlap the one before it. */
+INLINE void multiply_tile(const Product *p, integer top, integer left, int height, int width)
+{
+    vector sums[HEIGHT][WIDTH] = {0};
+    integer last = least((width - 1) * LANES, p->result.columns - LANES - left);
+    const number *factors = p->left + top * p->down, *row = p->right.first + left;
+    for (integer k = p->right.rows; k; k--, factors += p->across, row += p->right.stride)
+#pragma GCC unroll 4
+        for (int i = 0; i < height; i++)
+#pragma GCC unroll 3
+            for (int j = 0; j < width; j++)
+                sums[i][j] += factors[i * p->down] *
+                              *(const vector *)(row + (j < width - 1 ? j * LANES : last));
+#pragma GCC unroll 4
+    for (int i = 0; i < height; i++) {
+        number *own = row_of(p->result, top + i) + left;
+#pragma GCC unroll 3
+        for (int j = 0; j < width; j++) {
+            sums[i][j] *= p->factor;
+            if (p->adding) sums[i][j] += *(vector *)(own + (j < width - 1 ? j * LANES : last));
+        }
+#pragma GCC unroll 3
+        for (int j = 0; j < width; j++)
+            *(vector *)(own + (j < width - 1 ? j * LANES : last)) = sums[i][j];
+    }
+}
+
+INLINE void multiply_columns(const Product *p, integer left, int width)
+{
+    integer top = 0, rows = p->result.rows;
+    for (; top + HEIGHT <= rows; top += HEIGHT) multiply_tile(p, top, left, HEIGHT, width);
+    switch (rows - top) {
+    case 3: multiply_tile(p, top, left, 3, width); break;
+    case 2: multiply_tile(p, top, left, 2, width); break;
+    case 1: multiply_tile(p, top, left, 1, width);
+    }
+}
+
+__attribute__((target("avx2,fma"))) static void multiply_tiles(Product p)
+{
+    integer left = 0, vectors = (p.result.columns + LANES - 1) / LANES;
+    if (vectors == 1) multiply_columns(&p, 0, 1);
+    for (; vectors == 3 || vectors > 4; vectors -= 3, left += 3 * LANES)
+        multiply_columns(&p, left, 3);
+    for (; vectors > 1; vectors -= 2, left += 2 * LANES) multiply_columns(&p, left, 2);
+}
+
+/* With AVX-512, OpenBLAS has kernels of its own for small matrices. */
+EXPORT integer has_small_products(void)
+{
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+           !__builtin_cpu_supports("avx512f");
+}
+
+static void multiply_small(number factor, Form form, Matrix left, Matrix right, bool adding,
+                           Matrix result)
+{
+    integer down = form == PLAIN ? left.stride : 1, across = form == PLAIN ? 1 : left.stride;
+    /* These rows are read again for each tile of columns. */
+    integer step = HEIGHT * (1 + FIRST_CACHE / sizeof(number) / HEIGHT / most(right.rows, FEW / 2));
+    for (integer top = 0; top < result.rows; top += step)
+        multiply_tiles((Product){factor, left.first + top * down, down, across, right,
+                                 rows_of(result, top, least(top + step, result.rows)), adding});
+}
+
+#else
+enum { LANES = 1 };
+EXPORT integer has_small_products(void) { return false; }
+#define multiply_small(...) (void)0
+#endif
+
+/* Whether such a product is left to `multiply_small`. */
+bool is_small(integer rows, integer inner, integer columns)
+{
+    bool fits = least(rows, inner) <= FEW || inner * columns * sizeof(number) <= UNPACKED_UP_TO;
+    return inner && columns >= LANES && fits && has_small_products();
+}
+
+/* Add `factor` times the product to the result, or put it in its place. BLAS goes by columns, and
+ * so sees every matrix transposed. */
+void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
+{
+    int rows = result.rows, columns = result.columns, inner = right.rows;
+    int left_stride = left.stride, right_stride = right.stride, stride = result.stride;
+    number one = 1, kept = adding;
+    if (is_small(rows, inner, columns)) {
+        multiply_small(factor, form, left, right, adding, result);
+        return;
+    }
+    if (rows && inner && columns > BY_COLUMNS_UP_TO) {
+        gemm("N", form == PLAIN ? "N" : "T", &columns, &rows, &inner, &factor, right.first,
+             &right_stride, left.first, &left_stride, &kept, result.first, &stride);
+        return;
+    }
+    if (!adding) clear(result);
+    int height = left.rows, width = left.columns;
+    for (integer j = 0; rows && inner && j < columns; j++)
+        gemv(form == PLAIN ? "T" : "N", &width, &height, &factor, left.first, &left_stride,
+             right.first + j, &right_stride, &one, result.first + j, &stride);
+}
+
+/* The same for a symmetric result, of which only the lower triangle comes out right. */
+void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
+{
+    integer size = result.rows, inner = right.rows;
+    integer step = padded(most(is_small(size, inner, size) ? 1 : THINNEST_STRIP, size / 12));
+    for (integer top = 0; top < size; top += step) {
+        integer end = least(top + step, size);
+        Matrix strip = form == PLAIN ? rows_of(left, top, end) : part(left, 0, inner, top, end);
+        multiply(factor, form, strip, part(right, 0, inner, 0, end), adding,
+                 part(result, top, end, 0, end));
+    }
+}

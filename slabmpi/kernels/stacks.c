@@ -1,0 +1,76 @@
+/* Products of whole stacks of small matrices. See linalg/products.py. */
+
+#include "kernels.h"
+
+/* A NumPy array whose last two axes make a matrix. Its `steps` along the others are in bytes. */
+typedef struct {
+    Matrix matrix;
+    const integer *steps;
+} Stack;
+
+INLINE Stack one_of(Stack stack, integer index)
+{
+    stack.matrix.first = (number *)((char *)stack.matrix.first + index * *stack.steps++);
+    return stack;
+}
+
+static void multiply_each(const integer *counts, Form form, Stack left, Stack right, Stack result)
+{
+    if (*counts < 0) multiply(1, form, left.matrix, right.matrix, false, result.matrix);
+    for (integer k = 0; k < *counts; k++)
+        multiply_each(counts + 1, form, one_of(left, k), one_of(right, k), one_of(result, k));
+}
+
+/* The `words` are the three matrices, their steps along so many axes, and the lengths of those with
+ * -1 after the last. Gives false, and does nothing, if NumPy would be as fast. */
+EXPORT integer multiply_stacks(integer axes, integer transposed, const integer *words)
+{
+    const Matrix *matrices = (const Matrix *)words;
+    const integer *steps = (const integer *)(matrices + 3);
+    if (!is_small(matrices[2].rows, matrices[1].rows, matrices[1].columns)) return false;
+    multiply_each(steps + 3 * axes, transposed ? TRANSPOSED : PLAIN, (Stack){matrices[0], steps},
+                  (Stack){matrices[1], steps + axes}, (Stack){matrices[2], steps + 2 * axes});
+    return true;
+}
+
+/* Each of `count` matrices multiplies some rows of the source, and the product times a `sign`,
+ * plus any addend, goes to some rows of the target. The room holds both sets of rows. */
+EXPORT void multiply_rows(integer count, integer height, integer width, integer columns,
+                          number *matrices, integer step, integer sign, number *addends,
+                          number *source, const integer *rows, number *target,
+                          const integer *places, number *room)
+{
+    Matrix given = take(&room, width, columns), found = take(&room, height, columns);
+    for (integer k = 0; k < count; k++, rows += width, places += height) {
+        gather(matrix_at(source, 0, columns), rows, given);
+        if (addends) copy(matrix_in(addends, k, height, columns), found);
+        multiply(sign, PLAIN, matrix_in(matrices, k * step, height, width), given, addends, found);
+        scatter(found, places, matrix_at(target, 0, columns));
+    }
+}
+
+/* Multiply each of `count` arrays by one of the `matrices` along each of its axes, the last of them
+ * given transposed. The room holds two arrays of `size` numbers, the most that one comes to. */
+EXPORT void transform_stack(integer count, integer axes, const Matrix *matrices, number *given,
+                            number *results, integer size, number *room)
+{
+    Matrix last = matrices[axes - 1];
+    integer lines = 1, whole = last.columns;
+    for (integer axis = 0; axis < axes - 1; axis++)
+        lines *= matrices[axis].columns, whole *= matrices[axis].rows;
+    for (integer k = 0; k < count; k++) {
+        integer before = lines, after = last.columns;
+        number *from = room, *spare = room + size;
+        multiply(1, PLAIN, matrix_in(given, k, lines, last.rows), last, false,
+                 matrix_at(from, lines, after));
+        for (integer axis = axes - 2; axis >= 0; axis--) {
+            Matrix own = matrices[axis];
+            number *to = axis ? spare : results + k * whole;
+            before /= own.columns;
+            for (integer i = 0; i < before; i++)
+                multiply(1, PLAIN, own, matrix_in(from, i, own.columns, after), false,
+                         matrix_in(to, i, own.rows, after));
+            after *= own.rows, spare = from, from = to;
+        }
+    }
+}

@@ -1,0 +1,109 @@
+"""Products of stacks of matrices, in the way that suits their sizes and types."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from slabmpi.arrays import Array, in_parts
+from slabmpi.kernels import Structures, kernels_for
+
+# A matrix product first packs its matrix, which takes as long as four products with a vector.
+BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
+COMPILED_FROM = 1e5  # multiplications in all; with fewer, calling a kernel takes longer
+
+
+def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
+    """Multiply (..., m, n) by (..., n, columns); a few columns go one by one, through the cache.
+
+    `out` must not overlap the factors.
+    """
+    if out is None and vectors.dtype.kind == "c" and stack.dtype.kind != "c":
+        parts = times(stack, in_parts(vectors))  # in real numbers, for half the flops
+        return parts.view(np.result_type(stack, vectors))
+    rows, inner, columns = *stack.shape[-2:], vectors.shape[-1]
+    by_columns = 1 < columns <= BY_COLUMNS_UP_TO and rows * inner >= BY_COLUMNS_FROM_ENTRIES
+    is_long = max(stack.size * columns, rows * vectors.size) >= COMPILED_FROM
+    if not (by_columns or is_long and columns > 1):
+        return np.matmul(stack, vectors, out=out)
+    if out is None:
+        count = np.broadcast_shapes(stack.shape[:-2], vectors.shape[:-2])
+        out = np.empty((*count, rows, columns), np.result_type(stack, vectors))
+    if is_long and _multiply_compiled(stack, vectors, out):
+        return out
+    if by_columns:
+        each = (one.swapaxes(-1, -2)[..., None] for one in (vectors, out))
+        np.matmul(stack[..., None, :, :], *each)
+        return out
+    return np.matmul(stack, vectors, out=out)
+
+
+def times_rows(
+    stack: Array,
+    source: tuple[Array, Array],
+    target: tuple[Array, Array],
+    sign: int = 1,
+    addends: Array | None = None,
+) -> None:
+    """Multiply rows of one contiguous array (rows, columns), and write rows of another or the same.
+
+    Each array comes with the numbers of its rows, (count, n) and (count, m), for matrices (count or
+    one for all, m, n). The `addends` (count, m, columns) are added to the product times the `sign`.
+    """
+    (given, rows), (found, places), (height, width) = source, target, stack.shape[1:]
+    kernels, columns = kernels_for(found.dtype), found.shape[1]
+    if not (kernels and stack.dtype == given.dtype == found.dtype):
+        found[places] = sign * times(stack, given[rows]) + (0 if addends is None else addends)
+        return
+    assert rows.shape == (len(places), width) and places.shape[1] == height
+    assert len(stack) in (1, len(rows)) and given.shape[1] == columns
+    if addends is not None:
+        addends = np.broadcast_to(addends, (*places.shape, columns))
+        addends = np.ascontiguousarray(addends, found.dtype)
+    rows, places = (np.ascontiguousarray(one, np.intp) for one in (rows, places))
+    matrices = np.ascontiguousarray(stack), len(stack) > 1, sign, addends
+    room = kernels.room(kernels.padded(width * columns) + height * columns)
+    sizes = len(rows), height, width, columns
+    kernels.call("multiply_rows", *sizes, *matrices, given, rows, found, places, room)
+
+
+def transform_compiled(matrices: Sequence[Array], array: Array) -> Array | None:
+    """Multiply by one matrix along each of the last axes, if the kernels are the faster at that."""
+    kernels, (heights, widths) = kernels_for(array.dtype), zip(*(one.shape for one in matrices))
+    if not (kernels and kernels.has_small_products and array.shape[-len(widths) :] == widths):
+        return None
+    if len(matrices) < 2 or heights[-1] < BY_COLUMNS_UP_TO or not array.size:
+        return None
+    if any(one.dtype != array.dtype for one in matrices):
+        return None
+    structure, size = Structures(), prod(map(max, heights, widths))
+    own = map(np.ascontiguousarray, [*matrices[:-1], matrices[-1].T])
+    table = np.array([structure(one, *one.shape, one.shape[1]) for one in own])
+    counts, array = array.shape[: -len(widths)], np.ascontiguousarray(array)
+    result = np.empty((*counts, *heights), array.dtype)
+    arrays = table, array, result, size, np.empty(2 * size, array.dtype)
+    kernels.call("transform_stack", prod(counts), len(widths), *arrays)
+    return result
+
+
+def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:
+    """Do nothing, and give false, unless the kernels know these arrays and are the faster."""
+    kernels, size = kernels_for(result.dtype), result.itemsize
+    if not (kernels and kernels.has_small_products and left.dtype == right.dtype == result.dtype):
+        return False
+    *counts, rows, columns = result.shape
+    if (left.shape[-2:], right.shape[-1]) != ((rows, right.shape[-2]), columns):
+        return False
+    if transposed := left.strides[-1] != size:
+        left = left.swapaxes(-1, -2)
+    matrices, steps = [], []
+    for array in left, right, result:
+        *outer, stride, step = array.strides
+        own = array.shape[:-2]
+        fits = len(own) <= len(counts) and all(n in (1, m) for n, m in zip(own[::-1], counts[::-1]))
+        if step != size or not (fits and array.flags.aligned):
+            return False
+        matrices += [array.ctypes.data, *array.shape[-2:], stride // size]
+        steps += [0] * (len(counts) - len(own)) + [one * (n > 1) for one, n in zip(outer, own)]
+    words = np.array([*matrices, *steps, *counts, -1], np.intp)
+    return bool(kernels.call("multiply_stacks", len(counts), transposed, words))

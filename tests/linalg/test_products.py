@@ -1,0 +1,64 @@
+"""Sizes are odd, and on both sides of those at which the kernels take over or change tiles."""
+
+import numpy as np
+import pytest
+
+from slabmpi.linalg.products import times, times_rows, transform_compiled
+from tests.kernels.test_kernels import TYPES, draw
+
+pytestmark = pytest.mark.usefixtures("twins")
+
+
+def assert_close(found, expected):
+    scale = 100 * np.finfo(found.dtype).eps * np.abs(expected).max()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=scale)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 4, 5])
+@pytest.mark.parametrize("count", [(), (1,), (3,)])
+def test_a_product_with_a_few_columns(columns, count):
+    random = np.random.default_rng(columns)
+    stack = random.standard_normal((*count, 70, 40)).swapaxes(-1, -2)
+    vectors = draw(random, complex, 3, 70, columns)
+    expected, padded = stack @ vectors, np.zeros((3, 41, columns), complex)
+    assert_close(times(stack, vectors), expected)
+    times(stack, vectors, padded[:, :-1])
+    assert_close(padded[:, :-1], expected)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_long_stacks_within_larger_arrays(dtype, transposed):
+    random = np.random.default_rng(0)
+    for rows, columns in zip([5, 6, 7, 8, 67] * 4, [*range(3, 18), 23, 25, 33, 41, 49]):
+        stack = draw(random, dtype, 200, 1, *(19, rows + 2)[:: 1 if transposed else -1])
+        stack = (stack.swapaxes(-1, -2) if transposed else stack)[..., 1:-1, 1:-1]
+        vectors = draw(random, dtype, 2, 17, columns + 1)[..., 1:]
+        around = np.zeros((200, 2, rows + 2, columns + 2), dtype)
+        expected = np.pad(stack @ vectors, [(0, 0), (0, 0), (1, 1), (1, 1)])
+        times(stack, vectors, around[..., 1:-1, 1:-1])
+        assert_close(around, expected)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("columns", [1, 4, 13])
+@pytest.mark.parametrize(("kinds", "adding"), [(1, False), (6, True)])
+def test_rows_of_an_array_from_others_of_its_rows(dtype, columns, kinds, adding):
+    random = np.random.default_rng(columns)
+    values, stack = draw(random, dtype, 80, columns), draw(random, dtype, kinds, 5, 7)
+    order = random.permutation(80)
+    rows, places = order[random.integers(30, 80, (6, 7))], order[:30].reshape(6, 5)
+    addends, expected = draw(random, dtype, 6, 5, columns), values.copy()
+    expected[places] = adding * addends - stack @ values[rows]
+    times_rows(stack, (values, rows), (values, places), -1, addends if adding else None)
+    assert_close(values, expected)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_matrix_along_each_axis(dtype):
+    random = np.random.default_rng(0)
+    matrices = [draw(random, dtype, *shape) for shape in [(3, 7), (11, 5), (9, 6)]]
+    array = draw(random, dtype, 4, 7, 5, 6)
+    if (found := transform_compiled(matrices, array)) is None:
+        pytest.skip("left to BLAS on this processor")
+    assert_close(found, np.einsum("ai,bj,ck,nijk->nabc", *matrices, array))
