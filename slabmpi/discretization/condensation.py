@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,12 @@ from slabmpi.linalg.products import times_rows
 # Of a batch of cells' inner blocks. It stays in the cache, with a few large cells at least.
 BATCH_ENTRIES, FEW, MOST_ENTRIES = 2**18, 6, 2**19
 
-# From the flat indices of some cells, and whether their matrices may come as lines.
-Assembler = Callable[[Array, bool], CellMatrices | LineMatrices]
+
+class Assembler(NamedTuple):
+    """Gives the equations of the cells with some flat indices; on lines only if all allow it."""
+
+    dense: Callable[[Array], CellMatrices]
+    on_lines: Callable[[Array], LineMatrices | None] = lambda cells: None
 
 
 def batch_size(inner: int, faces: int) -> int:
@@ -62,25 +67,26 @@ class Condensation:
 
         One cell may stand for all. With `loads`, `solve_inside` can follow.
         """
-        inner, size = self._cell.inner.stop, self._cell.faces.stop - self._cell.faces.start
-        count = len(numbers)
-        maps = np.empty((count, size, size), dtype)
-        step = batch_size(inner, size)
+        size = self._cell.faces.stop - self._cell.faces.start
+        maps = np.empty((len(numbers), size, size), dtype)
         with np.errstate(all="ignore"):
-            for cells in (slice(start, start + step) for start in range(0, count, step)):
-                self._batches.append(self._eliminate(assemble, numbers[cells], loads, maps[cells]))
+            self._batches = list(self._eliminate(assemble, numbers, loads, maps))
             return self._patches.condense(maps, self._symmetric, loads)
 
     def _eliminate(
         self, assemble: Assembler, cells: Array, loads: bool, maps: Array
-    ) -> CellFactors:
-        matrices = assemble(cells, self._cell.inner.stop >= CHEQUERED_FROM)
-        if isinstance(matrices, LineMatrices):
+    ) -> Iterator[CellFactors]:
+        """Take all at once if they are on lines, and else batch by batch."""
+        inner = self._cell.inner.stop
+        if inner >= CHEQUERED_FROM and (lines := assemble.on_lines(cells)):
             with suppress(np.linalg.LinAlgError):
-                return eliminate_on_lines(matrices, loads, maps)
-            matrices = assemble(cells, False)
-        assert isinstance(matrices, CellMatrices)
-        return eliminate(matrices, self._cell.inwards, self._symmetric, loads, maps)
+                yield eliminate_on_lines(lines, loads, maps)
+                return
+        if len(cells) <= (step := batch_size(inner, maps.shape[-1])):
+            yield eliminate(assemble.dense(cells), self._cell.inwards, self._symmetric, loads, maps)
+            return
+        for run in (slice(start, start + step) for start in range(0, len(cells), step)):
+            yield from self._eliminate(assemble, cells[run], loads, maps[run])
 
     def solve_inside(self, loads: Array, transposed: bool = False) -> tuple[Array, Array]:
         """The solution (cells, inner nodes, columns) for such loads with zero on the cells' faces,

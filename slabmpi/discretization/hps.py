@@ -65,11 +65,11 @@ class HPS(SpectralScheme):
     def _assembler(self, dtype: np.dtype) -> Assembler:
         cell, coefficients = self.cell, self._coefficients(dtype)
 
-        def assemble(cells: Array, on_lines: bool) -> CellMatrices:
+        def assemble(cells: Array) -> CellMatrices:
             own = coefficients[cells] if len(coefficients) > 1 else coefficients
             return CellMatrices(*(one.blocks(one.entries(own)) for one in cell.patterns))
 
-        return assemble
+        return Assembler(assemble)
 
     def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
         assert face is None, "faces are sampled"

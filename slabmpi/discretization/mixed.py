@@ -10,7 +10,7 @@ A value on a cell's side or corner is a moment along that side, as one inside is
 
 from collections.abc import Mapping
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from slabmpi.problem import EXCLUDED
 # An outflow layer is left out of the solution from this cell Péclet number on, in units of n²,
 # and wholly from twice that. It is then thinner than the gap to the first node.
 LOST_LAYER = 2.0
+
+Matrices = TypeVar("Matrices", CellMatrices, LineMatrices)
 
 
 class Boundary(NamedTuple):
@@ -81,16 +83,18 @@ class Mixed(SpectralScheme):
             home[condensed] = np.arange(len(condensed))
         inland = homes.max(axis=0) < 0
 
-        def assemble(cells: Array, on_lines: bool) -> CellMatrices | LineMatrices:
-            lines = self.terms.on_lines(cells, dtype) if on_lines else None
-            matrices = lines or self.terms.matrices(cells, dtype)
+        def noted(cells: Array, matrices: Matrices) -> Matrices:
             each = zip(self._boundaries, homes, self._outflow_rows)
             for (_, face, _), home, kept in () if inland[cells].all() else each:
                 if len(outer := np.flatnonzero(home[cells] >= 0)):
                     kept[home[cells[outer]]] = matrices.outflow(face, cell.block)[outer]
             return matrices
 
-        return assemble
+        def on_lines(cells: Array) -> LineMatrices | None:
+            lines = self.terms.on_lines(cells, dtype)
+            return lines and noted(cells, lines)
+
+        return Assembler(lambda cells: noted(cells, self.terms.matrices(cells, dtype)), on_lines)
 
     def project(self, integrand: Integrand, face: FaceKey | None = None) -> list[Array]:
         samples, moments = self.coefficients.project(integrand, face)

@@ -41,6 +41,7 @@ class OpenSlab(DoubleSlab):
 
     @property
     def row(self) -> "OpenSlab":
+        _ = self._reading  # now, while all ranks work; in a sweep the others would wait for it
         return self
 
     @property

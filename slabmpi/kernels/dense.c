@@ -1,11 +1,10 @@
 /* Copies of matrices, and their sizes. */
 
-#include <math.h>
 #include <stdint.h>
 
 #include "kernels.h"
 
-enum { TILE = 16 }; /* rows and columns; such a square is transposed within the cache */
+enum { TILE = 8 }; /* rows and columns; such a square is transposed within the registers */
 
 void clear(Matrix matrix)
 {
@@ -23,21 +22,38 @@ void copy(Matrix from, Matrix to)
         memcpy(row_of(to, i), row_of(from, i), from.columns * sizeof(number));
 }
 
-void transpose(Matrix from, Matrix to)
+/* Compilers know this pattern, and make it of a few shuffles. */
+INLINE void transpose_tile(const number *from, integer stride, number tile[restrict TILE][TILE])
 {
-    integer top = 0;
-    for (; top + TILE <= from.rows; top += TILE)
-        for (integer j = 0; j < from.columns; j++)
-            for (integer i = top; i < top + TILE; i++) row_of(to, j)[i] = row_of(from, i)[j];
-    for (integer j = 0; j < from.columns; j++)
-        for (integer i = top; i < from.rows; i++) row_of(to, j)[i] = row_of(from, i)[j];
+#pragma GCC unroll 1
+    for (int j = 0; j < TILE; j++)
+#pragma GCC unroll 8
+        for (int i = 0; i < TILE; i++) tile[j][i] = from[i * stride + j];
+}
+
+VECTORIZED void transpose(Matrix from, Matrix to)
+{
+    if (least(from.rows, from.columns) < TILE) {
+        for (integer i = 0; i < from.rows; i++)
+            for (integer j = 0; j < from.columns; j++) row_of(to, j)[i] = row_of(from, i)[j];
+        return;
+    }
+    /* The last tiles overlap those before them. */
+    for (integer down = 0; down < from.rows; down += TILE)
+        for (integer across = 0; across < from.columns; across += TILE) {
+            integer top = least(down, from.rows - TILE), left = least(across, from.columns - TILE);
+            number tile[TILE][TILE];
+            transpose_tile(row_of(from, top) + left, from.stride, tile);
+            for (int j = 0; j < TILE; j++)
+                memcpy(row_of(to, left + j) + top, tile[j], sizeof tile[j]);
+        }
 }
 
 /* Copy the lower triangle to the upper one. */
 void mirror(Matrix square)
 {
     integer size = square.rows, half = (size / TILE + 1) / 2 * TILE;
-    if (size <= TILE) {
+    if (size < 2 * TILE) {
         for (integer i = 0; i < size; i++)
             for (integer j = 0; j < i; j++) row_of(square, j)[i] = row_of(square, i)[j];
         return;
@@ -48,14 +64,27 @@ void mirror(Matrix square)
 }
 
 /* Any asymmetry, as of an inverse, would be amplified level by level. */
-void keep_symmetric_part(Matrix square)
+VECTORIZED void keep_symmetric_part(Matrix square)
 {
-    for (integer top = 0; top < square.rows; top += TILE)
-        for (integer j = 0; j < top + TILE; j++)
-            for (integer i = most(top, j + 1); i < least(top + TILE, square.rows); i++) {
-                number *low = row_of(square, i) + j, *high = row_of(square, j) + i;
-                *low = *high = (*low + *high) / 2;
+    integer size = square.rows, whole = size - size % TILE;
+    for (integer top = 0; top < whole; top += TILE)
+        for (integer left = 0; left <= top; left += TILE) {
+            number tile[TILE][TILE];
+            transpose_tile(row_of(square, left) + top, square.stride, tile);
+            for (int i = 0; i < TILE; i++) {
+                number *row = row_of(square, top + i) + left;
+#pragma GCC unroll 1
+                for (int j = 0; j < TILE; j++) row[j] = (row[j] + tile[i][j]) / 2;
             }
+            if (left < top)
+                transpose(part(square, top, top + TILE, left, left + TILE),
+                          part(square, left, left + TILE, top, top + TILE));
+        }
+    for (integer i = whole; i < size; i++)
+        for (integer j = 0; j < i; j++) {
+            number *low = row_of(square, i) + j, *high = row_of(square, j) + i;
+            *low = *high = (*low + *high) / 2;
+        }
 }
 
 void scatter(Matrix from, const integer *rows, Matrix to)

@@ -6,33 +6,45 @@
  * them twice. */
 enum { FACTORS_FROM = 256 };
 
-/* Put the matrix's own entries where the factors of a batch will be. There are `count` blocks for
- * each box, at these rows and columns of sites in its front; each has one of the separator. */
-EXPORT void place_entries(const Factors *factors, integer index, integer count, const integer *rows,
-                          const integer *columns, const number *blocks)
+/* Some of the matrix's own entries in a batch: the `chosen` ones of the `each` blocks of every box,
+ * which lie at these rows and columns of sites in its front. Each has one of the separator. */
+typedef struct {
+    integer each;
+    const integer *rows, *columns;
+    integer count;
+    const integer *chosen;
+    const double *blocks; /* with so many `parts` to an entry */
+    integer parts;
+    const double *scale;
+} Entries;
+
+/* Add them where the factors will be, which is all zero at first. */
+EXPORT void place_entries(const Factors *factors, integer index, const Entries *given)
 {
     const Batch *batch = factors->batches + index;
-    integer block = factors->block, size = batch->separator;
-    for (integer box = 0; box < batch->count; box++) {
-        Front front = front_of(factors, batch, box);
-        for (integer top = 0; top < size; top += batch->strip) clear(strip_of(batch, front, top));
-        clear(front.upper), clear(front.lower);
-        for (integer k = 0; k < count; k++)
-            for (integer i = 0; i < block; i++, blocks += block) {
-                integer row = rows[k] * block + i, left = columns[k] * block, width = block;
-                number *to;
-                if (row >= size) {
-                    to = row_of(front.lower, row - size) + left;
-                } else if (left >= size) {
-                    to = row_of(front.upper, row) + left - size;
-                } else {
-                    integer top = row - row % batch->strip;
-                    Matrix strip = strip_of(batch, front, top);
-                    to = row_of(strip, row - top) + left,
-                    width = least(block, strip.columns - left);
-                }
-                add(to, blocks, width);
+    integer block = factors->block, size = batch->separator, parts = given->parts;
+    const double *from = given->blocks, scale = *given->scale;
+    for (integer n = 0; n < given->count; n++) {
+        integer k = given->chosen[n] % given->each;
+        Front front = front_of(factors, batch, given->chosen[n] / given->each);
+        for (integer i = 0; i < block; i++, from += block * parts) {
+            integer row = given->rows[k] * block + i, left = given->columns[k] * block;
+            integer width = block;
+            number *to;
+            if (row >= size) {
+                to = row_of(front.lower, row - size) + left;
+            } else if (left >= size) {
+                to = row_of(front.upper, row) + left - size;
+            } else {
+                integer top = row - row % batch->strip;
+                Matrix strip = strip_of(batch, front, top);
+                to = row_of(strip, row - top) + left, width = least(block, strip.columns - left);
             }
+            if (parts == 1)
+                for (integer j = 0; j < width; j++) to[j] += (REAL)(scale * from[j]);
+            else
+                for (integer j = 0; j < 2 * width; j++) ((REAL *)to)[j] += (REAL)(scale * from[j]);
+        }
     }
 }
 

@@ -31,12 +31,6 @@ INLINE integer pivot_in(const number *row, integer own, integer size)
     return best;
 }
 
-INLINE number reciprocal(number value)
-{
-    REAL size = IS_COMPLEX ? size_of(value) : 1; /* or its square could leave the range */
-    return 1 / (value / size) / size;
-}
-
 VECTORIZED static bool eliminate_panel(const Elimination *e, integer top, integer bottom)
 {
     integer start = e->inverting ? 0 : top, end = e->whole.columns;

@@ -4,6 +4,7 @@
  * of as many numbers as the function `room_to_...` beside it asks for. */
 
 #include <complex.h>
+#include <math.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <string.h>
@@ -90,8 +91,14 @@ INLINE void add(number *restrict total, const number *restrict term, integer cou
 
 INLINE REAL size_of(number value)
 {
-    REAL real = __real__ value, imaginary = __imag__ value;
-    return (real < 0 ? -real : real) + (imaginary < 0 ? -imaginary : imaginary);
+    REAL (*const modulus)(REAL) = _Generic((REAL)0, float: fabsf, double: fabs);
+    return IS_COMPLEX ? modulus(__real__ value) + modulus(__imag__ value) : modulus(value);
+}
+
+INLINE number reciprocal(number value)
+{
+    REAL size = IS_COMPLEX ? size_of(value) : 1; /* or its square could leave the range */
+    return 1 / (value / size) / size;
 }
 
 /* dense.c */

@@ -4,7 +4,7 @@
 
 enum {
     BY_COLUMNS_UP_TO = 4, /* a matrix product first packs its matrix, which costs more than these */
-    THINNEST_STRIP = 48, /* rows of a triangle; thinner ones cost more calls than they save flops */
+    WHOLE_UP_TO = 64,     /* rows of a triangle; halving it would cost more than it saves */
     UNPACKED_UP_TO = 1 << 18, /* bytes of a right factor, so that it stays in a core's own cache */
     FEW = 64,                 /* rows of either factor; the flops would not repay packing */
     FIRST_CACHE = 1 << 14,    /* bytes; half of it */
@@ -138,12 +138,15 @@ void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, 
 /* The same for a symmetric result, of which only the lower triangle comes out right. */
 void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
 {
-    integer size = result.rows, inner = right.rows;
-    integer step = padded(most(is_small(size, inner, size) ? 1 : THINNEST_STRIP, size / 12));
-    for (integer top = 0; top < size; top += step) {
-        integer end = least(top + step, size);
-        Matrix strip = form == PLAIN ? rows_of(left, top, end) : part(left, 0, inner, top, end);
-        multiply(factor, form, strip, part(right, 0, inner, 0, end), adding,
-                 part(result, top, end, 0, end));
+    integer size = result.rows, inner = right.rows, half = padded(size / 2);
+    if (half >= size || size <= (is_small(size, inner, size) ? 2 * LANES : WHOLE_UP_TO)) {
+        multiply(factor, form, left, right, adding, result);
+        return;
     }
+    Matrix high = form == PLAIN ? rows_of(left, 0, half) : part(left, 0, inner, 0, half);
+    Matrix low = form == PLAIN ? rows_of(left, half, size) : part(left, 0, inner, half, size);
+    Matrix first = part(right, 0, inner, 0, half), second = part(right, 0, inner, half, size);
+    multiply_lower(factor, form, high, first, adding, part(result, 0, half, 0, half));
+    multiply(factor, form, low, first, adding, part(result, half, size, 0, half));
+    multiply_lower(factor, form, low, second, adding, part(result, half, size, half, size));
 }

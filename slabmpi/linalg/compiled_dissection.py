@@ -30,22 +30,25 @@ class CompiledDissection:
         self._schedule, self.dtype, self._kernels = schedule, kernels.dtype, kernels
         self._symmetric, self._structure = bool(matrix.symmetric), Structures()
         self._tree = tree = tree_of(schedule, self._symmetric)
-        entries = np.empty(tree.kept, self.dtype)
+        entries = np.full(tree.kept, 0, self.dtype)  # `zeros` would not ask for huge pages
         self.nbytes = entries.nbytes
         joined = np.zeros(tree.unknowns + 1, bool)
         self._factors = self._structure(tree.table, tree.block, self._symmetric, entries, joined)
         if tree.boxes:
-            self._place_entries(matrix.gatherable(), scale)
+            self._place_entries(matrix, scale)
             self._factorize()
             self._room = kernels.call("room_to_sweep", self._factors, tree.root[0])
 
     def _place_entries(self, matrix: LatticeMatrix, scale: float) -> None:
         for index, (rows, slots, columns, sites) in enumerate(self._tree.entries):
-            blocks = matrix.blocks(sites.take(rows, 1).ravel(), np.tile(slots, len(sites)))
-            if scale != 1:
-                blocks *= scale
-            given = len(rows), rows, columns, np.ascontiguousarray(blocks, self.dtype)
-            self._kernels.call("place_entries", self._factors, index, *given)
+            wanted = sites.take(rows, 1).ravel(), np.tile(slots, len(sites))
+            for chosen, blocks in matrix.terms(*wanted):
+                parts = 1 + (blocks.dtype.kind == "c")
+                assert parts == 1 or self.dtype.kind == "c"
+                blocks = np.ascontiguousarray(blocks, complex if parts > 1 else float)
+                given = len(chosen), chosen, blocks, parts, np.array([scale], float)
+                entries = Structures()(len(rows), rows, columns, *given)
+                self._kernels.call("place_entries", self._factors, index, entries)
 
     def _threads(self, columns: int) -> int:
         return int(max(min(rank_threads(), self._tree.kept * columns / THREAD_ENTRIES), 1))

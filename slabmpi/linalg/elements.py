@@ -72,6 +72,11 @@ class ElementMatrix(StoredMatrix):
             np.einsum("cii->ci", found)[central] += self._diagonal[sites[central], :, 0]
         return found
 
+    def terms(self, sites: Array, slots: Array) -> Iterator[tuple[Array, Array]]:
+        """Only the central ones need be complex."""
+        for chosen in map(np.flatnonzero, (slots == 0, slots != 0)):
+            yield chosen, self.blocks(sites[chosen], slots[chosen])
+
     def product(self, vectors: Array, transposed: bool = False) -> Array:
         given = vectors * self._free if transposed and self._free is not None else vectors
         total, blocks = np.zeros(vectors.shape, self.dtype), self._blocks

@@ -1,7 +1,7 @@
 """Block-sparse matrices on the sites of a lattice: stored row by row, or as a sum of parts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,10 @@ class LatticeMatrix(ABC):
 
     def __matmul__(self, vectors: Array) -> Array:
         return self.product(vectors)
+
+    def terms(self, sites: Array, slots: Array) -> Iterator[tuple[Array, Array]]:
+        """Give `blocks` as a sum, which spares copies: distinct indices, and their shares."""
+        yield np.arange(len(sites)), self.blocks(sites, slots)
 
     def in_slot(self, sites: Array, slot: int) -> Array:
         return self.blocks(sites, np.full(len(sites), slot))
@@ -97,7 +101,10 @@ class StencilMatrix(StoredMatrix):
     def __init__(self, lattice: Lattice, values: Array, symmetric: bool) -> None:
         self.lattice, self.values, self.symmetric = lattice, np.ascontiguousarray(values), symmetric
         self.dtype, self._slots = values.dtype, values.shape[2]
-        self._columns = lattice.columns[:, : self._slots]
+
+    @property
+    def _columns(self) -> Array:
+        return self.lattice.columns[:, : self._slots]
 
     @property
     def nbytes(self) -> int:
@@ -170,10 +177,15 @@ class JoinedMatrix(LatticeMatrix):
 
     def blocks(self, sites: Array, slots: Array) -> Array:
         found = np.zeros((len(sites), self._block, self._block), self.dtype)
+        for chosen, blocks in self.terms(sites, slots):
+            found[chosen] += blocks
+        return found
+
+    def terms(self, sites: Array, slots: Array) -> Iterator[tuple[Array, Array]]:
         for run, part in self._parts:
             if len(own := np.flatnonzero((run.start <= sites) & (sites < run.stop))):
-                found[own] += part.blocks(sites[own] - run.start, slots[own])
-        return found
+                for chosen, blocks in part.terms(sites[own] - run.start, slots[own]):
+                    yield own[chosen], blocks
 
     def product(self, vectors: Array, transposed: bool = False) -> Array:
         sums = None if transposed else self._row_sums

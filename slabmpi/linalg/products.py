@@ -70,7 +70,7 @@ def times_rows(
 def transform_compiled(matrices: Sequence[Array], array: Array) -> Array | None:
     """Multiply by one matrix along each of the last axes, if the kernels are the faster at that."""
     kernels, (heights, widths) = kernels_for(array.dtype), zip(*(one.shape for one in matrices))
-    if not (kernels and kernels.has_small_products and array.shape[-len(widths) :] == widths):
+    if not (kernels and array.dtype.kind == "f" and array.shape[-len(widths) :] == widths):
         return None
     if len(matrices) < 2 or heights[-1] < BY_COLUMNS_UP_TO or not array.size:
         return None
