@@ -74,7 +74,7 @@ def eliminate_on_lines(matrices: LineMatrices, loads: bool, maps: Array) -> "Cel
     response, black = solve_and_keep(square, given.copy(), loads)
     np.subtract(own, fluxes @ response, out=maps)
     response = reduction.response(response)
-    whole = Chequered(matrices, reduction.inverses, black) if black else None
+    whole = Chequered(matrices, [*map(Whole, reduction.inverses)], black) if black else None
     return Factorized(response, whole, None, largest(response))
 
 
@@ -97,12 +97,14 @@ def _by_kernels(
     classes = [part.reshape(count, size, size) for part, size in parts]
     if inverted:
         return _inverted(matrices, classes, black, cells.growth)
-    return Factorized(cells.whole(), Chequered(matrices, classes, Whole(black)), None, cells.growth)
+    whole = Chequered(matrices, [*map(Whole, classes)], Whole(black))
+    return Factorized(cells.whole(), whole, None, cells.growth)
 
 
 def _inverted(matrices: LineMatrices, red: list[Array], black: Array, growth: float) -> "Inverted":
     rows = matrices.board.faces_to_inner.sparse(matrices.entries)
-    return Inverted(len(black), Chequered(matrices, red, Halved(black)), rows, growth)
+    inverses = Chequered(matrices, [*map(Halved, red)], Halved(black))
+    return Inverted(len(black), inverses, rows, growth)
 
 
 def pays_to_invert(inner: int, faces: int) -> bool:

@@ -6,6 +6,7 @@ no wave fits between the black nodes, so that needs no pivoting. What is left ta
 flops. Matrices are symmetric here.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,7 +18,6 @@ from slabmpi.discretization.cell import Cell, CellMatrices
 from slabmpi.discretization.cell_inverses import Inverses, invert_unpivoted
 from slabmpi.kernels import Argument, Structures
 from slabmpi.linalg.dense import symmetric_product, transpose
-from slabmpi.linalg.products import times
 from slabmpi.linalg.sparse_stack import SparseStack
 
 
@@ -175,7 +175,7 @@ class Reduction:
 class Chequered:
     """The inverses of the whole inner matrices, from those of the `red` classes and of the rest."""
 
-    def __init__(self, matrices: LineMatrices, red: list[Array], black: Inverses) -> None:
+    def __init__(self, matrices: LineMatrices, red: Sequence[Inverses], black: Inverses) -> None:
         self._board, self._red, self._black = matrices.board, red, black
         self._coupling = self._board.red_to_black.sparse(matrices.entries)
 
@@ -192,7 +192,5 @@ class Chequered:
         return np.concatenate([self._on_red(red), black], axis=1).take(board.back, 1)
 
     def _on_red(self, loads: Array) -> Array:
-        solved = np.empty_like(loads)
-        for inverses, (rows, *_) in zip(self._red, self._board.classes):
-            times(inverses, loads[:, rows], solved[:, rows])
-        return solved
+        each = zip(self._red, self._board.classes)
+        return np.concatenate([one.solve(loads[:, own.rows]) for one, own in each], axis=1)

@@ -25,7 +25,7 @@ class Term(NamedTuple):
     direction: int
     rows: Array  # among the sites of the centre
     columns: Array  # among the sites that are read
-    blocks: Array  # in the factors' precision
+    blocks: Array  # in the factors' precision; real if the cells are
 
 
 class OpenSlab(DoubleSlab):
@@ -75,12 +75,14 @@ class OpenSlab(DoubleSlab):
         for direction, matrix in enumerate(self._matrices):
             end = self._sender(direction)
             for slot, sites in enumerate(layout.lattice.columns[layout.centre.sites].T):
-                blocks = end.impedance.in_slot(self._within, slot)
-                blocks += matrix.in_slot(end.start + self._within, slot)
+                blocks = matrix.in_slot(end.start + self._within, slot)
+                if (absorbing := end.impedance.in_slot(self._within, slot)).any():
+                    blocks = blocks + absorbing
                 rows = np.flatnonzero(blocks.any(axis=(1, 2)) & layout.schedule.is_unknown(sites))
                 blocks = blocks[rows] * (self.solver.scale / self._scale(end)[rows])
+                dtype = self.dtype if np.iscomplexobj(blocks) else np.finfo(self.dtype).dtype
                 if len(rows):
-                    found.append(Term(direction, rows, sites[rows], blocks.astype(self.dtype)))
+                    found.append(Term(direction, rows, sites[rows], blocks.astype(dtype)))
         read = np.unique(np.concatenate([term.columns for term in found]))
         terms = [term._replace(columns=read.searchsorted(term.columns)) for term in found]
         return layout.port(read), terms

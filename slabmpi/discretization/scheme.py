@@ -17,7 +17,7 @@ from slabmpi.discretization.impedance import impedance_terms
 from slabmpi.discretization.medium import Medium
 from slabmpi.errors import InputError
 from slabmpi.integration import Integrand
-from slabmpi.linalg.matrix import StencilMatrix, StoredMatrix
+from slabmpi.linalg.matrix import DiagonalMatrix, HeldMatrix, StoredMatrix
 from slabmpi.linalg.stencil import Lattice, Stencil
 from slabmpi.problem import DiscretizationSettings, Problem
 from slabmpi.problem.settings import METHODS
@@ -198,7 +198,7 @@ class Scheme(ABC):
         unknowns (groups, size) and the blocks (groups, size, size) to add for them."""
         return None
 
-    def impedance(self, side: int, outgoing: int) -> tuple[StencilMatrix, Array]:
+    def impedance(self, side: int, outgoing: int) -> tuple[HeldMatrix, Array]:
         """Give what an absorbing condition adds to the matrix on one end of the slab, and the
         size (sites, block, 1) of its term without derivatives.
 
@@ -209,8 +209,7 @@ class Scheme(ABC):
         diagonal = np.zeros((self.lattice.plane(0).stop, stencil.block, 1), complex)
         level = level * outer(self.weights[1:])
         np.add.at(diagonal.reshape(-1), numbers[numbers >= 0], level[numbers >= 0])
-        rows = (diagonal * np.eye(stencil.block))[:, :, None]
-        return StencilMatrix(self.lattice.end, rows, True), np.abs(diagonal)
+        return DiagonalMatrix(self.lattice.end, diagonal), np.abs(diagonal)
 
     def reaction(self) -> Array:
         """Give the source whose solution is one, if the faces are insulated."""

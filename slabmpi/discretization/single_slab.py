@@ -16,7 +16,7 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Keep, scheme_of
 from slabmpi.discretization.survey import Survey
-from slabmpi.linalg.matrix import StoredMatrix
+from slabmpi.linalg.matrix import HeldMatrix, StoredMatrix
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
 
 
@@ -55,7 +55,7 @@ class End(NamedTuple):
     """The sites on one end of a single slab, as the cut of an open double slab."""
 
     start: int  # the number of the first
-    impedance: StoredMatrix  # what the absorbing condition adds on them
+    impedance: HeldMatrix  # what the absorbing condition adds on them
     scale: Array  # (sites, block, 1): the load that a wave of size one makes
 
 

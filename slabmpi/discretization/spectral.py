@@ -95,7 +95,7 @@ class SpectralScheme(Scheme):
         flops = 2 * dense * faces * (dense + faces) + chequered * 2 * dense**2 * (dense + faces)
         if coupling and pays_to_invert(inner, faces):
             flops = dense**3 / 0.6 + chequered * flops
-            kept = 0.56 * dense**2 + red + 9 * inner * (1 + chequered * grid.order / 4)
+            kept = 0.56 * dense**2 + 0.75 * red + 9 * inner * (1 + chequered * grid.order / 4)
             return CellCost(kept, 4 * (dense + faces) ** 2, flops)
         merged = 7 * log2(grid.patch) * block**2
         kept = inner * faces + loads * (dense**2 + red)

@@ -90,7 +90,7 @@ class VertexScheme(Scheme):
                 along[..., 0] += edges
                 along[..., slot] -= edges
         values = self.by_site(rows[None])[..., None]
-        values[:, :, :1] += level.values
+        values[:, :, 0] += level.in_slot(np.arange(len(values)), 0)
         return StencilMatrix(level.lattice, values, True), sizes
 
     def point_source(self, reference: Array) -> Delta | None:

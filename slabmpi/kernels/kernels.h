@@ -112,6 +112,7 @@ void scatter(Matrix from, const integer *rows, Matrix to);
 double largest(Matrix matrix);
 
 /* products.c */
+enum { BY_COLUMNS_UP_TO = 4 }; /* a matrix product first packs its matrix, which costs more */
 typedef enum { PLAIN, TRANSPOSED } Form;
 integer has_small_products(void);
 bool is_small(integer rows, integer inner, integer columns);

@@ -3,7 +3,6 @@
 #include "kernels.h"
 
 enum {
-    BY_COLUMNS_UP_TO = 4, /* a matrix product first packs its matrix, which costs more than these */
     WHOLE_UP_TO = 64,     /* rows of a triangle; halving it would cost more than it saves */
     UNPACKED_UP_TO = 1 << 18, /* bytes of a right factor, so that it stays in a core's own cache */
     FEW = 64,                 /* rows of either factor; the flops would not repay packing */
@@ -129,10 +128,16 @@ void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, 
         return;
     }
     if (!adding) clear(result);
-    int height = left.rows, width = left.columns;
-    for (integer j = 0; rows && inner && j < columns; j++)
-        gemv(form == PLAIN ? "T" : "N", &width, &height, &factor, left.first, &left_stride,
-             right.first + j, &right_stride, &one, result.first + j, &stride);
+    /* All columns take their turns on a few rows, while those are in the cache. */
+    int width = left.columns, step = 1 + UNPACKED_UP_TO / sizeof(number) / most(width, 1);
+    for (integer top = 0; width && top < left.rows; top += step) {
+        int height = least(step, left.rows - top);
+        number *given = row_of(right, form == PLAIN ? 0 : top);
+        number *found = row_of(result, form == PLAIN ? top : 0);
+        for (integer j = 0; j < columns; j++)
+            gemv(form == PLAIN ? "T" : "N", &width, &height, &factor, row_of(left, top),
+                 &left_stride, given + j, &right_stride, &one, found + j, &stride);
+    }
 }
 
 /* The same for a symmetric result, of which only the lower triangle comes out right. */

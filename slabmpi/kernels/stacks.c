@@ -27,7 +27,9 @@ EXPORT integer multiply_stacks(integer axes, integer transposed, const integer *
 {
     const Matrix *matrices = (const Matrix *)words;
     const integer *steps = (const integer *)(matrices + 3);
-    if (!is_small(matrices[2].rows, matrices[1].rows, matrices[1].columns)) return false;
+    integer columns = matrices[1].columns;
+    if (columns > BY_COLUMNS_UP_TO && !is_small(matrices[2].rows, matrices[1].rows, columns))
+        return false;
     multiply_each(steps + 3 * axes, transposed ? TRANSPOSED : PLAIN, (Stack){matrices[0], steps},
                   (Stack){matrices[1], steps + axes}, (Stack){matrices[2], steps + 2 * axes});
     return true;

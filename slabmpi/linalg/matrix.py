@@ -71,8 +71,8 @@ class LatticeMatrix(ABC):
         return _sparse(values.astype(self.dtype, copy=False), self.lattice.columns)
 
 
-class StoredMatrix(LatticeMatrix):
-    """One that holds its own entries, and can take boundary conditions."""
+class HeldMatrix(LatticeMatrix):
+    """One that holds its own entries."""
 
     @property
     @abstractmethod
@@ -81,6 +81,41 @@ class StoredMatrix(LatticeMatrix):
     @abstractmethod
     def differences(self, vectors: Array) -> Array:
         """Multiply each site's rows by the vectors less their first value at that site."""
+
+
+class DiagonalMatrix(HeldMatrix):
+    """`values` are (sites, block, 1)."""
+
+    symmetric = True
+
+    def __init__(self, lattice: Lattice, values: Array) -> None:
+        self.lattice, self.values, self.dtype = lattice, values, values.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def blocks(self, sites: Array, slots: Array) -> Array:
+        found = np.zeros((len(sites), self._block, self._block), self.dtype)
+        np.einsum("cii->ci", found)[:] = self.values[sites, :, 0] * (slots == 0)[:, None]
+        return found
+
+    def terms(self, sites: Array, slots: Array) -> Iterator[tuple[Array, Array]]:
+        central = np.flatnonzero(slots == 0)
+        yield central, self.blocks(sites[central], slots[central])
+
+    def product(self, vectors: Array, transposed: bool = False) -> Array:
+        return np.asarray(self.values * vectors)
+
+    def differences(self, vectors: Array) -> Array:
+        return self.product(vectors - vectors[:, :1])
+
+    def row_sizes(self) -> Array:
+        return np.abs(self.values)
+
+
+class StoredMatrix(HeldMatrix):
+    """One that can take boundary conditions."""
 
     @abstractmethod
     def add_diagonal(self, unknowns: Array, entries: Array) -> None:
@@ -157,7 +192,7 @@ class StencilMatrix(StoredMatrix):
         self.add_diagonal(unknowns, scales)
 
 
-Part = tuple[int, StoredMatrix]  # a matrix on a run of the sites, after the number of its first
+Part = tuple[int, HeldMatrix]  # a matrix on a run of the sites, after the number of its first
 
 
 class JoinedMatrix(LatticeMatrix):

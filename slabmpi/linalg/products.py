@@ -24,7 +24,7 @@ def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
     rows, inner, columns = *stack.shape[-2:], vectors.shape[-1]
     by_columns = 1 < columns <= BY_COLUMNS_UP_TO and rows * inner >= BY_COLUMNS_FROM_ENTRIES
     is_long = max(stack.size * columns, rows * vectors.size) >= COMPILED_FROM
-    if not (by_columns or is_long and columns > 1):
+    if not (by_columns or is_long):
         return np.matmul(stack, vectors, out=out)
     if out is None:
         count = np.broadcast_shapes(stack.shape[:-2], vectors.shape[:-2])
@@ -87,11 +87,16 @@ def transform_compiled(matrices: Sequence[Array], array: Array) -> Array | None:
 
 
 def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:
-    """Do nothing, and give false, unless the kernels know these arrays and are the faster."""
+    """Do nothing, and give false, unless the kernels know these arrays and are the faster.
+
+    With few results, NumPy would also hold Python's lock.
+    """
     kernels, size = kernels_for(result.dtype), result.itemsize
-    if not (kernels and kernels.has_small_products and left.dtype == right.dtype == result.dtype):
-        return False
     *counts, rows, columns = result.shape
+    if not (kernels and left.dtype == right.dtype == result.dtype):
+        return False
+    if not (kernels.has_small_products or columns <= BY_COLUMNS_UP_TO):
+        return False
     if (left.shape[-2:], right.shape[-1]) != ((rows, right.shape[-2]), columns):
         return False
     if transposed := left.strides[-1] != size:
@@ -99,9 +104,13 @@ def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:
     matrices, steps = [], []
     for array in left, right, result:
         *outer, stride, step = array.strides
+        if array.shape[-1] == 1:  # NumPy leaves the stride of such an axis arbitrary
+            step = size
+        if array.shape[-2] == 1:
+            stride = size * array.shape[-1]
         own = array.shape[:-2]
         fits = len(own) <= len(counts) and all(n in (1, m) for n, m in zip(own[::-1], counts[::-1]))
-        if step != size or not (fits and array.flags.aligned):
+        if step != size or stride < size * array.shape[-1] or not (fits and array.flags.aligned):
             return False
         matrices += [array.ctypes.data, *array.shape[-2:], stride // size]
         steps += [0] * (len(counts) - len(own)) + [one * (n > 1) for one, n in zip(outer, own)]

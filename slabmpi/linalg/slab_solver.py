@@ -15,6 +15,7 @@ from slabmpi.linalg.dense import single_precision, transpose
 from slabmpi.linalg.dissection import Dissection
 from slabmpi.linalg.matrix import LatticeMatrix
 from slabmpi.linalg.pivoting import PivotingFactors
+from slabmpi.linalg.products import times
 from slabmpi.linalg.schedule import Ordering, Port, Schedule, pruned
 from slabmpi.linalg.stencil import Lattice
 
@@ -268,4 +269,4 @@ def _column_sizes(values: Array) -> Array:
 
 
 def multiply(blocks: Array, vectors: Array) -> Array:
-    return blocks * vectors if blocks.shape[1] == 1 else blocks @ vectors
+    return blocks * vectors if blocks.shape[1] == 1 else times(blocks, vectors)

@@ -35,7 +35,8 @@ def _factors(sizes: Sizes) -> float:
     """With the matrices, and the rows that give an open slab's outgoing traces."""
     strategy, stencil = sizes.strategy, sizes.box.stencil
     doubles = sizes.doubles if strategy.keep else 1
-    outgoing = strategy.partition.open * (stencil.slots + 5) * stencil.block * sizes.size
+    blocks = 0.7 * stencil.slots if stencil.block > 1 else stencil.slots + 5  # a cell's are real
+    outgoing = strategy.partition.open * blocks * stencil.block * sizes.size
     singles = min(doubles + 1, sizes.singles)
     return doubles * (sizes.factor_entries + outgoing) * sizes.word + singles * _matrix(sizes)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from slabmpi.linalg.element_stacks import HALVED_FROM
 from slabmpi.linalg.elements import ElementMatrix
-from slabmpi.linalg.matrix import JoinedMatrix, StencilMatrix
+from slabmpi.linalg.matrix import DiagonalMatrix, JoinedMatrix, StencilMatrix
 from slabmpi.linalg.stencil import Lattice, Stencil
 
 
@@ -86,6 +86,9 @@ def test_two_slabs_of_cells_and_an_absorbing_end(across, block, types, columns, 
     parts.append((0, StencilMatrix(both.end, blocks, False)))
     for site, added in enumerate(blocks[:, :, 0]):
         whole[site * block :, site * block :][:block, :block] += added
+    diagonal = draw(random, dtype, both.end.size, block, 1)
+    parts.append((both.size - both.end.size, DiagonalMatrix(both.end, diagonal)))
+    np.einsum("ii->i", whole)[-diagonal.size :] += diagonal.ravel()
     for sums in (None, whole.sum(axis=1).reshape(-1, block, 1)):
         check(JoinedMatrix(both, parts, sums), whole, random, dtype, columns)
 
