@@ -7,17 +7,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from slabmpi.arrays import Array
 from slabmpi.integration import legendre
 from slabmpi.integration.features import bisect
 from slabmpi.problem.intervals import Span
 
-SUM_BY_CELL_FROM = 1000  # coefficients in a cell; with fewer, a call for each cell costs more
 CHUNK = 2**19  # values at a time
 
 
@@ -166,56 +165,64 @@ class OnPieces(Quadrature):
         return self.pieces.points(self.rules)
 
     def add(self, moments: Array, values: Sequence[Array] | Array) -> None:
-        modes, last = moments.shape[2:], len(self.rules) - 1
-        by_cell = prod(modes) >= SUM_BY_CELL_FROM and self._integrates(last)
+        """Pieces that differ only along the axes so far are summed before the next is taken."""
+        tables, values = self._tables(moments.shape[2:]), np.asarray(values)
+        keys = np.array([*(which for _, which in tables), self.pieces.cell])
+        order = np.lexsort(keys)
         for part in self._chunks(moments):
-            some, block = self.pieces[part], np.asarray(values)[:, part]
-            block = self._along_axes(some, block, modes[: len(modes) - by_cell], False)
-            first = np.flatnonzero(np.r_[True, np.diff(some.cell) != 0])
-            if by_cell:  # one product takes the last axis and the sum
-                weights = self.weights(some, last, modes[last]).swapaxes(1, 2)
-                pairs = zip(np.split(block, first[1:]), np.split(weights, first[1:]))
-                sums = np.array([np.tensordot(a, b, ((0, 1), (0, 1))) for a, b in pairs])
-            else:
-                sums = np.add.reduceat(block, first)
-            sums = sums.reshape(len(first), -1, *modes)
-            np.add.at(moments.swapaxes(0, 1), some.cell[first], sums)
+            chosen = order[part]
+            block = np.moveaxis(values[:, chosen], 0, -1)
+            for axis, (table, which) in enumerate(tables):
+                lines = block.reshape(len(chosen), block.shape[1], -1)
+                lines = lines if table is None else table[which[chosen]] @ lines
+                first = np.flatnonzero(np.diff(keys[axis + 1 :, chosen], prepend=-1).any(axis=0))
+                lines, chosen = _sums_of_runs(lines, first), chosen[first]
+                block = lines.swapaxes(1, 2).reshape(len(chosen), *block.shape[2:], -1)
+            moments[:, self.pieces.cell[chosen]] += block.swapaxes(0, 1)
 
     def transposed(self, moments: Array) -> Array:
-        modes = moments.shape[2:]
+        modes, tables = moments.shape[2:], self._tables(moments.shape[2:])
         shape = [n if k == self.done else len(self.rules[k].nodes) for k, n in enumerate(modes)]
         found = np.empty((self.pieces.count, len(moments), *shape), moments.dtype)
         for part in self._chunks(moments):
-            some = self.pieces[part]
-            found[part] = self._along_axes(some, moments[:, some.cell], modes, True)
+            block = np.moveaxis(moments[:, self.pieces.cell[part]], 0, -1)
+            for table, which in tables:  # each turn takes the first axis to the back
+                lines = block.reshape(*block.shape[:2], -1)
+                lines = lines if table is None else table[which[part]].swapaxes(1, 2) @ lines
+                block = lines.swapaxes(1, 2).reshape(len(lines), *block.shape[2:], -1)
+            found[part] = block
         return found.swapaxes(0, 1)
 
-    def weights(self, pieces: Pieces, axis: int, modes: int) -> Array:
-        """Give those along an axis, (pieces, modes, nodes)."""
-        (low, high), (start, end) = pieces.spans[axis], self.cells[pieces.cell].spans[axis]
+    def weights(self, axis: int, modes: int) -> tuple[Array, Array]:
+        """Give the distinct ones along an axis, (count, modes, nodes), and each piece's number
+        among them. Halving makes few."""
+        (low, high), (start, end) = self.pieces.spans[axis], self.cells.spans[axis]
+        start, end = start[self.pieces.cell], end[self.pieces.cell]
         spans = (low - start + 1j * (high - low)) / (end - start)
-        spans, which = np.unique(spans, return_inverse=True)  # halving makes few
-        return self.rules[axis].weights(spans.real, spans.imag, modes, self.exact)[which]
+        spans, which = np.unique(spans, return_inverse=True)
+        return self.rules[axis].weights(spans.real, spans.imag, modes, self.exact), which
 
-    def _integrates(self, axis: int) -> bool:
-        return axis != self.done and bool(self.cells.high[0, axis] > self.cells.low[0, axis])
+    def _tables(self, modes: Sequence[int]) -> list[tuple[Array | None, Array]]:
+        """The `weights` of each axis; None where there is nothing to integrate."""
+        return [
+            self.weights(axis, count)
+            if axis != self.done and self.cells.high[0, axis] > self.cells.low[0, axis]
+            else (None, np.zeros(self.pieces.count, int))
+            for axis, count in enumerate(modes)
+        ]
 
     def _chunks(self, moments: Array) -> Iterator[slice]:
         step = max(1, CHUNK // moments[:, 0].size)
         return (slice(start, start + step) for start in range(0, self.pieces.count, step))
 
-    def _along_axes(
-        self, pieces: Pieces, block: Array, modes: Sequence[int], transposed: bool
-    ) -> Array:
-        """With the components last; each turn then takes the first axis to the back."""
-        block = np.moveaxis(block, 0, -1)
-        for axis, count in enumerate(modes):
-            lines = block.reshape(pieces.count, block.shape[1], -1)
-            if self._integrates(axis):
-                weights = self.weights(pieces, axis, count)
-                lines = (weights.swapaxes(1, 2) if transposed else weights) @ lines
-            block = lines.swapaxes(1, 2).reshape(pieces.count, *block.shape[2:], -1)
-        return block
+
+def _sums_of_runs(array: Array, first: Array) -> Array:
+    """As np.add.reduceat, which is several times slower along a first axis."""
+    count = len(array)
+    if len(first) == count:
+        return array
+    runs = sparse.csr_array((np.ones(count), np.arange(count), np.append(first, count)))
+    return np.reshape(runs @ array.reshape(count, -1), (len(first), *array.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -236,20 +243,21 @@ class OnLines(Quadrature):
 
     def add(self, moments: Array, values: Sequence[Array] | Array) -> None:
         axis, parts = self.across.done, self.along.pieces
-        weights = self.along.weights(parts, axis, moments.shape[2 + axis])
+        table, which = self.along.weights(axis, moments.shape[2 + axis])
         lines = np.moveaxis(np.reshape(values, (len(moments), parts.count, -1)), 0, -1)
-        lines = np.add.reduceat(weights @ lines, np.flatnonzero(np.diff(self.line, prepend=-1)))
+        lines = _sums_of_runs(table[which] @ lines, np.flatnonzero(np.diff(self.line, prepend=-1)))
         counts = [len(rule.nodes) for k, rule in enumerate(self.across.rules) if k != axis]
         lines = np.moveaxis(lines.reshape(len(self.kept), *counts, *lines.shape[1:]), -1, 0)
         self.across.add(moments, np.moveaxis(lines, -1, 2 + axis)[:, self.kept])
 
     def transposed(self, moments: Array) -> Array:
-        axis, parts = self.across.done, self.along.pieces
+        axis = self.across.done
         kept = np.moveaxis(self.across.transposed(moments), 2 + axis, -1)
         lines = np.zeros((len(moments), len(self.kept), *kept.shape[2:]), kept.dtype)
         lines[:, self.kept] = kept
         lines = lines.reshape(len(moments), -1, 1, lines.shape[-1])[:, self.line]
-        found = lines @ self.along.weights(parts, axis, lines.shape[-1])
+        table, which = self.along.weights(axis, lines.shape[-1])
+        found = lines @ table[which]
         return np.reshape(found, (*found.shape[:2], *(len(r.nodes) for r in self.along.rules)))
 
 

@@ -19,7 +19,7 @@ from benchmarks.tables import Comparison, Table
 # The values are from far finer grids. The grids are cells a side and the order, or the degree.
 WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((42, 18), (40, 16))
 SCATTERING_VALUES = {6: 9.376585e-6 + 3.0115236e-5j, 10: -1.685590e-6 - 6.50345e-7j}
-SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((5, 13), (5, 12))}
+SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((5, 13), (4, 14))}
 SURVEY_VALUES = [-0.08179 - 0.00227j, 0.06622 - 0.04072j, 0.01530 - 0.02112j]
 SURVEY_VALUES += [-0.07248 + 0.04943j, 0.01058 - 0.00130j, -0.01600 - 0.00836j]
 SURVEY_GRIDS = (56, 16, 12), (80, 26, 8)
