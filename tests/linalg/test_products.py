@@ -60,5 +60,5 @@ def test_a_matrix_along_each_axis(dtype):
     matrices = [draw(random, dtype, *shape) for shape in [(3, 7), (11, 5), (9, 6)]]
     array = draw(random, dtype, 4, 7, 5, 6)
     if (found := transform_compiled(matrices, array)) is None:
-        pytest.skip("left to BLAS on this processor")
+        pytest.skip("left to BLAS without the kernels")
     assert_close(found, np.einsum("ai,bj,ck,nijk->nabc", *matrices, array))

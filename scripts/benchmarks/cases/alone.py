@@ -5,6 +5,7 @@ from math import cos, sin
 from benchmarks import problems
 from benchmarks.bench import Bench, Task, agreement
 from benchmarks.cases.multigrid import smooth_task
+from benchmarks.cases.strongest import SCATTERING_GRIDS
 from benchmarks.launch import GIB, Failure
 from benchmarks.tables import Comparison, Table, figure, verdict
 
@@ -125,7 +126,8 @@ def two_threads(bench: Bench) -> Table:
     """Two threads in one rank against one."""
     table = Comparison("Two threads against one")
     tasks = [problems.helmholtz(bench.size(96, 16)), problems.smooth([8, 6, 6], order=8)]
-    for task in [*tasks, problems.salt(64, 6)][: bench.size(3, 1)]:
+    tasks += [problems.salt(64, 6), problems.scattering(10, *SCATTERING_GRIDS[10][0])]
+    for task in bench.size(tasks, tasks[:1]):
         for turn in bench.rounds():
             one, two = (turn.ours(task | {"threads": count}, ranks=1) for count in (1, 2))
         table.faster(task["name"], two, one, ("≥", 1.6))
