@@ -1,7 +1,7 @@
 """The sizes of errors, relative to a solution and outside the absorbing layers."""
 
 from collections.abc import Iterable
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,7 @@ class Norms:
         self._slabs, self._team, self._count = slabs, slabs.chain.team, count
         self._bounds = slabs.problem.inner_bounds
         self._volume, self._domain = volume, part or slabs.problem.domain
+        self._weights = {index: self._weights_on(index) for index in slabs.kept}
 
     @property
     def size(self) -> float:
@@ -76,11 +77,15 @@ class Norms:
         own = np.zeros(self._count)
         for index in self._slabs.kept:
             values = reduce(np.add, (part[index] for part in parts))
-            own = np.hypot(own, roots_of(partial(_squares, self._weights(index)), values))
+            own = np.hypot(own, roots_of(partial(_squares, self._weights[index]), values))
         unit = self._team.max(own)
         return np.asarray(unit * self._team.sum((own / np.where(unit > 0, unit, 1)) ** 2) ** 0.5)
 
-    def _weights(self, index: int) -> Array:
+    @cached_property
+    def _sizes(self) -> Array:
+        return self._norms(self._volume)
+
+    def _weights_on(self, index: int) -> Array:
         scheme, domain = self._slabs.singles[index].scheme, self._domain
         ends = zip(scheme.nodes, self._bounds)
         within = outer(1.0 * (low <= nodes) * (nodes <= high) for nodes, (low, high) in ends)
@@ -88,31 +93,30 @@ class Norms:
 
     def mean_sizes(self) -> Array:
         """The root mean square of each solution."""
-        whole = self._team.sum(sum((float(self._weights(i).sum()) for i in self._slabs.kept), 0.0))
-        return np.asarray(self._norms(self._volume) / np.sqrt(whole or 1))
+        whole = self._team.sum(sum((float(self._weights[i].sum()) for i in self._slabs.kept), 0.0))
+        return np.asarray(self._sizes / np.sqrt(whole or 1))
 
     def extent(self) -> Extent:
         total, whole = np.zeros(self._count), 0.0
         ends = np.full((2, self._count), -np.inf)
         for index in self._slabs.kept:
-            weights, values = self._weights(index), self._volume[index].real
+            weights, values = self._weights[index], self._volume[index].real
             total += np.tensordot(weights, values, weights.ndim)
             whole += float(weights.sum())
             if (counted := weights > 0).any():
                 values = values[counted]
                 ends = np.maximum(ends, [-values.min(axis=0), values.max(axis=0)])
         (low, high), whole = np.nan_to_num(self._team.max(ends), neginf=0), self._team.sum(whole)
-        size = self._norms(self._volume) / np.sqrt(whole or 1)
+        size = self._sizes / np.sqrt(whole or 1)
         return Extent(-low, high, self._team.sum(total) / (whole or 1), size)
 
     def of_correction(self, correction: Volume) -> list[float]:
-        choices = (correction,), (self._volume,), (self._volume, correction)
-        return list(map(_relative, *(self._norms(*parts) for parts in choices)))
+        norms = self._norms(correction), self._sizes, self._norms(self._volume, correction)
+        return list(map(_relative, *norms))
 
     def local(self) -> list[Finding]:
         """What the cells cannot hold of each solution."""
-        total, sizes = np.zeros(self._count), self._norms(self._volume)
-        sizes = np.where(sizes > 0, sizes, 1)
+        total, sizes = np.zeros(self._count), np.where(self._sizes > 0, self._sizes, 1)
         worst: list[tuple[float, tuple[float, ...]]] = [(0.0, ())] * self._count
         for index in self._slabs.kept:
             single = self._slabs.singles[index]
@@ -123,10 +127,9 @@ class Norms:
             squares = np.sum((single.scheme.local_error(self._volume[index]) / sizes) ** 2, axis=0)
             squares = (squares * volumes[..., None]).reshape(-1, self._count)
             total += squares.sum(axis=0)
-            for column, cell in enumerate(squares.argmax(axis=0)):
-                at = zip(edges, np.unravel_index(cell, volumes.shape))
-                centre = tuple(float(ends[i : i + 2].mean()) for ends, i in at)
-                worst[column] = max(worst[column], (float(squares[cell, column]), centre))
+            cells = np.unravel_index(squares.argmax(axis=0), volumes.shape)
+            at = zip(*(line.ravel()[i].tolist() for line, i in zip(centres, cells)))
+            worst = list(map(max, worst, zip(squares.max(axis=0).tolist(), at)))
         places = [max(found)[1] for found in zip(*self._team.gather(worst))]
         return list(map(Finding, np.sqrt(self._team.sum(total)).tolist(), places))
 

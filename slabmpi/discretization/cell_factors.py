@@ -21,6 +21,7 @@ from slabmpi.discretization.cell_inverses import (
 from slabmpi.discretization.chequerboard import Chequered, LineMatrices, Reduction
 from slabmpi.discretization.compiled_cells import BlackResponse, condense_symmetric
 from slabmpi.kernels import Kernels, kernels_for
+from slabmpi.linalg.compiled_factors import SymmetricFactors
 from slabmpi.linalg.dense import largest, symmetric_product, transpose
 from slabmpi.linalg.products import times
 from slabmpi.linalg.sparse_stack import SparseStack
@@ -51,8 +52,8 @@ def eliminate(
                 return Inverted(len(maps), *kept, largest(response))
     if symmetric and (kernels := kernels_for(maps.dtype)):
         maps[:] = own
-        response, inverses, growth = condense_symmetric(kernels, square, given, maps, loads)
-        return Factorized(response, Whole(inverses) if loads else None, None, growth)
+        response, own_factors, growth = condense_symmetric(kernels, square, given, maps, loads)
+        return Factorized(response, own_factors, None, growth)
     response, factors = solve_and_keep(square, given, loads)
     np.subtract(own, fluxes @ response, out=maps)
     rows = SparseStack.of(fluxes) if loads and not symmetric else None
@@ -70,7 +71,7 @@ def eliminate_on_lines(matrices: LineMatrices, loads: bool, maps: Array) -> "Cel
         inverses = invert_unpivoted(square)
         response = inverses @ given
         np.subtract(own, symmetric_product(fluxes, response), out=maps)
-        return _inverted(matrices, reduction.inverses, inverses, largest(response))
+        return _inverted(matrices, reduction.inverses, Halved(inverses), largest(response))
     response, black = solve_and_keep(square, given.copy(), loads)
     np.subtract(own, fluxes @ response, out=maps)
     response = reduction.response(response)
@@ -84,10 +85,8 @@ def _by_kernels(
     board, count, keeps = matrices.board, len(maps), inverted or loads
     sizes = np.array([one.rows.stop - one.rows.start for one in board.classes])
     red = np.empty((count * keeps, sizes @ sizes), maps.dtype)
-    black = np.empty((count * keeps, *[len(board.black)] * 2), maps.dtype)
-    cells = BlackResponse(
-        kernels, matrices, maps, not inverted, (red, black) if keeps else (None, None)
-    )
+    black = SymmetricFactors(kernels, count * keeps, len(board.black))
+    cells = BlackResponse(kernels, matrices, maps, not inverted, (red, black) if keeps else None)
     if max(cells.red_growth, cells.growth if inverted else 0) > MOST_GROWTH:
         raise np.linalg.LinAlgError("the cell needs pivoting")
     if not keeps:  # lines of a cell's own would take more memory than the red rows
@@ -97,14 +96,16 @@ def _by_kernels(
     classes = [part.reshape(count, size, size) for part, size in parts]
     if inverted:
         return _inverted(matrices, classes, black, cells.growth)
-    whole = Chequered(matrices, [*map(Whole, classes)], Whole(black))
+    whole = Chequered(matrices, [*map(Whole, classes)], black)
     return Factorized(cells.whole(), whole, None, cells.growth)
 
 
-def _inverted(matrices: LineMatrices, red: list[Array], black: Array, growth: float) -> "Inverted":
+def _inverted(
+    matrices: LineMatrices, red: list[Array], black: Inverses, growth: float
+) -> "Inverted":
     rows = matrices.board.faces_to_inner.sparse(matrices.entries)
-    inverses = Chequered(matrices, [*map(Halved, red)], Halved(black))
-    return Inverted(len(black), inverses, rows, growth)
+    inverses = Chequered(matrices, [*map(Halved, red)], black)
+    return Inverted(len(red[0]), inverses, rows, growth)
 
 
 def pays_to_invert(inner: int, faces: int) -> bool:
@@ -125,7 +126,7 @@ class Factorized:
     def solve(self, loads: Array) -> tuple[Array, Array]:
         """Give A⁻¹f and its fluxes."""
         assert self._inverses
-        inner = self._inverses.solve(loads.copy())
+        inner = self._inverses.solve(loads)
         return inner, self._fluxes.times(inner) if self._fluxes else self.extend_transposed(loads)
 
     def solve_transposed(self, loads: Array, faces: Array) -> Array:

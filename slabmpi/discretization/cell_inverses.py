@@ -32,7 +32,7 @@ class Inverses(Protocol):
     def nbytes(self) -> int: ...
 
     def solve(self, loads: Array, transposed: bool = False) -> Array:
-        """It may overwrite the loads."""
+        """The loads stay as they are."""
 
 
 def solve_and_keep(squares: Array, given: Array, keep: bool) -> tuple[Array, Inverses | None]:
@@ -76,6 +76,7 @@ class Pivoted:
             self._factors = []
         if self._whole:
             return self._whole.solve(loads, transposed)
+        loads = loads.copy()
         if len(self._factors) < len(loads):
             joined = loads.transpose(1, 0, 2).reshape(loads.shape[1], -1)
             solved = self._factors[0].solve(joined, None, transposed)

@@ -7,30 +7,31 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.kernels import Kernels, Structures
+from slabmpi.linalg.compiled_factors import SymmetricFactors
 from slabmpi.linalg.dense import largest
 
 
 def condense_symmetric(
-    kernels: Kernels, squares: Array, couplings: Array, maps: Array, inverts: bool
-) -> tuple[Array, Array, float]:
-    """Subtract BᵀA⁻¹B from the maps. Give A⁻¹B, A⁻¹ if it `inverts`, and the largest entry of the
-    first, which is infinite if a cell is singular."""
+    kernels: Kernels, squares: Array, couplings: Array, maps: Array, keeps: bool
+) -> tuple[Array, SymmetricFactors | None, float]:
+    """Subtract BᵀA⁻¹B from the maps. Give A⁻¹B, the factors of A if it `keeps` them, and the
+    largest entry of the first, which is infinite if a cell is singular."""
     count, *sizes = couplings.shape
-    given = (np.ascontiguousarray(one, kernels.dtype) for one in (squares, couplings))
     response, growths = np.empty(couplings.shape, kernels.dtype), np.empty(count)
-    inverses = np.empty((count * inverts, *squares.shape[1:]), kernels.dtype)
+    given = (np.ascontiguousarray(one, kernels.dtype) for one in (squares, couplings))
+    factors = SymmetricFactors(kernels, count, sizes[0]) if keeps else None
     room = kernels.room(kernels.call("room_to_condense", *sizes))
-    found = maps, response, inverses if inverts else None, growths
+    found = maps, response, factors.compiled if factors else None, growths
     kernels.call("condense_stack", count, *sizes, *given, *found, room)
-    return response, inverses, largest(growths)
+    return response, factors, largest(growths)
 
 
 class BlackResponse:
     """Some cells, by the black rows of their response. Each product solves for the red nodes anew,
     which takes about as long as reading their rows would.
 
-    Making one writes the cells' `maps`, and any `inverses` of the red classes and of the black
-    nodes. Unless it `responds`, that is all, and it takes no products.
+    Making one writes the cells' `maps`, and any `kept` inverses of the red classes and factors of
+    the black nodes. Unless it `responds`, that is all, and it takes no products.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class BlackResponse:
         matrices: LineMatrices,
         maps: Array,
         responds: bool,
-        inverses: tuple[Array, Array] | tuple[None, None],
+        kept: tuple[Array, SymmetricFactors] | None,
     ) -> None:
         board, dtype = matrices.board, kernels.dtype
         self._kernels, self._structure = kernels, Structures()
@@ -51,7 +52,8 @@ class BlackResponse:
         arrays = diagonals, rows if responds else None
         self._cells = self._structure(board.compiled, self.count, entries, step, *arrays)
         growths = np.empty((self.count, len(board.classes) + 1))
-        self._call("eliminate_cells", 0, maps, *inverses, growths)
+        red, black = (kept[0], kept[1].compiled) if kept else (None, None)
+        self._call("eliminate_cells", 0, maps, red, black, growths)
         growths[np.isnan(growths)] = np.inf
         self.red_growth, self.growth = float(growths[:, :-1].max()), float(growths[:, -1].max())
 

@@ -234,9 +234,12 @@ class Terms:
     def matrices(self, cells: Array, dtype: np.dtype) -> CellMatrices:
         """Of the cells with these flat indices."""
         cell, dimension = self._cell, self._grid.dimension
-        matrices = cell.zeros(len(cells), dtype)
-        for axis, lines in enumerate(self._lines(cells)):
-            cell.add_lines(matrices, axis, lines)
+        lines = list(self._lines(cells))
+        matrices = cell.zeros(count := max(map(len, lines)), dtype)
+        for axis, own in enumerate(lines):
+            cell.add_lines(matrices, axis, own)
+        if count < len(cells):
+            matrices = CellMatrices(*(one.repeat(len(cells), 0) for one in matrices))
         for (i, j), entry in self._conductivity.items():
             if i != j:
                 widths, unit = self._widths(cells), outer([cell.weights] * dimension)
@@ -246,7 +249,7 @@ class Terms:
         np.einsum("cii->ci", matrices.inner_from_inner)[:] += self._diagonal(cells)
 
         for rows, inner_matrices in self._integrated_inside(cells):
-            squares = matrices.inner_from_inner.reshape(len(cells), *inner_matrices.shape[1:])
+            squares = matrices.inner_from_inner
             squares[slice(None) if len(rows) == len(cells) else rows] += inner_matrices
         for rows, whole in self._integrated_stiffness(cells):
             parts = (whole[:, a, b] for a, b in product((cell.inner, cell.faces), repeat=2))
@@ -255,20 +258,19 @@ class Terms:
         return matrices
 
     def _integrated_inside(self, cells: Array) -> Iterator[tuple[Array, Array]]:
-        """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes,
-        (cells, *nodes, *nodes)."""
+        """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes."""
         cell, axes = self._cell, range(self._grid.dimension)
         for rough, factor in ((self._rough_reaction, 1), (self.rough_capacity, self._medium.mass)):
             rows, places = _find(rough, cells)
             if len(rows):
                 moments = factor * self._widths(cells[rows]).prod(0) * rough.coefficients[0, places]
-                yield rows, legendre.gram_by_axes([cell.mass_table] * len(axes), moments)
+                yield rows, legendre.gram([cell.mass_table] * len(axes), moments)
         rows, places = _find(self._rough_drift, cells)
         for axis in axes if len(rows) else ():
             tables = [cell.slope_table if other == axis else cell.mass_table for other in axes]
             moments = self._rough_drift.coefficients[axis, places]
             widths = self._widths(cells[rows])
-            yield rows, legendre.gram_by_axes(tables, widths.prod(axis=0) / widths[axis] * moments)
+            yield rows, legendre.gram(tables, widths.prod(axis=0) / widths[axis] * moments)
 
     def _widths(self, cells: Array) -> Array:
         """Along each axis, (d, cells), with an axis more for each of a cell's own."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, cycle, islice
+from functools import cached_property
+from itertools import accumulate, cycle, islice, pairwise
 from math import gcd
+from operator import add
 
 import numpy as np
 
@@ -99,8 +101,13 @@ class Partition:
         return range(doubles.start, self.slabs if doubles.stop == self.doubles else doubles.stop)
 
     def width(self, double: int) -> int:
-        cuts = self.cuts
-        return sum(cuts[single + 1] - cuts[single] for single in self.singles(double))
+        return self.widths[double]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """Of the double slabs, in cells."""
+        own = [stop - start for start, stop in pairwise(self.cuts)]
+        return list(map(add, own, own[1:] + own[: self.periodic])) or own
 
     def sides(self, double: int) -> tuple[int, ...]:
         """Which of its two faces, 0 and 1, are interfaces."""

@@ -113,13 +113,25 @@ class WeakForm:
         """Give the part of the solution that is too fine for either method, in a run of the cells
         with a rough ρ. It solves a cell's diffusion for the fine part of f - ρu. The `reaction` ρu
         and the result are on the fine nodes."""
+        to_modes, to_bubbles, to_nodes = self._bubble_transforms
+        fine = to_modes(reaction)
+        fine = fine - load[run] if load.ndim else fine
+        fine[:, *[slice(self._grid.order - 2)] * len(self._axes)] = 0
+        found = to_bubbles(fine)
+        return to_nodes(np.multiply(found, self._compliance[run], out=found))
+
+    @cached_property
+    def _bubble_transforms(self) -> list[legendre.Transform]:
+        """From the fine nodes to the modes, from those to the bubbles, and back with a minus."""
         modes, count = self._coefficients.modes, len(self._axes)
-        given = load[run] if load.ndim else load
-        fine = given - legendre.transform([legendre.to_modes(modes)] * count, reaction)
-        fine[:, *[slice(self._grid.order - 2)] * count] = 0
         bubbles = _bubbles(modes)[1]
-        found = legendre.transform([bubbles.T] * count, fine) * self._compliance[run]
-        return legendre.transform([legendre.to_nodes(modes, modes) @ bubbles] * count, found)
+        back = legendre.to_nodes(modes, modes) @ bubbles
+        each = (
+            [legendre.to_modes(modes)] * count,
+            [bubbles.T] * count,
+            [-back, *[back] * (count - 1)],
+        )
+        return list(map(legendre.Transform, each))
 
     @cached_property
     def _compliance(self) -> Array:
@@ -233,21 +245,25 @@ class WeakForm:
             return found
 
         order, modes, cells = self._grid.order, self._coefficients.modes, moments.cells
-        nodes, found = u.shape[len(self._axes) :], np.zeros(u.shape)
+        nodes, found = u.shape[len(self._axes) :], np.zeros(())
         if len(cells) < prod(u.shape[: len(self._axes)]):
-            values = samples * legendre.transform(self._matrices(order, trial, face), u)
-            found = legendre.transform(self._tests(order, test, face), values)
+            matrices, tests = self._matrices(order, trial, face), self._tests(order, test, face)
+            if np.size(samples) == 1:
+                found = samples * legendre.transform(list(map(np.matmul, tests, matrices)), u)
+            else:
+                found = legendre.transform(tests, samples * legendre.transform(matrices, u))
         if len(cells):
             weights, listed = self._projection(moments, component), u.reshape(-1, *nodes)
-            matrices, tests = self._matrices(modes, trial, face), self._tests(modes, test, face)
-            found = found.astype(
-                np.result_type(found, u, weights, 0 if load is None else load), order="C"
-            )
+            to_fine = legendre.Transform(self._matrices(modes, trial, face))
+            tested = legendre.Transform(self._tests(modes, test, face))
+            dtype = np.result_type(found, u, weights, 0 if load is None else load)
+            found = np.broadcast_to(found, u.shape).astype(dtype, order="C")
             for run in cached_runs(len(cells), 2 * weights[0].size):
-                values = weights[run] * legendre.transform(matrices, listed[cells[run]])
+                fine = to_fine(listed[cells[run]]).astype(dtype, copy=False)
                 if load is not None:
-                    values = values + weights[run] * self._scattered(run, values, load)
-                found.reshape(-1, *nodes)[cells[run]] = legendre.transform(tests, values)
+                    fine += self._scattered(run, weights[run] * fine, load)
+                fine *= weights[run]
+                found.reshape(-1, *nodes)[cells[run]] = tested(fine)
         return found * self._measure(face, test, trial)
 
     def _at_point(self, reference: Array) -> Array:

@@ -318,19 +318,24 @@ def delta(
     `density` gives it on the nodes (order,) of a unit cell, from its place in that cell. Unless
     it is `per_volume`, the cells' sizes do not enter.
     """
-    homes = list(product(*map(_homes, grid.axes, reference)))
+    first, *others = grid.axes
+    along = _homes(first, reference[0])
+    if not (grid.holes or any(cell in first.span for cell, _ in along)):
+        return None
+    homes = list(product(along, *map(_homes, others, reference[1:])))
     if grid.holes:
         homes = [one for one in homes if not grid.holes.removed[*(cell for cell, _ in one)]]
     if not homes:  # on another grid than the problem's own
         raise InputError("a point source lies in a cell that domain.exclude removes")
-    if not (own := [one for one in homes if one[0][0] in grid.axes[0].span]):
+    if not (own := [one for one in homes if one[0][0] in first.span]):
         return None
     places, values = [], []
     for home in own:
         nodes, shares = np.zeros(1, int), np.array([1 / len(homes)])
         for axis, (cell, fraction) in zip(grid.axes, home):
             width = axis.all_edges[cell + 1] - axis.all_edges[cell]
-            nodes = (axis.size * nodes[:, None] + axis.cell_indices[cell - axis.span.start]).ravel()
+            corner = (cell - axis.span.start) * (axis.order - 1)
+            nodes = (axis.size * nodes[:, None] + np.arange(corner, corner + axis.order)).ravel()
             shares = (shares[:, None] * (density(fraction) / width**per_volume)).ravel()
         places.append(nodes)
         values.append(shares)

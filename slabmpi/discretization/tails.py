@@ -5,7 +5,10 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array, cached_runs, in_parts
+from slabmpi.kernels import Kernels, Structures, kernels_for
 from slabmpi.linalg.products import times
+
+COMPILED_FROM = 4  # real columns; the kernel takes them as its vectors
 
 
 def tail_squares(basis: Array, values: Array) -> Array:
@@ -13,29 +16,51 @@ def tail_squares(basis: Array, values: Array) -> Array:
 
     `basis` is a Cell's.
     """
-    order, dimension, columns = len(basis), values.ndim - 1, values.shape[-1]
-    cells = [size // (order - 1) for size in values.shape[:-1]]
-    modes = [-1, -3, -2, -4] if order > 4 else [-1, max(order - 3, 1)]
-    parts, nodes = in_parts(values), list(range(dimension, 2 * dimension))
-    sums = np.empty((dimension, *cells, len(modes), parts.shape[-1]))
-    for run in cached_runs(cells[0], parts[: order - 1].size):
-        own = parts[run.start * (order - 1) : run.stop * (order - 1) + 1]
-        for axis in range(dimension):
-            found, counts = _by_cells_along(basis[modes], own, axis), [order] * dimension
-            for other in (other for other in range(dimension) if other != axis):
-                found = _by_cells_along(basis, found, other)
-            counts[axis] = len(modes)
-            shape = [n for size, count in zip(found.shape, counts) for n in (size // count, count)]
-            found = found.reshape(*shape, -1)
-            labels = [*(k for pair in enumerate(nodes) for k in pair), 2 * dimension]
-            kept = [*range(dimension), nodes[axis], 2 * dimension]
-            sums[axis, run] = np.einsum(found, labels, found, labels, kept)
+    order, columns, parts = len(basis), values.shape[-1], in_parts(values)
+    tail = basis[[-1, -3, -2, -4] if order > 4 else [-1, max(order - 3, 1)]]
+    if parts.shape[-1] >= COMPILED_FROM and (kernels := kernels_for(parts.dtype)):
+        sums = _by_kernels(kernels, basis, tail, parts)
+    else:
+        sums = _sums_of_squares(basis, tail, parts)
     if sums.shape[-1] > columns:
         sums = sums[..., ::2] + sums[..., 1::2]
     last, before = (sums[..., first::2, :].sum(axis=-2) for first in (0, 1))
     fall = np.minimum(last / np.maximum(before, 1e-300), 1)
     # Those beyond fall likewise; if they hardly do, many of them count.
     return np.asarray(last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall))
+
+
+def _sums_of_squares(basis: Array, tail: Array, values: Array) -> Array:
+    """Of the coefficients that `tail` gives along each axis, (d, *cells, modes, columns)."""
+    order, dimension = len(basis), values.ndim - 1
+    cells, nodes = [n // (order - 1) for n in values.shape[:-1]], range(dimension, 2 * dimension)
+    sums = np.empty((dimension, *cells, len(tail), values.shape[-1]))
+    for run in cached_runs(cells[0], values[: order - 1].size):
+        own = values[run.start * (order - 1) : run.stop * (order - 1) + 1]
+        for axis in range(dimension):
+            found, counts = _by_cells_along(tail, own, axis), [order] * dimension
+            for other in (other for other in range(dimension) if other != axis):
+                found = _by_cells_along(basis, found, other)
+            counts[axis] = len(tail)
+            shape = [n for size, count in zip(found.shape, counts) for n in (size // count, count)]
+            found = found.reshape(*shape, -1)
+            labels = [*(k for pair in enumerate(nodes) for k in pair), 2 * dimension]
+            kept = [*range(dimension), nodes[axis], 2 * dimension]
+            sums[axis, run] = np.einsum(found, labels, found, labels, kept)
+    return sums
+
+
+def _by_kernels(kernels: Kernels, basis: Array, tail: Array, values: Array) -> Array:
+    (*shape, columns), order, structure = values.shape, len(basis), Structures()
+    corners = np.ravel_multi_index(np.ix_(*(range(0, n - 1, order - 1) for n in shape)), shape)
+    lines = np.ravel_multi_index(np.ix_(*[range(order)] * (len(shape) - 1), [0]), shape)
+    matrices = (np.ascontiguousarray(one, kernels.dtype) for one in (basis, tail))
+    bases = np.array([structure(one, *one.shape, order) for one in matrices])
+    sums = np.empty((*corners.shape, len(shape), len(tail), columns), kernels.dtype)
+    room = kernels.room(3 * kernels.padded(lines.size * order * columns))
+    cells = corners.size, corners, len(shape), lines.size, lines
+    kernels.call("sum_tails", *cells, bases, columns, values, sums, room)
+    return np.moveaxis(sums, -3, 0)
 
 
 def _by_cells_along(matrix: Array, values: Array, axis: int) -> Array:

@@ -1,14 +1,15 @@
 """Legendre polynomials, orthonormal on [0, 1], and arrays of them along several axes."""
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from math import prod
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.products import times, transform_compiled
+from slabmpi.linalg.products import compiled_transform, times
 
 
 @cache
@@ -46,16 +47,20 @@ def derivative(modes: int) -> Array:
 
 
 @cache
+def _at_gauss(count: int, modes: int) -> Array:
+    return values(gauss(count)[0], modes)
+
+
+@cache
 def to_modes(count: int) -> Array:
     """The matrix (count, count) from values at the Gauss nodes to coefficients."""
-    nodes, weights = gauss(count)
-    return values(nodes, count).T * weights
+    return np.asarray(_at_gauss(count, count).T * gauss(count)[1])
 
 
 @cache
 def to_nodes(count: int, modes: int) -> Array:
     """The matrix (count, modes) from coefficients to the projection's values at Gauss nodes."""
-    return values(gauss(count)[0], modes) * (np.arange(modes) < count)
+    return np.asarray(_at_gauss(count, modes) * (np.arange(modes) < count))
 
 
 def along(matrix: Array, array: Array, axis: int) -> Array:
@@ -71,13 +76,22 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
     return found.reshape(*before, len(matrix), *after)
 
 
+class Transform:
+    """The product with one matrix along each of the last axes, for any number of arrays."""
+
+    def __init__(self, matrices: Sequence[Array]) -> None:
+        self._matrices, self._compiled = matrices, compiled_transform(matrices)
+
+    def __call__(self, array: Array) -> Array:
+        if (found := self._compiled(array)) is not None:
+            return found
+        for axis, matrix in reversed(list(enumerate(self._matrices, -len(self._matrices)))):
+            array = along(matrix, array, axis)
+        return array
+
+
 def transform(matrices: Sequence[Array], array: Array) -> Array:
-    """The product with one matrix along each of the last axes."""
-    if matrices and (found := transform_compiled(matrices, array)) is not None:
-        return found
-    for axis, matrix in reversed(list(enumerate(matrices, -len(matrices)))):
-        array = along(matrix, array, axis)
-    return array
+    return Transform(matrices)(array)
 
 
 def gram(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -> Array:
@@ -86,21 +100,47 @@ def gram(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -
     `coefficients` (cells, *modes) are those of g; `tables` are from `triple_products`. Two
     `orders` list the axes of the rows and of the columns, slowest first, if not as they come.
     """
-    rows, columns = np.prod([table.shape[:2] for table in tables], axis=0)
-    return gram_by_axes(tables, coefficients, *orders).reshape(len(coefficients), rows, columns)
+    pairs = tuple(_pairs(*table.shape[:2], _is_symmetric(table)) for table in tables)
+    product = transform([one[own.distinct] for one, own in zip(tables, pairs)], coefficients)
+    first, second = map(tuple, orders or [range(len(tables))] * 2)
+    return product.reshape(len(product), -1).take(_places(pairs, first, second), 1)
 
 
-def gram_by_axes(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -> Array:
-    """The same as (cells, *rows, *columns), which spares a copy."""
-    product = transform([table.reshape(-1, table.shape[-1]) for table in tables], coefficients)
-    product = product.reshape(len(product), *(size for one in tables for size in one.shape[:2]))
-    first, second = orders or [range(len(tables))] * 2
-    return product.transpose(0, *(1 + 2 * i for i in first), *(2 + 2 * i for i in second))
+def _is_symmetric(table: Array) -> bool:
+    return len(table) == table.shape[1] and bool((table == table.swapaxes(0, 1)).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Of polynomials along one axis."""
+
+    distinct: tuple[Array, ...]  # those whose products differ
+    places: Array  # for every pair, its number among those
+
+
+@cache
+def _pairs(rows: int, columns: int, symmetric: bool) -> Pairs:
+    down, across = np.indices((rows, columns))
+    if symmetric:
+        down, across = np.minimum(down, across), np.maximum(down, across)
+    distinct, places = np.unique(down * columns + across, return_inverse=True)
+    return Pairs(np.divmod(distinct, columns), places.reshape(rows, columns))
+
+
+@lru_cache(maxsize=4)  # each is as large as a cell's matrix
+def _places(pairs: tuple[Pairs, ...], first: tuple[int, ...], second: tuple[int, ...]) -> Array:
+    """Give those of a matrix's entries (rows, columns) in the product of all axes' pairs."""
+    places = np.zeros((), np.intp)
+    for own in pairs:
+        places = np.add.outer(places * len(own.distinct[0]), own.places)
+    places = places.transpose(*(2 * i for i in first), *(1 + 2 * i for i in second))
+    return places.reshape(prod(places.shape[: len(pairs)]), -1)
 
 
 def triple_products(left: Array, right: Array, modes: int) -> Array:
     """∫ φ ψ P as (φ, ψ, modes), for polynomials whose coefficients are the columns given."""
-    nodes, weights = gauss((len(left) + len(right) + modes) // 2)
-    first, second = (values(nodes, len(basis)) @ basis for basis in (left, right))
+    count = (len(left) + len(right) + modes) // 2
+    first, second = (_at_gauss(count, len(basis)) @ basis for basis in (left, right))
     pairs = first[:, :, None] * second[:, None]
-    return np.tensordot(pairs, weights[:, None] * values(nodes, modes), (0, 0))
+    table = np.tensordot(pairs, gauss(count)[1][:, None] * _at_gauss(count, modes), (0, 0))
+    return (table + table.swapaxes(0, 1)) / 2 if left is right else table

@@ -44,7 +44,7 @@ class Kernels:
         """Give so many numbers of workspace, from the start of a cache line."""
         size = self.dtype.itemsize
         whole = np.empty(count * size + CACHE_LINE, np.uint8)
-        return whole[-whole.ctypes.data % CACHE_LINE :][: count * size].view(self.dtype)
+        return whole[-_word(whole) % CACHE_LINE :][: count * size].view(self.dtype)
 
 
 @cache
@@ -73,8 +73,11 @@ class Structures:
 def _word(argument: Argument) -> int:
     if not isinstance(argument, np.ndarray):
         return int(argument or 0)
-    assert argument.flags.c_contiguous
-    return argument.ctypes.data
+    try:  # three times as fast
+        return ctypes.addressof(ctypes.c_char.from_buffer(argument))
+    except (TypeError, ValueError):  # it is empty, or not to be written
+        assert argument.flags.c_contiguous
+        return argument.ctypes.data
 
 
 def _blas(name: str) -> int:

@@ -118,10 +118,10 @@ static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, integer
     return largest(solved);
 }
 
-/* A cell's `red` inverses come one after the other; these, the `black` ones and the responses may
- * be null. `growths` are how much each red class amplifies, and then the black nodes. */
-EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red, number *black,
-                            double *growths, number *room)
+/* A cell's `red` inverses come one after the other; these, the `black` factors and the responses
+ * may be null. `growths` are how much each red class amplifies, and then the black nodes. */
+EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red,
+                            const StripStack *black, double *growths, number *room)
 {
     const Board *board = cells->board;
     integer middle = board->black, faces = board->faces, size = middle + faces;
@@ -135,11 +135,10 @@ EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red, numbe
             *growths++ = eliminate_red(cell, one, rest, middle, red, room);
             if (red) red += one->within.rows * one->within.rows;
         }
-        *growths++ = condense(own, !cells->responses, map, cells->responses, black, room);
+        *growths++ = condense(own, !cells->responses, map, cells->responses, room);
         copy(map, matrix_in(maps, k, faces, faces));
         if (cells->responses) copy(part(own.factors, 0, middle, middle, size), cell.response);
-        if (black)
-            copy(part(own.factors, 0, middle, 0, middle), matrix_in(black, k, middle, middle));
+        if (black) keep_in_stack(own, black, k, room);
     }
 }
 

@@ -120,3 +120,12 @@ VECTORIZED double largest(Matrix matrix)
            }){found}
         .size;
 }
+
+/* It stops at the first row that is not. */
+VECTORIZED bool is_zero(Matrix matrix)
+{
+    integer found = 0;
+    for (integer i = 0; !found && i < matrix.rows; i++)
+        for (integer j = 0; j < matrix.columns; j++) found |= row_of(matrix, i)[j] != 0;
+    return !found;
+}

@@ -37,7 +37,7 @@ EXPORT void place_entries(const Factors *factors, integer index, const Entries *
                 to = row_of(front.upper, row) + left - size;
             } else {
                 integer top = row - row % batch->strip;
-                Matrix strip = strip_of(batch, front, top);
+                Matrix strip = strip_of(front.own, top);
                 to = row_of(strip, row - top) + left, width = least(block, strip.columns - left);
             }
             if (parts == 1)
@@ -90,26 +90,19 @@ static bool eliminate_symmetric(const Batch *batch, Front front, const Matrix *c
     Symmetric s = take_symmetric(&room, size, width);
     Matrix own = part(s.rows, 0, size, 0, size), coupling = part(s.rows, 0, size, size, width);
     for (integer top = 0; top < size; top += batch->strip)
-        copy(strip_of(batch, front, top), rows_of(own, top, size));
+        copy(strip_of(front.own, top), rows_of(own, top, size));
     copy(front.upper, coupling);
     add_children(batch, children, own, 0, 0, true);
     add_children(batch, children, coupling, 0, size, false);
     mirror(own);
 
-    if (size >= FACTORS_FROM) s.strip = batch->strip, s.joined = front.joined;
+    bool inverting = size < FACTORS_FROM;
+    if (!inverting) s.strip = batch->strip;
     double growth = factorize(s, room);
     if (growth != growth) return false;
     subtract_complement(s, true, false, result);
-    if (size < FACTORS_FROM) substitute(s), invert_factors(s, room);
-    for (integer top = 0; top < size; top += batch->strip) {
-        Matrix strip = strip_of(batch, front, top);
-        if (size < FACTORS_FROM) {
-            front.joined[top / batch->strip] = top > 0;
-            copy(part(s.factors, top, strip.columns, 0, strip.columns), strip);
-        } else {
-            transpose(part(s.factors, 0, strip.columns, top, strip.columns), strip);
-        }
-    }
+    if (inverting) substitute(s);
+    keep_factors(s, inverting, front.own, room);
     copy(part(s.factors, 0, size, size, width), front.upper);
     return true;
 }
@@ -120,7 +113,7 @@ static bool eliminate_general(const Batch *batch, Front front, const Matrix *chi
     integer size = batch->separator, width = size + batch->border;
     Matrix tableau = take_aligned(&room, size, width), own = part(tableau, 0, size, 0, size);
     Matrix solved = part(tableau, 0, size, size, width);
-    copy(strip_of(batch, front, 0), own);
+    copy(strip_of(front.own, 0), own);
     add_children(batch, children, own, 0, 0, false);
     add_children(batch, children, front.upper, 0, size, false);
     add_children(batch, children, front.lower, size, 0, false);
@@ -129,7 +122,7 @@ static bool eliminate_general(const Batch *batch, Front front, const Matrix *chi
     if (!IS_SINGLE) copy(front.upper, solved);
     if (!reduce(IS_SINGLE ? own : tableau, true, room)) return false;
     if (IS_SINGLE) multiply(1, PLAIN, own, front.upper, false, solved);
-    copy(own, strip_of(batch, front, 0));
+    copy(own, strip_of(front.own, 0));
     multiply(-1, PLAIN, front.lower, solved, false, result);
     copy(solved, front.upper);
     transpose(front.lower, solved);

@@ -110,6 +110,7 @@ void keep_symmetric_part(Matrix square);
 void gather(Matrix from, const integer *rows, Matrix to);
 void scatter(Matrix from, const integer *rows, Matrix to);
 double largest(Matrix matrix);
+bool is_zero(Matrix matrix);
 
 /* products.c */
 enum { BY_COLUMNS_UP_TO = 4 }; /* a matrix product first packs its matrix, which costs more */
@@ -150,5 +151,34 @@ void subtract_complement(Symmetric s, bool halved, bool adding, Matrix result);
 /* After that, turn the right part of the factors into A⁻¹B, and then the left one into A⁻¹. */
 void substitute(Symmetric s);
 void invert_factors(Symmetric s, number *room);
-/* All of these, with D in `map`. Give the growth of A⁻¹B if `solving`, else of the factors. */
-double condense(Symmetric s, bool halved, Matrix map, bool solving, bool inverting, number *room);
+/* All but the last, with D in `map`. Give the growth of A⁻¹B if `solving`, else of the factors. */
+double condense(Symmetric s, bool halved, Matrix map, bool solving, number *room);
+
+/* strips.c: those factors of A, transposed, in strips of rows that end at the diagonal. If all
+ * strips are joined, they hold A⁻¹. */
+typedef struct {
+    number *entries;
+    integer size, strip;
+    bool *joined;
+} Strips;
+
+/* Each has a `step` of entries, and a flag for each row. */
+typedef struct {
+    Strips first;
+    integer step;
+} StripStack;
+
+/* The strip that begins with row `top`. */
+INLINE Matrix strip_of(Strips strips, integer top)
+{
+    integer end = least(top + strips.strip, strips.size);
+    return matrix_at(strips.entries + top * (top + strips.strip) / 2, end - top, end);
+}
+
+/* Unless it is `inverting`, the strips must be those of the factorization. */
+void keep_factors(Symmetric s, bool inverting, Strips kept, number *room);
+void keep_in_stack(Symmetric s, const StripStack *stack, integer index, number *room);
+/* Multiply by the pivots' inverses. */
+void apply_pivots(Strips factors, Form form, Matrix load, Matrix result);
+/* Solve in place with the unit lower triangle between the pivots, or with its transpose. */
+void solve_triangle(Strips factors, Form form, Matrix values);

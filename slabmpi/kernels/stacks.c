@@ -16,7 +16,10 @@ INLINE Stack one_of(Stack stack, integer index)
 
 static void multiply_each(const integer *counts, Form form, Stack left, Stack right, Stack result)
 {
-    if (*counts < 0) multiply(1, form, left.matrix, right.matrix, false, result.matrix);
+    if (*counts < 0 && is_zero(right.matrix)) /* point sources load few cells */
+        clear(result.matrix);
+    else if (*counts < 0)
+        multiply(1, form, left.matrix, right.matrix, false, result.matrix);
     for (integer k = 0; k < *counts; k++)
         multiply_each(counts + 1, form, one_of(left, k), one_of(right, k), one_of(result, k));
 }

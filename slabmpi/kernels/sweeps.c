@@ -114,32 +114,6 @@ VECTORIZED static void add_to_parent(const Task *task)
             run->length * columns);
 }
 
-/* Multiply by the pivots' inverses. */
-static void apply_inverse(const Batch *batch, Front front, Form form, Matrix load, Matrix result)
-{
-    for (integer top = 0; top < batch->separator; top += batch->strip) {
-        Matrix strip = strip_of(batch, front, top);
-        integer first = pivot_of(front.joined, batch->strip, top), end = strip.columns;
-        multiply(1, form, part(strip, 0, strip.rows, first, end), rows_of(load, first, end), false,
-                 rows_of(result, top, end));
-        multiply(1, TRANSPOSED, part(strip, 0, strip.rows, first, top), rows_of(load, top, end),
-                 true, rows_of(result, first, top));
-    }
-}
-
-/* Solve in place with the unit lower triangle between the pivots, or with its transpose. */
-static void solve_triangle(const Batch *batch, Front front, Form form, Matrix values)
-{
-    integer count = (batch->separator + batch->strip - 1) / batch->strip;
-    for (integer k = 1; k < count; k++) {
-        integer top = (form == PLAIN ? k : count - k) * batch->strip;
-        Matrix strip = strip_of(batch, front, top), own = rows_of(values, top, strip.columns);
-        Matrix before = rows_of(values, 0, pivot_of(front.joined, batch->strip, top));
-        multiply(-1, form, part(strip, 0, strip.rows, 0, before.rows), form == PLAIN ? before : own,
-                 true, form == PLAIN ? own : before);
-    }
-}
-
 /* Leave a box's load on its front, if it is `loaded`. */
 static void *pass_up(void *given)
 {
@@ -160,11 +134,11 @@ static void *pass_up(void *given)
     if (!task->loaded) return NULL;
 
     Front front = front_of(&sweep->factors, batch, task->box);
-    solve_triangle(batch, front, PLAIN, load);
+    solve_triangle(front.own, PLAIN, load);
     if (reaches(&sweep->target, task)) {
         number *solved = sweep->solved + first_unknown(task) * sweep->columns;
-        apply_inverse(batch, front, sweep->transposed ? TRANSPOSED : PLAIN, load,
-                      matrix_at(solved, load.rows, load.columns));
+        apply_pivots(front.own, sweep->transposed ? TRANSPOSED : PLAIN, load,
+                     matrix_at(solved, load.rows, load.columns));
         sweep->is_solved[batch->first_box + task->box] = true;
     }
     if (sweep->factors.symmetric || sweep->transposed)
@@ -197,7 +171,7 @@ static void *hand_down(void *given)
         multiply(-1, TRANSPOSED, front.lower, border, loaded, own);
     else
         multiply(-1, PLAIN, front.upper, border, loaded, own);
-    solve_triangle(batch, front, TRANSPOSED, own);
+    solve_triangle(front.own, TRANSPOSED, own);
     give_values(task, own);
     /* Backwards through the memory, from where the way up has ended. */
     integer count = begin_children(task, &sweep->target, true, whole, room, hand_down, children);

@@ -164,7 +164,7 @@ static void invert_between(Symmetric s, integer top, integer end, number *room)
 void invert_factors(Symmetric s, number *room) { invert_between(s, 0, s.rows.rows, room); }
 
 /* Thinner strips take fewer flops, but BLAS is slow on them. */
-static integer strip_for(integer size) { return size > 300 ? 2 * THIN : THIN; }
+EXPORT integer strip_for(integer size) { return size > 300 ? 2 * THIN : THIN; }
 
 integer room_for_symmetric(integer size, integer width)
 {
@@ -177,7 +177,7 @@ Symmetric take_symmetric(number **room, integer size, integer width)
     return (Symmetric){rows, factors, width, strip_for(size), (bool *)take(room, 1, size).first};
 }
 
-double condense(Symmetric s, bool halved, Matrix map, bool solving, bool inverting, number *room)
+double condense(Symmetric s, bool halved, Matrix map, bool solving, number *room)
 {
     double growth = factorize(s, room);
     halved |= growth <= MOST_GROWTH; /* or half of the map would lose digits */
@@ -188,27 +188,5 @@ double condense(Symmetric s, bool halved, Matrix map, bool solving, bool inverti
         if (growth == growth)
             growth = largest(part(s.factors, 0, s.rows.rows, s.rows.rows, s.rows.columns));
     }
-    if (inverting) invert_factors(s, room);
     return growth;
-}
-
-EXPORT integer room_to_condense(integer size, integer border)
-{
-    return room_for_symmetric(size, size + border);
-}
-
-/* For stacks of matrices [[A, B], [Bᵀ, D]], overwrite D with D - BᵀA⁻¹B, and write A⁻¹B, its
- * largest entries, and any `inverses`. */
-EXPORT void condense_stack(integer count, integer size, integer border, number *squares,
-                           number *couplings, number *maps, number *responses, number *inverses,
-                           double *growths, number *room)
-{
-    Symmetric s = take_symmetric(&room, size, size + border);
-    for (integer k = 0; k < count; k++) {
-        copy(matrix_in(squares, k, size, size), part(s.rows, 0, size, 0, size));
-        copy(matrix_in(couplings, k, size, border), part(s.rows, 0, size, size, size + border));
-        growths[k] = condense(s, false, matrix_in(maps, k, border, border), true, inverses, room);
-        copy(part(s.factors, 0, size, size, size + border), matrix_in(responses, k, size, border));
-        if (inverses) copy(part(s.factors, 0, size, 0, size), matrix_in(inverses, k, size, size));
-    }
 }

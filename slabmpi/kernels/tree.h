@@ -38,24 +38,16 @@ typedef struct {
 } Factors;
 
 typedef struct {
-    number *inverse;
+    Strips own;
     Matrix upper, lower;
-    bool *joined;
 } Front;
 
 INLINE Front front_of(const Factors *factors, const Batch *batch, integer box)
 {
     integer size = batch->separator, border = batch->border;
     const integer *places = batch->places[box];
-    return (Front){factors->entries + places[0],
+    bool *joined = factors->joined + batch->first_unknown + box * size;
+    return (Front){{factors->entries + places[0], size, batch->strip, joined},
                    matrix_at(factors->entries + places[1], size, border),
-                   matrix_at(factors->entries + places[2], factors->symmetric ? 0 : border, size),
-                   factors->joined + batch->first_unknown + box * size};
-}
-
-/* The strip of the inverse that begins with row `top`. */
-INLINE Matrix strip_of(const Batch *batch, Front front, integer top)
-{
-    integer end = least(top + batch->strip, batch->separator);
-    return matrix_at(front.inverse + top * (top + batch->strip) / 2, end - top, end);
+                   matrix_at(factors->entries + places[2], factors->symmetric ? 0 : border, size)};
 }

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property, lru_cache
-from itertools import pairwise
+from functools import lru_cache
+from itertools import pairwise, repeat
 from math import prod
 from typing import NamedTuple
 
@@ -42,21 +42,14 @@ class Box:
     # The lengths up to which its parts take a known side for a shared one; none for a whole slab.
     alike_up_to: tuple[int, ...] = ()
 
-    @cached_property
+    @property
     def own_ranges(self) -> tuple[range, ...]:
         """Along each axis, the coordinates of the sites that the box eliminates."""
-        stride = self.stencil.stride
-        return tuple(
-            range(low not in (Side.OWN, Side.PERIODIC), cells * stride + (high is Side.OWN))
-            for cells, (low, high) in zip(self.cells, self.sides)
-        )
+        return tuple(map(_own_range, self.cells, self.sides, repeat(self.stencil.stride)))
 
     def count(self, plane: int | None = None) -> int:
         """The number of the box's own unknowns, or of those on a plane across axis `plane`."""
-        ranges = self.own_ranges
-        if plane is not None:
-            ranges = (*ranges[:plane], range(1), *ranges[plane + 1 :])
-        return _sites(ranges, self.stencil.staggered) * self.stencil.block
+        return _sites(self.cells, self.sides, self.stencil.staggered)[plane] * self.stencil.block
 
     def cut(self) -> tuple[int, int] | None:
         """The axis and the cell at which the box is cut; None for a leaf."""
@@ -78,8 +71,8 @@ class Box:
         piece = max(width // 2, 1)
         return 1, piece if low is Side.SHARED else length - piece
 
-    def children(self) -> list[tuple["Box", Array]]:
-        """The parts that have unknowns, each with the coordinates (d,) of its low corner."""
+    def children(self) -> list[tuple["Box", tuple[int, ...]]]:
+        """The parts that have unknowns, each with the coordinates of its low corner."""
         cut = self.cut()
         if cut is None:
             return []
@@ -102,19 +95,34 @@ class Box:
                 alike,
             )
             if child.count():
-                corner = np.zeros(len(self.cells), int)
+                corner = [0] * len(self.cells)
                 corner[axis] = start * self.stencil.stride
-                children.append((child, corner))
+                children.append((child, tuple(corner)))
         return children
 
 
+def _own_range(cells: int, sides: tuple[Side, Side], stride: int) -> range:
+    return range(sides[0] not in (Side.OWN, Side.PERIODIC), cells * stride + (sides[1] is Side.OWN))
+
+
 @lru_cache(maxsize=4096)
-def _sites(ranges: tuple[range, ...], staggered: bool) -> int:
-    if not staggered:
-        return prod(map(len, ranges))
-    even = [len(along[along.start % 2 :: 2]) for along in ranges]
-    odd = [len(along) - count for along, count in zip(ranges, even)]
-    return sum(count * prod(odd[:axis] + odd[axis + 1 :]) for axis, count in enumerate(even))
+def _sites(
+    cells: tuple[int, ...], sides: tuple[tuple[Side, Side], ...], staggered: bool
+) -> dict[int | None, int]:
+    """Count a box's own on a plane across each axis, and under None all of them."""
+    lines = []  # for each axis, the coordinates that are even, and the others
+    for along in map(_own_range, cells, sides, repeat(1 + staggered)):
+        even = len(along[along.start % 2 :: 2]) if staggered else 0
+        lines.append((even, len(along) - even))
+
+    def count(plane: int | None) -> int:
+        with_one, with_none = 0, 1  # even coordinates so far
+        for axis, (even, odd) in enumerate(lines):
+            even, odd = (int(staggered), int(not staggered)) if axis == plane else (even, odd)
+            with_one, with_none = with_one * odd + with_none * even, with_none * odd
+        return with_one if staggered else with_none
+
+    return {plane: count(plane) for plane in (None, *range(len(cells)))}
 
 
 def _bisect(cells: tuple[int, ...], centre: int | None) -> tuple[int, int]:
@@ -162,9 +170,12 @@ def elimination_cost(box: Box, symmetric: bool) -> Cost:
     strips = pairwise(strip_ends(own) if symmetric else (0, own))
     pivot = sum((stop - start) * stop for start, stop in strips)
     update = 1.15 if symmetric and own >= HALF_PRODUCT_FROM else 2
-    children = [child for child, _ in box.children()]
-    below = [elimination_cost(child, symmetric) for child in children]
-    waiting = sum(_surface(child) ** 2 for child in children)
+    flops = entries = below = moved = workspace = waiting = 0.0
+    for child, _ in box.children():
+        cost = elimination_cost(child, symmetric)
+        flops, entries, below = flops + cost.flops, entries + cost.entries, below + cost.swept
+        moved, workspace = moved + cost.moved, max(workspace, cost.workspace)
+        waiting += _surface(child) ** 2
     swept = own * shared * (box.sides[0][0] is Side.KNOWN)
     if box.centre is not None:
         swept = own**2 + 2 * own * shared
@@ -172,11 +183,11 @@ def elimination_cost(box: Box, symmetric: bool) -> Cost:
         (4 / 3 if symmetric else 2) * own**3
         + 2 * copies * own**2 * shared
         + update * own * shared**2
-        + sum(cost.flops for cost in below),
-        pivot + copies * own * shared + sum(cost.entries for cost in below),
-        swept + sum(cost.swept for cost in below),
-        shared**2 + sum(cost.moved for cost in below),
-        max([waiting + (own + shared) ** 2, *(waiting / 2 + cost.workspace for cost in below)]),
+        + flops,
+        pivot + copies * own * shared + entries,
+        swept + below,
+        shared**2 + moved,
+        max(waiting + (own + shared) ** 2, waiting / 2 + workspace),
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.kernels import Structures
+from slabmpi.linalg.compiled_factors import entries_in_strips
 from slabmpi.linalg.dense import strip_ends
 from slabmpi.linalg.fronts import Link
 from slabmpi.linalg.schedule import Batch, Child, Port, Schedule
@@ -40,7 +41,8 @@ class FrontTree:
         self._firsts = np.cumsum([np.r_[0, counts], np.r_[0, counts * sizes]], axis=1).T
         self.boxes, self.unknowns = self._firsts[-1].tolist()
         strips = [_strip(size, symmetric) for size in sizes]
-        kept = np.array([[*map(_in_strips, sizes, strips)], coupling, coupling * (not symmetric)])
+        own = [*map(entries_in_strips, sizes, strips)]
+        kept = np.array([own, coupling, coupling * (not symmetric)])
         self.kept, places, rows = int(np.sum(counts * kept)), self._places(kept.T), []
         for index, (batch, size) in enumerate(zip(batches, sizes)):
             each = zip(batch.front.links, batch.children, self._children[index])
@@ -136,7 +138,3 @@ def _boxes(batch: Batch, child: Child) -> Array:
 def _strip(size: int, symmetric: bool) -> int:
     """Give the number of rows in a strip of an inverse."""
     return max(-(-size // (len(strip_ends(size)) - 1)) if symmetric else size, 1)
-
-
-def _in_strips(size: int, strip: int) -> int:
-    return sum(min(strip, size - top) * min(top + strip, size) for top in range(0, size, strip))

@@ -34,7 +34,7 @@ class Front:
 
     border: Array
 
-    def __init__(self, box: Box, children: list[tuple["Front", Array]]) -> None:
+    def __init__(self, box: Box, children: list[tuple["Front", tuple[int, ...]]]) -> None:
         self.box = box
         self._ends = np.array(box.cells) * box.stencil.stride
         ranges = [np.array(along) for along in box.own_ranges]

@@ -1,6 +1,6 @@
 """Products of stacks of matrices, in the way that suits their sizes and types."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
@@ -67,23 +67,28 @@ def times_rows(
     kernels.call("multiply_rows", *sizes, *matrices, given, rows, found, places, room)
 
 
-def transform_compiled(matrices: Sequence[Array], array: Array) -> Array | None:
-    """Multiply by one matrix along each of the last axes, if the kernels are the faster at that."""
-    kernels, (heights, widths) = kernels_for(array.dtype), zip(*(one.shape for one in matrices))
-    if not (kernels and array.dtype.kind == "f" and array.shape[-len(widths) :] == widths):
-        return None
-    if len(matrices) < 2 or heights[-1] < BY_COLUMNS_UP_TO or not array.size:
-        return None
-    if any(one.dtype != array.dtype for one in matrices):
-        return None
+def compiled_transform(matrices: Sequence[Array]) -> Callable[[Array], Array | None]:
+    """Give the product with one matrix along each of an array's last axes. Its result is None
+    unless the kernels are the faster at that."""
+    if len(matrices) < 2 or len(matrices[-1]) < BY_COLUMNS_UP_TO:
+        return lambda array: None
+    dtype, (heights, widths) = matrices[0].dtype, zip(*(one.shape for one in matrices))
+    kernels, axes = kernels_for(dtype), len(matrices)
+    if not (kernels and dtype.kind == "f" and all(one.dtype == dtype for one in matrices)):
+        return lambda array: None
     structure, size = Structures(), prod(map(max, heights, widths))
-    own = map(np.ascontiguousarray, [*matrices[:-1], matrices[-1].T])
-    table = np.array([structure(one, *one.shape, one.shape[1]) for one in own])
-    counts, array = array.shape[: -len(widths)], np.ascontiguousarray(array)
-    result = np.empty((*counts, *heights), array.dtype)
-    arrays = table, array, result, size, np.empty(2 * size, array.dtype)
-    kernels.call("transform_stack", prod(counts), len(widths), *arrays)
-    return result
+    own = [np.ascontiguousarray(one) for one in (*matrices[:-1], matrices[-1].T)]
+    table = structure(*(word for one in own for word in (one, *one.shape, one.shape[1])))
+
+    def transform(array: Array, _keeps_alive: Structures = structure) -> Array | None:
+        if not (array.dtype == dtype and array.shape[-axes:] == widths and array.size):
+            return None
+        counts, array = array.shape[:-axes], np.ascontiguousarray(array)
+        result, room = np.empty((*counts, *heights), dtype), np.empty(2 * size, dtype)
+        kernels.call("transform_stack", prod(counts), axes, table, array, result, size, room)
+        return result
+
+    return transform
 
 
 def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:

@@ -40,7 +40,9 @@ class Stencil:
 
     @property
     def slots(self) -> int:
-        return self.offsets.shape[1]
+        if self.staggered:
+            return 4 * self.dimension - 1
+        return 1 + 2 * self.dimension ** (1 + self.diagonals)
 
     def slot(self, step: Array, kind: int = 0) -> int:
         return int(np.flatnonzero((self.offsets[kind] == step).all(axis=1))[0])

@@ -10,9 +10,11 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.layers import medium_of
 from slabmpi.discretization.medium import Medium, is_symmetric
+from slabmpi.discretization.partition import Partition
 from slabmpi.discretization.scheme import Coupling, Samples, Scheme, scheme_of
 from slabmpi.discretization.survey import Survey
 from slabmpi.limits import LIMITS
+from slabmpi.linalg.boxes import Box
 from slabmpi.planning.leaks import Leaks
 from slabmpi.problem import EXCLUDED, Problem
 
@@ -98,7 +100,12 @@ class Outline:
         """Of each cross-section, as a share of that without holes."""
         return LIMITS.removed_work + (1 - LIMITS.removed_work) * self.filling[1]
 
-    @property
+    @cached_property
+    def boxes(self) -> dict[Partition, Box]:
+        """The widest double slab of each partition that has been tried."""
+        return {}
+
+    @cached_property
     def uniform(self) -> bool:
         """Whether all cells seem alike, so that one is condensed for all."""
         return not np.ptp([*self.conductivity, self.reaction], axis=1).any()
@@ -107,7 +114,7 @@ class Outline:
     def waves(self) -> bool:
         return bool(self.survey.indefinite)
 
-    @property
+    @cached_property
     def gentle(self) -> bool:
         """Whether the medium varies so little that plain waves nearly are its modes."""
         rates = np.abs(self.reaction) / self.conductivity[0]
@@ -115,7 +122,7 @@ class Outline:
         smooth = self.continuous and not self.grid.holes
         return smooth and max(spreads) <= 4 and rates.max() <= 4 * rates.min()
 
-    @property
+    @cached_property
     def lengths(self) -> tuple[float, ...]:
         """Of the axes after the first, stretched to make the diffusion about isotropic."""
         stretches = np.sqrt(self.conductivity[0] / self.conductivity[1:]).mean(axis=1)

@@ -236,4 +236,6 @@ def _with_threads(plan: Plan) -> Plan:
     count = 1
     if plan.strategy.keep and sizes.elimination.entries >= LIMITS.threads_from_entries:
         count = int(min(1 + spare / plan.bytes_by_cause["workspace"], sizes.doubles))
+    if count == plan.strategy.at_once:
+        return plan
     return Plan(sizes.of(replace(plan.strategy, at_once=count)), plan.memory)

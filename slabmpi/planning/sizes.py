@@ -35,7 +35,7 @@ class Sizes:
         partition = partition.even(partition.slabs) if grid.holes else partition
 
         # Of a single slab.
-        widths = [partition.width(j) for j in range(min(partition.doubles, SAMPLED_SLABS))]
+        widths = partition.widths[:SAMPLED_SLABS]
         cells = partition.cuts[-1] / partition.slabs
         cells = (max(widths) / self.singles if self.doubles == 1 else cells) * prod(grid.cells[1:])
         self.distinct_cells = 1 if outline.uniform else live * cells  # at most

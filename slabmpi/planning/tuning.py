@@ -22,8 +22,9 @@ WAVE_THRESHOLD = 0.35  # half the singular value of a mode that crosses a slab u
 
 def widest_box(problem: Problem, outline: Outline, partition: Partition) -> tuple[Box, int]:
     """Give that of a double slab, and the size of an interface."""
-    widest = max(range(min(partition.doubles, SAMPLED_SLABS)), key=partition.width)
-    box = partition.box(widest, problem, outline.mixed)
+    if not (box := outline.boxes.get(partition)):
+        widest = partition.widths.index(max(partition.widths[:SAMPLED_SLABS]))
+        outline.boxes[partition] = box = partition.box(widest, problem, outline.mixed)
     return box, box.count(0) if partition.interfaces else 0
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import product
 from operator import or_
 from typing import Any, NamedTuple
 
@@ -82,7 +81,14 @@ class Boxes:
         if self.heeded:
             return Enclosure(intervals.UNKNOWN, axes)
         place = Points if of_map else self.domain.points
-        corners = [field.unchecked(place(corner, self.time.low)) for corner in product(*self.spans)]
+        count, ndim = len(self.spans), max(np.ndim(end) for span in self.spans for end in span)
+        lines = []
+        for axis, span in enumerate(self.spans):  # all at once, with an axis in front for each
+            ends = np.array(np.broadcast_arrays(*span))
+            after = count - 1 - axis + ndim - (ends.ndim - 1)
+            lines.append(ends.reshape(*[1] * axis, 2, *[1] * after, *ends.shape[1:]))
+        values = np.array(field.unchecked(place(lines, self.time.low)), ndmin=count + ndim)
+        corners = [values[index] for index in np.ndindex(values.shape[:count])]
         return Enclosure(intervals.hull(corners), axes)
 
     def _apply(self, name: str, *arguments: Enclosure) -> Enclosure:

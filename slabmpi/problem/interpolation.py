@@ -8,6 +8,8 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
+from operator import iadd, imul
 from typing import Any
 
 import numpy as np
@@ -179,7 +181,12 @@ def is_grid(points: Points) -> bool:
 
 def from_grid(values: Array, coordinates: Sequence[Array]) -> Array:
     """Values on the product of the flattened coordinates, in the shape of their points."""
-    return values[tuple(np.arange(line.size).reshape(line.shape) for line in coordinates)]
+    lengths = [
+        (k - line.ndim, n) for line in coordinates for k, n in enumerate(line.shape) if n != 1
+    ]
+    order = sorted(range(len(lengths)), key=lengths.__getitem__)
+    values = values.reshape([n for _, n in lengths]).transpose(order)
+    return values.reshape(np.broadcast_shapes(*(line.shape for line in coordinates)))
 
 
 def _in_gaps(part: Part) -> Array:
@@ -201,9 +208,11 @@ def _lagrange(position: Array, count: int, width: int) -> Stencil:
 
 def _on_grid(samples: Array, stencils: list[Stencil]) -> Array:
     """On a tensor grid of points, the axes can be interpolated one after the other."""
-    for first, weights in reversed(stencils):
-        terms = (samples[..., first.ravel() + k] * w.ravel() for k, w in enumerate(weights))
-        samples = np.moveaxis(np.asarray(sum(terms)), -1, 0)
+    samples = samples.astype(np.result_type(samples, float), copy=False)
+    for axis, (first, weights) in reversed(list(enumerate(stencils))):
+        terms = (samples.take(first.ravel() + k, axis) for k in range(len(weights)))
+        shaped = (weight.reshape(-1, *[1] * (len(stencils) - 1 - axis)) for weight in weights)
+        samples = reduce(iadd, map(imul, terms, shaped))
     return from_grid(samples, [first for first, _ in stencils])
 
 

@@ -85,10 +85,10 @@ def test_symmetric_elimination_looks_past_a_singular_leading_block(twins, dtype,
     square, coupling = whole[:, :size, :size], whole[:, :size, size:]
     expected, maps = np.linalg.solve(square, coupling), whole[:, size:, size:].copy()
     own = kernels.kernels_for(whole.dtype)
-    response, inverse, growth = condense_symmetric(own, square, coupling, maps, True)
+    response, factors, growth = condense_symmetric(own, square, coupling, maps, True)
     bound = 1e-13 * np.linalg.cond(square).max() * np.abs(expected).max()
     assert np.abs(response - expected).max() < bound
-    assert np.abs(inverse @ coupling - expected).max() < bound
+    assert np.abs(factors.solve(coupling) - expected).max() < bound
     complement = whole[:, size:, size:] - dense.transpose(coupling) @ expected
     assert np.abs(maps - complement).max() < bound * np.linalg.norm(coupling, axis=1).max()
     assert growth == pytest.approx(np.abs(expected.view(float)).max())
