@@ -46,7 +46,7 @@ def _relative(error: float, solution: float, corrected: float) -> float:
 def _squares(weights: Array, values: Array) -> Array:
     """Sum the squared moduli of values (*nodes, columns), with weights (*nodes)."""
     parts, weights = in_parts(values).reshape(weights.size, -1), weights.ravel()
-    total = sum(weights[run] @ np.square(parts[run]) for run in cached_runs(*parts.shape))
+    total = sum(weights[run] @ (parts[run] * parts[run]) for run in cached_runs(*parts.shape))
     return np.reshape(total, (values.shape[-1], -1)).sum(axis=1)
 
 

@@ -78,7 +78,12 @@ def label_equal_cells(grid: Grid, arrays: Iterable[Array], integrals: Iterable[M
 
 
 def _label_rows(rows: Array) -> Array:
-    whole = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}").ravel()
+    rows = np.ascontiguousarray(rows)
+    if rows.itemsize % 8 == 0:  # mostly they all differ, which the sums of their bits show sooner
+        sums, labels = np.unique(rows.view(np.uint64).sum(axis=1), return_inverse=True)
+        if len(sums) == len(rows):
+            return labels
+    whole = rows.view(f"V{rows[0].nbytes}").ravel()
     return np.unique(whole, return_inverse=True)[1]
 
 

@@ -27,8 +27,8 @@ def condense_symmetric(
 
 
 class BlackResponse:
-    """Some cells, by the black rows of their response. Each product solves for the red nodes anew,
-    which takes about as long as reading their rows would.
+    """Some cells, by the black rows of their response. Each product solves for the red nodes anew:
+    by an iteration on many cells at once, or for many columns by factorizing.
 
     Making one writes the cells' `maps`, and any `kept` inverses of the red classes and factors of
     the black nodes. Unless it `responds`, that is all, and it takes no products.
@@ -61,24 +61,25 @@ class BlackResponse:
         room = self._kernels.room(self._kernels.call("room_for_cells", self._cells, columns))
         self._kernels.call(name, self._cells, *arguments, room)
 
-    def _product(self, name: str, vectors: Array | None, rows: int) -> Array:
+    def _product(self, vectors: Array | None, transposed: bool = False) -> Array:
+        rows = self._faces if transposed else self._inner
         columns, dtype = self._faces if vectors is None else vectors.shape[-1], self._kernels.dtype
         if vectors is not None:
             assert vectors.shape[:2] == (self.count, self._inner + self._faces - rows)
             vectors = np.ascontiguousarray(vectors.astype(dtype, casting="safe", copy=False))
         result = np.empty((self.count, rows, columns), dtype)
-        self._call(name, columns, columns, vectors, result)
+        self._call("extend_cells", columns, transposed, columns, vectors, result)
         return result
 
     def whole(self) -> Array:
         """Give the response with all its rows."""
-        return self._product("extend_cells", None, self._inner)
+        return self._product(None)
 
     def extend(self, faces: Array) -> Array:
-        return self._product("extend_cells", faces, self._inner)
+        return self._product(faces)
 
     def extend_transposed(self, loads: Array) -> Array:
-        return self._product("extend_cells_transposed", loads, self._faces)
+        return self._product(loads, transposed=True)
 
     def solve(self, *_: Array) -> NoReturn:
         raise AssertionError("these cells were eliminated without loads")

@@ -103,7 +103,8 @@ def gram(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -
     pairs = tuple(_pairs(*table.shape[:2], _is_symmetric(table)) for table in tables)
     product = transform([one[own.distinct] for one, own in zip(tables, pairs)], coefficients)
     first, second = map(tuple, orders or [range(len(tables))] * 2)
-    return product.reshape(len(product), -1).take(_places(pairs, first, second), 1)
+    places = _places(pairs, first, second)
+    return product.reshape(len(product), -1).take(places, 1, mode="wrap")  # the quickest mode
 
 
 def _is_symmetric(table: Array) -> bool:

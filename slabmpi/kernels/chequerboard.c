@@ -3,9 +3,13 @@
  *
  * The *rest* are the black nodes and then those on the faces. */
 
+#include <float.h>
+
 #include "kernels.h"
 
 enum { CHUNK = 256 / sizeof(number) }; /* columns whose sums stay in registers */
+enum { ITERATED_FROM = 8 }; /* cells in a chunk; fewer would be factorized as soon */
+enum { MOST_STEPS = 60 };   /* of that iteration, which takes 30 where the waves are resolved */
 
 /* A sparse matrix by compressed rows, whose values are a cell's entries at these `sources`. */
 typedef struct {
@@ -94,7 +98,9 @@ EXPORT integer room_for_cells(const Cells *cells, integer columns)
     const Board *board = cells->board;
     integer rest = board->rest.rows, red = 0;
     for (integer c = 0; c < board->classes; c++) red = most(red, board->red[c].within.rows);
+    columns = most(columns, CHUNK);
     return (rest + red) * (stride_for(rest) + stride_for(columns)) + rest * stride_for(red) +
+           6 * red * CHUNK +
            room_for_symmetric(board->black, rest) + room_for_symmetric(red, red + columns);
 }
 
@@ -142,73 +148,178 @@ EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red,
     }
 }
 
-/* Overwrite a class's loads with its solution. */
-static void solve_red(Cell cell, const RedClass *red, Matrix loads, number *room)
+/* Some cells in a row. If there are several, they have the same entries, and the `columns` of each
+ * lie side by side in one matrix. */
+typedef struct {
+    const Cells *cells;
+    integer first, count, columns;
+} Run;
+
+static Run run_from(const Cells *cells, integer first, integer columns)
 {
-    integer size = loads.rows, width = size + loads.columns;
+    integer count = cells->step || columns * ITERATED_FROM > CHUNK ? 1 : CHUNK / columns;
+    return (Run){cells, first, least(count, cells->count - first), columns};
+}
+
+INLINE Cell cell_in(Run run, integer k) { return cell_of(run.cells, run.first + k); }
+
+INLINE Matrix share_of(Run run, integer k, Matrix whole)
+{
+    return part(whole, 0, whole.rows, k * run.columns, (k + 1) * run.columns);
+}
+
+typedef REAL Chunk[CHUNK];
+
+/* Conjugate gradients on each real column, preconditioned by its own diagonal. Gives false if a
+ * matrix is not positive definite, or nearly so. */
+VECTORIZED static bool iterate(Pattern within, const number *entries, Chunk *restrict diagonal,
+                               Chunk *restrict residual, Chunk *restrict solution, Chunk *room)
+{
+    integer size = within.rows;
+    Chunk *restrict scale = room, *restrict direction = room + size, *restrict image = room + 2 * size;
+    Chunk squares = {0}, goals, turns = {0}, lengths;
+    const REAL rounding = IS_SINGLE ? FLT_EPSILON : DBL_EPSILON;
+    for (integer i = 0; i < size; i++)
+        for (integer j = 0; j < CHUNK; j++) {
+            scale[i][j] = 1 / diagonal[i][j], solution[i][j] = direction[i][j] = 0;
+            squares[j] += residual[i][j] * residual[i][j] * scale[i][j];
+        }
+    for (integer j = 0; j < CHUNK; j++) goals[j] = rounding * rounding * squares[j];
+    for (integer step = 0; step < MOST_STEPS; step++) {
+        Chunk energies = {0}, next = {0};
+        for (integer i = 0; i < size; i++)
+            for (integer j = 0; j < CHUNK; j++) {
+                direction[i][j] = residual[i][j] * scale[i][j] + turns[j] * direction[i][j];
+                image[i][j] = diagonal[i][j] * direction[i][j];
+            }
+        add_product(1, within, entries, matrix_at((number *)direction, size, CHUNK),
+                    matrix_at((number *)image, size, CHUNK), 0);
+        for (integer i = 0; i < size; i++)
+            for (integer j = 0; j < CHUNK; j++) energies[j] += direction[i][j] * image[i][j];
+        integer open = 0;
+        for (integer j = 0; j < CHUNK; j++) {
+            bool done = squares[j] <= goals[j];
+            if (!done && !(energies[j] > 0)) return false;
+            lengths[j] = done ? 0 : squares[j] / energies[j], open += !done;
+        }
+        if (!open) return true;
+        for (integer i = 0; i < size; i++)
+            for (integer j = 0; j < CHUNK; j++) {
+                solution[i][j] += lengths[j] * direction[i][j];
+                residual[i][j] -= lengths[j] * image[i][j];
+                next[j] += residual[i][j] * residual[i][j] * scale[i][j];
+            }
+        for (integer j = 0; j < CHUNK; j++)
+            turns[j] = lengths[j] ? next[j] / squares[j] : 0, squares[j] = next[j];
+    }
+    return false;
+}
+
+/* Give false, and leave the loads as they are, unless that is the quicker way and succeeds. */
+static bool solve_by_iteration(Run run, const RedClass *red, Matrix loads, number *room)
+{
+    if (IS_COMPLEX || run.count < ITERATED_FROM) return false;
+    integer size = loads.rows;
+    Chunk *diagonal = (Chunk *)room, *residual = diagonal + size, *solution = residual + size;
+    Chunk units = {0}; /* or their squares could leave the range */
+    for (integer j = 0; j < CHUNK; j++) {
+        const number *own = cell_in(run, least(j / run.columns, run.count - 1)).diagonal;
+        for (integer i = 0; j < loads.columns && i < size; i++)
+            units[j] += size_of(row_of(loads, i)[j]);
+        for (integer i = 0; i < size; i++) {
+            if (!((diagonal[i][j] = own[red->nodes[i]]) > 0)) return false;
+            residual[i][j] = units[j] ? row_of(loads, i)[j] / units[j] : 0;
+        }
+    }
+    const number *entries = cell_in(run, 0).entries;
+    if (!iterate(red->within, entries, diagonal, residual, solution, solution + size)) return false;
+    for (integer i = 0; i < size; i++)
+        for (integer j = 0; j < loads.columns; j++) row_of(loads, i)[j] = solution[i][j] * units[j];
+    return true;
+}
+
+/* Overwrite a class's loads with its solution. */
+static void solve_red(Run run, const RedClass *red, Matrix loads, number *room)
+{
+    if (solve_by_iteration(run, red, loads, room)) return;
+    integer size = loads.rows, width = size + run.columns;
     Symmetric own = take_symmetric(&room, size, width);
     own.watched = size;
-    assemble(cell, red->within, red->nodes, size, part(own.rows, 0, size, 0, size));
-    copy(loads, part(own.rows, 0, size, size, width));
-    factorize(own, room);
-    substitute(own);
-    copy(part(own.factors, 0, size, size, width), loads);
+    for (integer k = 0; k < run.count; k++) {
+        assemble(cell_in(run, k), red->within, red->nodes, size, part(own.rows, 0, size, 0, size));
+        copy(share_of(run, k, loads), part(own.rows, 0, size, size, width));
+        factorize(own, room);
+        substitute(own);
+        copy(part(own.factors, 0, size, size, width), share_of(run, k, loads));
+    }
 }
 
 /* Multiply values on the faces by the whole response. If they are null, they are the identity. */
-EXPORT void extend_cells(const Cells *cells, integer columns, number *values, number *results,
-                         number *room)
+static void extend(Run run, number *values, number *results, number *room)
 {
-    const Board *board = cells->board;
-    Matrix rest = take_aligned(&room, board->rest.rows, columns);
-    Matrix black = rows_of(rest, 0, board->black), negated = rows_of(rest, black.rows, rest.rows);
-    clear(rest);
-    for (integer k = 0; k < cells->count; k++) {
-        Cell cell = cell_of(cells, k);
-        Matrix result = matrix_in(results, k, board->inner, columns);
+    const Board *board = run.cells->board;
+    integer columns = run.columns;
+    Matrix rest = take_aligned(&room, board->rest.rows, run.count * columns);
+    clear(matrix_at(rest.first, rest.rows, rest.stride));
+    for (integer k = 0; k < run.count; k++) {
+        Matrix own = share_of(run, k, rest), response = cell_in(run, k).response;
+        Matrix black = rows_of(own, 0, board->black), negated = rows_of(own, black.rows, own.rows);
         if (values) {
-            Matrix given = matrix_in(values, k, board->faces, columns);
-            multiply(1, PLAIN, cell.response, given, false, black);
+            Matrix given = matrix_in(values, run.first + k, board->faces, columns);
+            multiply(1, PLAIN, response, given, false, black);
             for (integer i = 0; i < given.rows; i++)
                 for (integer j = 0; j < columns; j++) row_of(negated, i)[j] = -row_of(given, i)[j];
         } else {
-            copy(cell.response, black);
+            copy(response, black);
             for (integer i = 0; i < columns; i++) row_of(negated, i)[i] = -1;
         }
-        scatter(black, board->black_nodes, result);
-        for (const RedClass *red = board->red; red < board->red + board->classes; red++) {
-            number *spare = room;
-            Matrix loads = take_aligned(&spare, red->within.rows, columns);
-            clear(loads);
-            add_product(-1, red->to_rest, cell.entries, rest, loads, 0);
-            solve_red(cell, red, loads, spare);
-            scatter(loads, red->nodes, result);
-        }
+        scatter(black, board->black_nodes, matrix_in(results, run.first + k, board->inner, columns));
+    }
+    for (const RedClass *red = board->red; red < board->red + board->classes; red++) {
+        number *spare = room;
+        Matrix loads = take_aligned(&spare, red->within.rows, rest.columns);
+        clear(loads);
+        add_product(-1, red->to_rest, cell_in(run, 0).entries, rest, loads, 0);
+        solve_red(run, red, loads, spare);
+        for (integer k = 0; k < run.count; k++)
+            scatter(share_of(run, k, loads), red->nodes,
+                    matrix_in(results, run.first + k, board->inner, columns));
     }
 }
 
 /* Multiply loads on the inner nodes by its transpose. */
-EXPORT void extend_cells_transposed(const Cells *cells, integer columns, number *values,
-                                    number *results, number *room)
+static void extend_transposed(Run run, number *values, number *results, number *room)
 {
-    const Board *board = cells->board;
-    Matrix rest = take_aligned(&room, board->rest.rows, columns);
+    const Board *board = run.cells->board;
+    integer columns = run.columns;
+    Matrix rest = take_aligned(&room, board->rest.rows, run.count * columns);
     Matrix black = rows_of(rest, 0, board->black), faces = rows_of(rest, black.rows, rest.rows);
-    for (integer k = 0; k < cells->count; k++) {
-        Cell cell = cell_of(cells, k);
-        Matrix given = matrix_in(values, k, board->inner, columns);
-        Matrix result = matrix_in(results, k, board->faces, columns);
-        clear(rest);
-        gather(given, board->black_nodes, black);
-        for (const RedClass *red = board->red; red < board->red + board->classes; red++) {
-            number *spare = room;
-            Matrix loads = take_aligned(&spare, red->within.rows, columns);
-            gather(given, red->nodes, loads);
-            solve_red(cell, red, loads, spare);
-            add_product(-1, red->from_rest, cell.entries, loads, rest, 0);
-        }
-        for (integer i = 0; i < faces.rows; i++)
-            for (integer j = 0; j < columns; j++) row_of(result, i)[j] = -row_of(faces, i)[j];
-        multiply(1, TRANSPOSED, cell.response, black, true, result);
+    clear(matrix_at(rest.first, rest.rows, rest.stride));
+    for (integer k = 0; k < run.count; k++)
+        gather(matrix_in(values, run.first + k, board->inner, columns), board->black_nodes,
+               share_of(run, k, black));
+    for (const RedClass *red = board->red; red < board->red + board->classes; red++) {
+        number *spare = room;
+        Matrix loads = take_aligned(&spare, red->within.rows, rest.columns);
+        for (integer k = 0; k < run.count; k++)
+            gather(matrix_in(values, run.first + k, board->inner, columns), red->nodes,
+                   share_of(run, k, loads));
+        solve_red(run, red, loads, spare);
+        add_product(-1, red->from_rest, cell_in(run, 0).entries, loads, rest, 0);
     }
+    for (integer k = 0; k < run.count; k++) {
+        Matrix result = matrix_in(results, run.first + k, board->faces, columns);
+        for (integer i = 0; i < faces.rows; i++)
+            for (integer j = 0; j < columns; j++)
+                row_of(result, i)[j] = -row_of(share_of(run, k, faces), i)[j];
+        multiply(1, TRANSPOSED, cell_in(run, k).response, share_of(run, k, black), true, result);
+    }
+}
+
+EXPORT void extend_cells(const Cells *cells, integer transposed, integer columns, number *values,
+                         number *results, number *room)
+{
+    for (Run run = run_from(cells, 0, columns); run.count;
+         run = run_from(cells, run.first + run.count, columns))
+        (transposed ? extend_transposed : extend)(run, values, results, room);
 }
