@@ -151,12 +151,8 @@ class Mixed(SpectralScheme):
         return values
 
     def point_source(self, reference: Array) -> Delta | None:
-        n = self.cell.n
-
-        def density(fraction: float) -> Array:
-            return np.concatenate([[0], legendre.to_nodes(n, n) @ legendre.at(fraction, n), [0]])
-
-        return delta(self.grid, reference, density)
+        n, to_nodes = self.cell.n, self.cell.modes_to_inner_nodes
+        return delta(self.grid, reference, lambda fraction: to_nodes @ legendre.at(fraction, n))
 
     def outer_values(self, values: Array) -> Array:
         low, high, order = *self.cell.extrapolation[[0, -1]], self.grid.order

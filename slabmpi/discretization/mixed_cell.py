@@ -52,6 +52,7 @@ class MixedCell(Cell):
         super().__init__(dimension, np.r_[0, points, 1], basis)
         self.face_weights = outer([self.weights] * (dimension - 1)).ravel()
         self.to_chebyshev = legendre.values(chebyshev.nodes(order), order) @ basis
+        self.modes_to_inner_nodes = np.pad(legendre.to_nodes(n, n), [(1, 1), (0, 0)])  # (order, n)
         # From samples at `order` Gauss nodes to their projection at the cell's own.
         self.lowering = legendre.to_nodes(n, order) @ legendre.to_modes(order)
         self.gradient = legendre.derivative(order) @ basis  # (n + 1, order), in Legendre modes

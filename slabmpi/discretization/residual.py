@@ -5,7 +5,7 @@ form, against all such functions and with the data integrated: a Galerkin method
 than the scheme, which errs in other ways.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from math import prod
 
@@ -39,15 +39,9 @@ class WeakForm:
         fields, points = parts_of(problem.equation.source[column])
         sources = [coefficients.project(self._medium.density(field, time)) for field in fields]
         total = self._data(sources)
-        (reaction,), moments = coefficients.reaction
         load = self._in_rough_cells([rough for _, rough in sources])
-        total = total - self._term(u, reaction, moments, 0, load=load)
-        found = coefficients.conductivity
-        for (i, j), entry in self._conductivity.items():
-            total = total - self._term(u, entry, found.moments, found.direct[i, j], i, j)
-        if self._medium.convects:
-            total = total - self._convection(u, *coefficients.drift)
-        total = np.broadcast_to(total, u.shape)
+        in_parts = self._is_real and np.iscomplexobj(u)
+        total = total - (_by_parts(self._operator, u, load) if in_parts else self._operator(u, load))
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
@@ -57,6 +51,22 @@ class WeakForm:
             strength = point.strength_at(problem.domain, time)
             total = total + strength * self._at_point(point.reference)
         return total
+
+    def _operator(self, u: Array, load: Array) -> Array:
+        """The terms inside the cells. The `load` is as for `_term`."""
+        coefficients, found = self._coefficients, self._coefficients.conductivity
+        (reaction,), moments = coefficients.reaction
+        total = self._term(u, reaction, moments, 0, load=load)
+        for (i, j), entry in self._conductivity.items():
+            total = total + self._term(u, entry, found.moments, found.direct[i, j], i, j)
+        return total + self._convection(u, *coefficients.drift) if self._medium.convects else total
+
+    @cached_property
+    def _is_real(self) -> bool:
+        """Whether ρ and G are."""
+        (reaction,), moments = self._coefficients.reaction
+        arrays = reaction, moments.coefficients, *self._conductivity.values()
+        return not any(map(np.iscomplexobj, arrays))
 
     @cached_property
     def _conductivity(self) -> Tensor:
@@ -236,13 +246,10 @@ class WeakForm:
         if not (len(moments.cells) or np.any(samples)):
             return np.zeros(u.shape)
         if np.iscomplexobj(u) and not any(map(np.iscomplexobj, (samples, moments.coefficients))):
-            found = np.empty(u.shape, complex)  # in real numbers, for far fewer flops
-            for part in (np.real, np.imag):
-                own, given = part(u).copy(), None if load is None else part(load)
-                part(found)[:] = self._term(
-                    own, samples, moments, component, test, trial, face, given
-                )
-            return found
+            arguments = samples, moments, component, test, trial, face
+            if load is None:
+                return _by_parts(lambda part: self._term(part, *arguments), u)
+            return _by_parts(lambda part, own: self._term(part, *arguments, own), u, load)
 
         order, modes, cells = self._grid.order, self._coefficients.modes, moments.cells
         nodes, found = u.shape[len(self._axes) :], np.zeros(())
@@ -278,6 +285,12 @@ class WeakForm:
             along = np.moveaxis(found, axis, 0)
             along[0] = along[-1] = along[0] + along[-1]
         return found
+
+
+def _by_parts(linear: Callable[..., Array], *arrays: Array) -> Array:
+    """Apply it to the real and the imaginary parts, which takes far fewer flops if it is real."""
+    real, imaginary = (linear(*(part(one).copy() for one in arrays)) for part in (np.real, np.imag))
+    return np.asarray(real + 1j * imaginary)
 
 
 @cache

@@ -1,6 +1,7 @@
 """What a discretization provides: a range of cells in, a local system out."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect
 from collections.abc import Callable, Collection, Mapping
 from enum import IntEnum
 from functools import cached_property, lru_cache
@@ -331,14 +332,14 @@ def delta(
         return None
     places, values = [], []
     for home in own:
-        nodes, shares = np.zeros(1, int), np.array([1 / len(homes)])
+        nodes, shares = np.zeros((), int), np.array(1 / len(homes))
         for axis, (cell, fraction) in zip(grid.axes, home):
-            width = axis.all_edges[cell + 1] - axis.all_edges[cell]
+            width = axis.all_edges[cell + 1] - axis.all_edges[cell] if per_volume else 1
             corner = (cell - axis.span.start) * (axis.order - 1)
-            nodes = (axis.size * nodes[:, None] + np.arange(corner, corner + axis.order)).ravel()
-            shares = (shares[:, None] * (density(fraction) / width**per_volume)).ravel()
-        places.append(nodes)
-        values.append(shares)
+            nodes = np.add.outer(axis.size * nodes, np.arange(corner, corner + axis.order))
+            shares = np.multiply.outer(shares / width, density(fraction))
+        places.append(nodes.ravel())
+        values.append(shares.ravel())
     if len(own) == 1:
         return Delta(places[0], values[0])
     distinct, index = np.unique(places, return_inverse=True)
@@ -347,10 +348,10 @@ def delta(
 
 def _homes(axis: Axis, position: float) -> list[tuple[int, float]]:
     """List the cells that a position lies in or on, with its place in each."""
-    edges = axis.all_edges
-    nearest = int(np.abs(edges - position).argmin())
-    if abs(position - edges[nearest]) > 8 * axis.nudge:
-        cell = nearest - int(position < edges[nearest])
-        return [(cell, (position - edges[cell]) / (edges[cell + 1] - edges[cell]))]
+    cell = bisect(axis.all_edges, position, 1, axis.total) - 1
+    (low, high), position = axis.all_edges[cell : cell + 2].tolist(), float(position)
+    if min(abs(position - low), abs(high - position)) > 8 * axis.nudge:
+        return [(cell, (position - low) / (high - low))]
+    nearest = cell + (high - position < position - low)
     both = (nearest - 1, 1.0), (nearest, 0.0)
     return [(c % axis.total, at) for c, at in both if axis.periodic or 0 <= c < axis.total]

@@ -12,13 +12,13 @@ from math import gcd, log2
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from slabmpi.arrays import Array, in_parts, outer, roots_of
+from slabmpi.arrays import Array, any_in_rows, in_parts, outer, roots_of
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.cell_factors import CHEQUERED_FROM, pays_to_invert
 from slabmpi.discretization.cell_list import (
     CellList,
-    by_cell,
     by_patch,
     interleaved,
     nodes_of_cells,
@@ -63,7 +63,9 @@ class SpectralScheme(Scheme):
         self.cell = cell
         self.coefficients = CellCoefficients(medium, grid)
         self.shares = np.pad(along, 1)
-        on_face = outer([along / cell.quadrature] * (grid.dimension - 1)).ravel()
+        ratios = along / cell.quadrature
+        ratios = np.ones_like(ratios) if np.allclose(ratios, 1, 0, 1e-11) else ratios
+        on_face = outer([ratios] * (grid.dimension - 1)).ravel()
         self._face_scale = np.tile(on_face, 2 * grid.dimension)
         self.release()
 
@@ -201,7 +203,7 @@ class SpectralScheme(Scheme):
     def _is_loaded(self, values: Array) -> Array:
         """For each node, (nodes,), whether any column has a value there."""
         distinct = values[*(slice(None if stride else 1) for stride in values.strides)]
-        return np.broadcast_to((in_parts(distinct) != 0).any(axis=-1), self.grid.shape).ravel()
+        return np.broadcast_to(any_in_rows(distinct), self.grid.shape).ravel()
 
     def _measure(self, cells: slice) -> Array:
         """The weights (cells, inner nodes, 1) of a quadrature."""
@@ -308,7 +310,10 @@ class SpectralScheme(Scheme):
 
     def by_cell(self, values: Array) -> Array:
         """From (*grid.shape, columns) to (*cells, *nodes, columns)."""
-        return values[by_cell([axis.cell_indices for axis in self.grid.axes])]
+        order, axes = self.grid.order, range(self.grid.dimension)
+        windows = sliding_window_view(values, (order,) * len(axes), tuple(axes))
+        cells = windows[(slice(None, None, order - 1),) * len(axes)]
+        return np.moveaxis(cells, range(-len(axes), 0), range(len(axes), 2 * len(axes))).copy()
 
     def add_up(self, values: Array) -> Array:
         """The reverse, with the sum where cells meet, across a period too."""

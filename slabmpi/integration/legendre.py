@@ -27,7 +27,7 @@ def sample_nodes(count: int) -> Array:
 
 def values(points: Array, modes: int) -> Array:
     """The first polynomials at the points, (*points, modes)."""
-    return legendre.legvander(2 * points - 1, modes - 1) * np.sqrt(2 * np.arange(modes) + 1)
+    return legendre.legvander(2 * points - 1, modes - 1) * _norms(modes)
 
 
 def at(point: float, modes: int) -> Array:
@@ -36,13 +36,18 @@ def at(point: float, modes: int) -> Array:
     found = [1.0, x]
     for n in range(2, modes):
         found.append(((2 * n - 1) * x * found[-1] - (n - 1) * found[-2]) / n)
-    return np.array([one * (2 * n + 1) ** 0.5 for n, one in enumerate(found[:modes])])
+    return np.asarray(_norms(modes) * found[:modes])
+
+
+@cache
+def _norms(modes: int) -> Array:
+    return np.sqrt(2 * np.arange(modes) + 1)
 
 
 @cache
 def derivative(modes: int) -> Array:
     """The matrix (modes - 1, modes) from coefficients to those of the derivative."""
-    norms = np.sqrt(2 * np.arange(modes) + 1)
+    norms = _norms(modes)
     return 2 * legendre.legder(np.diag(norms)) / norms[:-1, None]
 
 

@@ -79,3 +79,33 @@ EXPORT void merge_boxes(const Merge *merge, integer count, const integer *pairs,
         if (symmetric) keep_symmetric_part(result);
     }
 }
+
+/* From the boxes' `fluxes`, write the merged ones', and the `solutions` between them where those are
+ * zero. The joints are symmetric, and so many apart. The room is as for `solve_stack`. */
+EXPORT void merge_fluxes(const Merge *merge, integer count, const integer *pairs, integer columns,
+                         number *fluxes, number *responses, number *pivots, integer step,
+                         number *merged, number *solutions, number *room)
+{
+    integer size = merge->merged, between = merge->between;
+    Matrix tableau = take_aligned(&room, between, between + columns);
+    Matrix shared = part(tableau, 0, between, between, between + columns);
+    for (integer k = 0; k < count; k++, pairs += 2) {
+        Matrix result = matrix_in(merged, k, size, columns);
+        clear(shared);
+        for (const Half *half = merge->halves; half < merge->halves + 2; half++) {
+            Matrix own = matrix_in(fluxes, pairs[half - merge->halves], merge->size, columns);
+            for (integer i = 0; i < between; i++)
+                add(row_of(shared, i), row_of(own, half->shared + i), columns);
+            for (const Face *face = half->faces; face < half->faces + half->count; face++)
+                copy(rows_of(own, face->own, face->own + face->length),
+                     rows_of(result, face->place, size));
+        }
+        if (!is_zero(shared)) {
+            Matrix response = matrix_in(responses, k * step, between, size);
+            multiply(1, TRANSPOSED, response, shared, true, result);
+            copy(matrix_in(pivots, k * step, between, between), tableau);
+            reduce(tableau, false, room);
+        }
+        copy(shared, matrix_in(solutions, k, between, columns));
+    }
+}

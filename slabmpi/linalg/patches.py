@@ -7,7 +7,7 @@ A merge takes arrays (patches, *boxes along each axis, face unknowns, columns). 
 for all.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from itertools import accumulate
 from math import prod
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Merge:
             self._halves.append(
                 Half((*[slice(None)] * (1 + axis), slice(half, None, 2)), shared, runs)
             )
-        self._structure, halves = Structures(), []
+        self._structure, self._pairs, halves = Structures(), lru_cache(4)(self._number_pairs), []
         for _, shared, runs in self._halves:
             table = np.array([(a.start, b.start, a.stop - a.start) for a, b in runs], np.intp)
             halves.append(self._structure(shared.start, len(runs), table))
@@ -111,17 +111,54 @@ class Merge:
     def _by_kernels(
         self, kernels: Kernels, maps: Array, probes: Array, left: bool, symmetric: bool
     ) -> tuple[Array, "Joint", float]:
-        numbers = np.arange(prod(maps.shape[:-2])).reshape(maps.shape[:-2])
-        pairs = np.stack([half.of(numbers) for half in self._halves], axis=-1)
+        pairs = self._pairs(maps.shape[:-2])
         boxes, size, between = pairs.shape[:-1], self._size, self.between
         shapes = (size, size), (between, size), (between, between), (size * left, between)
         merged, *joint = (np.empty((*boxes, *shape), maps.dtype) for shape in shapes)
         given = (np.ascontiguousarray(one, maps.dtype) for one in (maps, probes))
         growths, room = np.empty(boxes), kernels.room(kernels.call("room_to_merge", self._compiled))
         found = merged, *joint[:2], joint[2] if left else None, growths
-        count, pairs = prod(boxes), np.ascontiguousarray(pairs, np.intp)
-        kernels.call("merge_boxes", self._compiled, count, pairs, *given, symmetric, *found, room)
+        arguments = prod(boxes), pairs, *given, symmetric, *found, room
+        kernels.call("merge_boxes", self._compiled, *arguments)
         return merged, Joint(*joint), largest(growths)
+
+    def _number_pairs(self, boxes: tuple[int, ...]) -> Array:
+        numbers = np.arange(prod(boxes), dtype=np.intp).reshape(boxes)
+        return np.stack([half.of(numbers) for half in self._halves], axis=-1)
+
+    def pass_up(
+        self, fluxes: Array, joint: "Joint", scale: Array, transposed: bool
+    ) -> tuple[Array, Array]:
+        """The merged boxes' fluxes, and the solution between them; as in `Patches.pass_up`."""
+        is_symmetric = not (joint.left.size or np.ptp(scale))
+        kernels = kernels_for(fluxes.dtype) if joint.pivot.dtype == fluxes.dtype else None
+        if kernels and is_symmetric and not transposed:
+            return self._pass_up_by_kernels(kernels, fluxes, joint)
+        shared = self.shared(fluxes)
+        between = shared if transposed else solve(joint.pivot, shared.copy())
+        if transposed or is_symmetric:
+            passed = times(transpose(joint.response), shared)
+        elif joint.left.size:
+            passed = joint.left @ between
+        else:
+            inside, outside = (np.resize(scale, (n, 1)) for n in joint.response.shape[-2:])
+            passed = outside * times(transpose(joint.response), shared / inside)
+        return self.outer(fluxes) + passed, between
+
+    def _pass_up_by_kernels(
+        self, kernels: Kernels, fluxes: Array, joint: "Joint"
+    ) -> tuple[Array, Array]:
+        pairs, columns = self._pairs(fluxes.shape[:-2]), fluxes.shape[-1]
+        boxes, joints = pairs.shape[:-1], prod(joint.pivot.shape[:-2])
+        assert joints in (1, prod(boxes))
+        given = map(np.ascontiguousarray, (fluxes, joint.response, joint.pivot))
+        merged, between = (
+            np.empty((*boxes, rows, columns), fluxes.dtype) for rows in (self._size, self.between)
+        )
+        room = kernels.room(kernels.call("room_to_solve", self.between, columns))
+        arguments = prod(boxes), pairs, columns, *given, joints > 1, merged, between, room
+        kernels.call("merge_fluxes", self._compiled, *arguments)
+        return merged, between
 
 
 class Joint(NamedTuple):
@@ -176,16 +213,8 @@ class Patches:
         once the rows of each cell's face are divided by `scale` (block,)."""
         fluxes, particular = _boxed(fluxes, self._cells), []
         for merge, joint in zip(self._merges, self._joints, strict=True):
-            shared = merge.shared(fluxes)
-            particular.append(shared if transposed else solve(joint.pivot, shared.copy()))
-            if transposed or not (joint.left.size or np.ptp(scale)):
-                passed = times(transpose(joint.response), shared)
-            elif joint.left.size:
-                passed = joint.left @ particular[-1]
-            else:
-                inside, outside = (np.resize(scale, (n, 1)) for n in joint.response.shape[-2:])
-                passed = outside * times(transpose(joint.response), shared / inside)
-            fluxes = merge.outer(fluxes) + passed
+            fluxes, between = merge.pass_up(fluxes, joint, scale, transposed)
+            particular.append(between)
         return _listed(fluxes), particular
 
     def hand_down(
