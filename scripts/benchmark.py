@@ -11,6 +11,7 @@ import os
 import platform
 import signal
 import sys
+import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
@@ -77,7 +78,7 @@ def save(path: Path, record: dict, bench: Bench) -> None:
     aside.replace(path)
 
 
-def main() -> int:
+def main(folder: Path) -> int:
     options = parser().parse_args()
     if unknown := [name for name in options.cases if name not in CASES]:
         parser().error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
@@ -90,6 +91,7 @@ def main() -> int:
         Limits(60 * options.minutes, options.gib * GIB if options.gib else free_memory()),
         options.torus,
         options.mkl_venv,
+        folder,
     )
     record = {"command": sys.argv[1:], "machine": machine(), "cases": {}}
     print(
@@ -113,4 +115,5 @@ def main() -> int:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # ends the job too
-    sys.exit(main())
+    with tempfile.TemporaryDirectory() as scratch:
+        sys.exit(main(Path(scratch)))

@@ -33,6 +33,7 @@ class Bench:
     limits: Limits
     torus: list[int] | None  # cells along the three axes, and the order
     mkl_venv: Path
+    folder: Path  # for the tasks' files; it stays the same, so that a task is known again
     runs: dict[str, list[Result]] = field(default_factory=dict)
     _failures: dict[str, Failure] = field(default_factory=dict)
 

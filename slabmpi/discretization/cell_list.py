@@ -97,7 +97,7 @@ def by_patch(grid: Grid) -> Array:
 def sites_of_patches(grid: Grid, lattice: Lattice) -> Array:
     """Give those on the faces of all patches, (patches, 2d)."""
     centres = 2 * np.indices(grid.patches).reshape(grid.dimension, -1).T + 1
-    return lattice.number(centres[:, None] + lattice.stencil.to_faces)
+    return lattice.number(centres, lattice.stencil.to_faces)
 
 
 def nodes_of_cells(grid: Grid) -> Array:

@@ -41,7 +41,9 @@ class WeakForm:
         total = self._data(sources)
         load = self._in_rough_cells([rough for _, rough in sources])
         in_parts = self._is_real and np.iscomplexobj(u)
-        total = total - (_by_parts(self._operator, u, load) if in_parts else self._operator(u, load))
+        total = total - (
+            _by_parts(self._operator, u, load) if in_parts else self._operator(u, load)
+        )
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
@@ -264,7 +266,7 @@ class WeakForm:
             to_fine = legendre.Transform(self._matrices(modes, trial, face))
             tested = legendre.Transform(self._tests(modes, test, face))
             dtype = np.result_type(found, u, weights, 0 if load is None else load)
-            found = np.broadcast_to(found, u.shape).astype(dtype, order="C")
+            found = np.array(np.broadcast_to(found, u.shape), dtype, order="C")
             for run in cached_runs(len(cells), 2 * weights[0].size):
                 fine = to_fine(listed[cells[run]]).astype(dtype, copy=False)
                 if load is not None:

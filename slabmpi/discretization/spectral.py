@@ -311,7 +311,9 @@ class SpectralScheme(Scheme):
     def by_cell(self, values: Array) -> Array:
         """From (*grid.shape, columns) to (*cells, *nodes, columns)."""
         order, axes = self.grid.order, range(self.grid.dimension)
-        windows = sliding_window_view(values, (order,) * len(axes), tuple(axes))
+        windows = values
+        for axis in axes:
+            windows = sliding_window_view(windows, order, axis)
         cells = windows[(slice(None, None, order - 1),) * len(axes)]
         return np.moveaxis(cells, range(-len(axes), 0), range(len(axes), 2 * len(axes))).copy()
 

@@ -36,7 +36,7 @@ class VertexScheme(Scheme):
         super().__init__(medium, grid)
         self.integrates = medium.variant is not Variant.SAMPLED
         self.nodes = [axis.nodes for axis in grid.axes]
-        self.unknown_at = self.lattice.number(np.moveaxis(np.indices(grid.shape), 0, -1))
+        self.unknown_at = self.lattice.numbers_of_vertices()
         self._means = VertexMeans(grid, self.integrates)
 
     @staticmethod

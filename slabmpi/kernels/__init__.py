@@ -74,7 +74,7 @@ def _word(argument: Argument) -> int:
     if not isinstance(argument, np.ndarray):
         return int(argument or 0)
     try:  # three times as fast
-        return ctypes.addressof(ctypes.c_char.from_buffer(argument))
+        return ctypes.addressof(ctypes.c_char.from_buffer(argument))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is empty, or not to be written
         assert argument.flags.c_contiguous
         return argument.ctypes.data

@@ -43,7 +43,7 @@ class Original(NamedTuple):
         chosen &= (columns.start <= column) & (column < columns.stop)
         row, slot, column = row[chosen] - rows.start, slot[chosen], column[chosen] - columns.start
         result = np.zeros((count, len(rows), block, len(columns), block), self.dtype)
-        sites = lattice.number(front.sites[rows.start : rows.stop, None] + batch.corners)
+        sites = lattice.number(front.sites[rows.start : rows.stop], batch.corners)
         values = self.matrix.blocks(sites[row].ravel(), slot.repeat(count))
         values = values.reshape(len(row), count, block, block)
         if self.scale != 1:

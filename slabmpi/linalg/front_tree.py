@@ -123,7 +123,7 @@ def _entries(schedule: Schedule, batch: Batch, symmetric: bool) -> Entries:
     front = batch.front
     chosen = (front.entries[0] < len(front.separator)) | (not symmetric)
     rows, slots, columns = (one[chosen].astype(np.intp) for one in front.entries)
-    sites = schedule.lattice.number(batch.corners[:, None] + front.sites)
+    sites = schedule.lattice.number(batch.corners, front.sites)
     return Entries(rows, slots, columns, sites.astype(np.int32))
 
 

@@ -78,12 +78,12 @@ class Front:
 
     def _keys(self, sites: Array) -> Array:
         """One integer for each site; -1 outside the closed box."""
-        periodic = [low is Side.PERIODIC for low, _ in self.box.sides]
-        if any(periodic):
-            sites = np.where(periodic, sites % self._ends, sites)
-        inside = ((sites >= 0) & (sites <= self._ends)).all(axis=-1)
-        along = tuple(np.moveaxis(sites, -1, 0))
-        return np.where(inside, np.ravel_multi_index(along, self._ends + 1, mode="clip"), -1)
+        keys, outside = np.zeros((), np.intp), np.zeros((), bool)
+        for axis, (end, (low, _)) in enumerate(zip(self._ends.tolist(), self.box.sides)):
+            along = sites[..., axis] % end if low is Side.PERIODIC else sites[..., axis]
+            keys, outside = keys * (end + 1) + along, outside | (along < 0) | (along > end)
+        keys[outside] = -1
+        return keys
 
     def _find(self, sites: Array) -> Array:
         keys = self._keys(sites)

@@ -151,13 +151,15 @@ class Merge:
         pairs, columns = self._pairs(fluxes.shape[:-2]), fluxes.shape[-1]
         boxes, joints = pairs.shape[:-1], prod(joint.pivot.shape[:-2])
         assert joints in (1, prod(boxes))
-        given = map(np.ascontiguousarray, (fluxes, joint.response, joint.pivot))
+        given = (np.ascontiguousarray(one) for one in (fluxes, joint.response, joint.pivot))
         merged, between = (
             np.empty((*boxes, rows, columns), fluxes.dtype) for rows in (self._size, self.between)
         )
         room = kernels.room(kernels.call("room_to_solve", self.between, columns))
-        arguments = prod(boxes), pairs, columns, *given, joints > 1, merged, between, room
-        kernels.call("merge_fluxes", self._compiled, *arguments)
+        count, found = prod(boxes), (merged, between, room)
+        kernels.call(
+            "merge_fluxes", self._compiled, count, pairs, columns, *given, joints > 1, *found
+        )
         return merged, between
 
 

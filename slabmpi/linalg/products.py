@@ -78,7 +78,7 @@ def compiled_transform(matrices: Sequence[Array]) -> Callable[[Array], Array | N
         return lambda array: None
     structure, size = Structures(), prod(map(max, heights, widths))
     own = [np.ascontiguousarray(one) for one in (*matrices[:-1], matrices[-1].T)]
-    table = structure(*(word for one in own for word in (one, *one.shape, one.shape[1])))
+    table = np.array([structure(one, *one.shape, one.shape[1]) for one in own])
 
     def transform(array: Array, _keeps_alive: Structures = structure) -> Array | None:
         if not (array.dtype == dtype and array.shape[-axes:] == widths and array.size):

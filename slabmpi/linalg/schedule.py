@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Schedule:
         }
         self._homes = np.full((3, lattice.size), -1, np.int32)
         for index, batch in enumerate(self.batches):
-            sites = lattice.number(batch.corners[:, None] + batch.front.separator)
+            sites = lattice.number(batch.corners, batch.front.separator)
             self._homes[0, sites] = index
             self._homes[1:, sites] = np.indices(sites.shape)
         if live is not None:
@@ -91,6 +92,9 @@ class Schedule:
         return self._adopted[port]
 
 
+_in_use = WeakValueDictionary[Box, Front]()  # slabs of different widths have most boxes in common
+
+
 class Ordering:
     """Lists the `batches` of a whole box. They serve all slabs of its shape.
 
@@ -109,7 +113,7 @@ class Ordering:
     def _front(self, box: Box) -> Front:
         if box not in self._fronts:
             children = [(self._front(child), corner) for child, corner in box.children()]
-            self._fronts[box] = Front(box, children)
+            self._fronts[box] = _in_use[box] = _in_use.get(box) or Front(box, children)
         return self._fronts[box]
 
     def _depth_first(self, box: Box, corner: Array) -> int:
@@ -148,7 +152,7 @@ def pruned(whole: Schedule, live: Array) -> Schedule:
     kept: dict[int, tuple[int, Array, Array]] = {}  # a batch's new number, boxes and border
     for index, batch in enumerate(whole.batches):
         front, split = batch.front, len(batch.front.separator)
-        found = live[whole.lattice.number(batch.corners[:, None] + front.sites)]
+        found = live[whole.lattice.number(batch.corners, front.sites)]
         boxes, below = found[:, :split].any(axis=1), {}
         for link, (child, part, _) in enumerate(batch.children):
             if child in kept and kept[child][1][part].any():

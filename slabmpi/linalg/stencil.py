@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -91,25 +92,41 @@ class Lattice:
 
     @cached_property
     def _numbers(self) -> Array:
-        numbers = np.full(self.extent, -1, np.int64)
+        """With a margin of one cell all around."""
+        numbers, margin = np.full(self.extent, -1, np.int64), self.stencil.stride
         numbers[tuple(self.coordinates.T)] = np.arange(self.size)
+        for axis, wraps in enumerate(self.periodic):
+            widths = [(margin * (k == axis),) * 2 for k in range(numbers.ndim)]
+            numbers = (
+                np.pad(numbers, widths, "wrap")
+                if wraps
+                else np.pad(numbers, widths, constant_values=-1)
+            )
         return numbers
 
-    def number(self, coordinates: Array) -> Array:
-        """The numbers (...) of the sites at coordinates (..., d); -1 outside the box."""
-        along = np.moveaxis(coordinates, -1, 0)
-        numbers = self._numbers.take(np.ravel_multi_index(tuple(along), self.extent, mode="wrap"))
-        for position, length, wraps in zip(along, self.extent, self.periodic):
-            if not wraps:
-                numbers[(position < 0) | (position >= length)] = -1
-        return numbers
+    def number(self, origins: Array, steps: Array) -> Array:
+        """The numbers (origins, steps) of the sites that some steps (steps, d) reach from the
+        origins (origins, d). They may lie a cell outside the box, where the number is -1."""
+        strides = np.array(self._numbers.strides) // self._numbers.itemsize
+        return self._numbers.take(
+            np.add.outer((origins + self.stencil.stride) @ strides, steps @ strides)
+        )
+
+    def numbers_of_vertices(self) -> Array:
+        """If those are the sites: one more along each axis than cells, the last of a periodic axis
+        being its first."""
+        return self._numbers[tuple(slice(1, count + 2) for count in self.cells)].copy()
 
     @cached_property
     def columns(self) -> Array:
         """The neighbours (sites, slots) of every site; itself where there is none."""
-        found = self.number(self.stencil.neighbours(self.coordinates))
-        columns = np.where(found < 0, found[:, :1], found)
-        return columns.astype(np.int32 if columns.size < 2**31 else np.int64)
+        shape = self.size, self.stencil.slots
+        columns = np.empty(shape, np.int32 if prod(shape) < 2**31 else np.int64)
+        kinds = np.broadcast_to(self.stencil.kinds(self.coordinates), self.size)
+        for kind, steps in enumerate(self.stencil.offsets):
+            found = self.number(self.coordinates[kinds == kind], steps)
+            columns[kinds == kind] = np.where(found < 0, found[:, :1], found)
+        return columns
 
     def plane(self, cell: int) -> slice:
         """The sites on the plane that lies `cell` cells along the first axis."""

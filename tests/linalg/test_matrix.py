@@ -20,7 +20,7 @@ def by_cells(lattice, random, own, dtype, symmetric=False):
     """Some cells are missing and some alike. Gives the matrix, and the same by a plain sum."""
     block = lattice.stencil.block
     centres = 2 * np.indices(lattice.cells).reshape(len(lattice.cells), -1).T + 1
-    sites = lattice.number(centres[:, None] + lattice.stencil.to_faces)
+    sites = lattice.number(centres, lattice.stencil.to_faces)
     sites = random.permutation(sites)[: random.integers(len(sites) + 1)]
     kinds = np.unique(np.sort(random.integers(len(sites) + 1, size=len(sites))), False, True)[1]
     matrix = ElementMatrix(lattice, sites, kinds, np.dtype(own), np.dtype(dtype), symmetric)
@@ -109,7 +109,7 @@ def test_differences_keep_the_digits_of_a_nearly_constant_vector(staggered):
     lattice = Lattice(Stencil(2, 1, staggered), (3, 3), (False, True))
     if staggered:
         centres = 2 * np.indices((3, 3)).reshape(2, -1).T + 1
-        sites = lattice.number(centres[:, None] + lattice.stencil.to_faces)
+        sites = lattice.number(centres, lattice.stencil.to_faces)
         part = ElementMatrix(lattice, sites, np.zeros(9, int), *[np.dtype(float)] * 2, True)
         part.elements.store(0, 0.1 * (4 * np.eye(4)[None] - 1))
     else:

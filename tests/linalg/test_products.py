@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from slabmpi.linalg.products import times, times_rows, compiled_transform
+from slabmpi.linalg.products import compiled_transform, times, times_rows
 from tests.kernels.test_kernels import TYPES, draw
 
 pytestmark = pytest.mark.usefixtures("twins")

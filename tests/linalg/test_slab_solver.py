@@ -29,7 +29,8 @@ def random_matrix(box, random, dtype):
     values = random.standard_normal(shape).astype(dtype)
     if dtype is complex:
         values += 1j * random.standard_normal(shape)
-    exists = lattice.number(box.stencil.neighbours(lattice.coordinates)) >= 0
+    reached = box.stencil.neighbours(lattice.coordinates)
+    exists = (lattice.periodic | ((reached >= 0) & (reached < lattice.extent))).all(axis=-1)
     values *= exists[:, None, :, None]
     values[:, :, 0, :] += 2 * shape[2] * block * np.eye(block)
     return StencilMatrix(lattice, values, symmetric=False)

@@ -1,8 +1,5 @@
 """What right answers cost: the mixed scheme against HPS, the error estimate, and an accuracy."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 from known_answers.seismic import RECEIVERS, faulted
 
@@ -55,11 +52,10 @@ def asked(bench: Bench) -> Table:
     grids: list[dict] = [{"accuracy": 1e-3}, {"cells": [23, 15], "order": 9}]
     grids += [{"cells": [24, 15], "order": 10}, {"cells": [32, 16], "order": 10}]
     right = np.array([*RECEIVERS.values()])
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "speed.npy"), faulted())
-        tasks = [problems.faulted(str(path), [*RECEIVERS], grid) for grid in grids]
-        for turn in bench.rounds():
-            results = list(map(turn.ours, tasks))
+    np.save(path := bench.folder / "speed.npy", faulted())
+    tasks = [problems.faulted(str(path), [*RECEIVERS], grid) for grid in grids]
+    for turn in bench.rounds():
+        results = list(map(turn.ours, tasks))
     for task, result in zip(tasks, results):
         error = np.linalg.norm(np.array(result["samples"]).view(complex) - right)
         ratio = results[0]["seconds"] / result["seconds"]

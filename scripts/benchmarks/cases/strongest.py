@@ -3,10 +3,8 @@
 Each side has the cheapest grid that was found to reach the accuracy at the probes.
 """
 
-import tempfile
 from collections.abc import Callable
 from math import inf, pi
-from pathlib import Path
 
 import numpy as np
 from known_answers.seismic import RECEIVERS, faulted
@@ -92,13 +90,12 @@ def survey(bench: Bench) -> Table:
         wrong = samples.view(complex)[: len(RECEIVERS)] - SURVEY_VALUES
         return float(np.linalg.norm(wrong) / np.linalg.norm(SURVEY_VALUES))
 
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(file := str(Path(folder, "speed.npy")), faulted())
-        task = problems.survey(file, 16, shots, receivers, own)
-        given = {"grid": grid, "file": file, "hertz": 16, "shots": shots, "receivers": receivers}
-        _pair(bench, table, task, given, error, 1e-2, (1.5, 1), "survey")
-        given |= {"name": task["name"], "mkl": True, "step": bench.size(FIVE_POINT_STEP, 40)}
-        peer = bench.peer("five_point", given, 1)
+    np.save(file := str(bench.folder / "speed.npy"), faulted())
+    task = problems.survey(file, 16, shots, receivers, own)
+    given = {"grid": grid, "file": file, "hertz": 16, "shots": shots, "receivers": receivers}
+    _pair(bench, table, task, given, error, 1e-2, (1.5, 1), "survey")
+    given |= {"name": task["name"], "mkl": True, "step": bench.size(FIVE_POINT_STEP, 40)}
+    peer = bench.peer("five_point", given, 1)
     if "failure" not in peer:
         table.notes.append(
             f"Five-point differences, {given['step']} m apart, take {peer['seconds']:.2f} s for an "
