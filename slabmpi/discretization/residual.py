@@ -254,7 +254,8 @@ class WeakForm:
             return _by_parts(lambda part, own: self._term(part, *arguments, own), u, load)
 
         order, modes, cells = self._grid.order, self._coefficients.modes, moments.cells
-        nodes, found = u.shape[len(self._axes) :], np.zeros(())
+        nodes = u.shape[len(self._axes) :]
+        found: Array = np.zeros(())
         if len(cells) < prod(u.shape[: len(self._axes)]):
             matrices, tests = self._matrices(order, trial, face), self._tests(order, test, face)
             if np.size(samples) == 1:

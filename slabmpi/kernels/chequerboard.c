@@ -51,10 +51,15 @@ static Cell cell_of(const Cells *cells, integer k)
                   matrix_in(cells->responses, cells->responses ? k : 0, black, faces)};
 }
 
+INLINE Matrix with_padding(Matrix matrix)
+{
+    return matrix_at(matrix.first, matrix.rows, matrix.stride);
+}
+
 /* Write the matrix between some nodes, of which the first `count` are these inner ones. */
 static void assemble(Cell cell, Pattern pattern, const integer *nodes, integer count, Matrix result)
 {
-    clear(result);
+    clear(with_padding(result));
     for (integer i = 0; i < pattern.rows; i++)
         for (integer k = pattern.starts[i]; k < pattern.starts[i + 1]; k++)
             row_of(result, i)[pattern.columns[k]] = cell.entries[pattern.sources[k]];
@@ -117,7 +122,7 @@ static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, integer
     factorize(own, room);
     invert_factors(own, room);
     if (inverse) copy(own.factors, matrix_at(inverse, size, size));
-    clear(passed);
+    clear(with_padding(passed));
     add_product(1, red->from_rest, cell.entries, own.factors, passed, 0);
     transpose(passed, solved);
     add_product(-1, red->from_rest, cell.entries, solved, rest, black);
@@ -132,13 +137,14 @@ EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red,
     const Board *board = cells->board;
     integer middle = board->black, faces = board->faces, size = middle + faces;
     Matrix rest = take_aligned(&room, size, size), map = part(rest, middle, size, middle, size);
+    number *spare = room; /* for the red nodes and then for the factors, so that all fits the cache */
     Symmetric own = take_symmetric(&room, middle, size);
-    own.rows = rows_of(rest, 0, middle);
+    own.factors = own.rows, own.rows = rows_of(rest, 0, middle);
     for (integer k = 0; k < cells->count; k++) {
         Cell cell = cell_of(cells, k);
         assemble(cell, board->rest, board->black_nodes, middle, rest);
         for (const RedClass *one = board->red; one < board->red + board->classes; one++) {
-            *growths++ = eliminate_red(cell, one, rest, middle, red, room);
+            *growths++ = eliminate_red(cell, one, rest, middle, red, spare);
             if (red) red += one->within.rows * one->within.rows;
         }
         *growths++ = condense(own, !cells->responses, map, cells->responses, room);
@@ -260,7 +266,7 @@ static void extend(Run run, number *values, number *results, number *room)
     const Board *board = run.cells->board;
     integer columns = run.columns;
     Matrix rest = take_aligned(&room, board->rest.rows, run.count * columns);
-    clear(matrix_at(rest.first, rest.rows, rest.stride));
+    clear(with_padding(rest));
     for (integer k = 0; k < run.count; k++) {
         Matrix own = share_of(run, k, rest), response = cell_in(run, k).response;
         Matrix black = rows_of(own, 0, board->black), negated = rows_of(own, black.rows, own.rows);
@@ -294,7 +300,7 @@ static void extend_transposed(Run run, number *values, number *results, number *
     integer columns = run.columns;
     Matrix rest = take_aligned(&room, board->rest.rows, run.count * columns);
     Matrix black = rows_of(rest, 0, board->black), faces = rows_of(rest, black.rows, rest.rows);
-    clear(matrix_at(rest.first, rest.rows, rest.stride));
+    clear(with_padding(rest));
     for (integer k = 0; k < run.count; k++)
         gather(matrix_in(values, run.first + k, board->inner, columns), board->black_nodes,
                share_of(run, k, black));

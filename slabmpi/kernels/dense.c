@@ -4,7 +4,7 @@
 
 #include "kernels.h"
 
-enum { TILE = 8 }; /* rows and columns; such a square is transposed within the registers */
+enum { TILE = 8 }; /* rows and columns; such a square is transposed at once */
 
 void clear(Matrix matrix)
 {
@@ -22,13 +22,35 @@ void copy(Matrix from, Matrix to)
         memcpy(row_of(to, i), row_of(from, i), from.columns * sizeof(number));
 }
 
-/* Compilers know this pattern, and make it of a few shuffles. */
-INLINE void transpose_tile(const number *from, integer stride, number tile[restrict TILE][TILE])
+#if IS_SINGLE && !IS_COMPLEX
+typedef float four __attribute__((vector_size(16), aligned(4)));
+#else
+typedef double four __attribute__((vector_size(32), aligned(4))); /* a complex float's bits too */
+#endif
+
+/* Compilers make shuffles of this. */
+INLINE void transpose_four(const number *from, integer stride, number *to, integer other)
 {
-#pragma GCC unroll 1
-    for (int j = 0; j < TILE; j++)
-#pragma GCC unroll 8
-        for (int i = 0; i < TILE; i++) tile[j][i] = from[i * stride + j];
+    if (sizeof(four) < 4 * sizeof(number)) {
+        for (int i = 0; i < 4; i++)
+            for (int j = 0; j < 4; j++) to[j * other + i] = from[i * stride + j];
+        return;
+    }
+    four a = *(four *)from, b = *(four *)(from + stride);
+    four c = *(four *)(from + 2 * stride), d = *(four *)(from + 3 * stride);
+    four e = {a[0], b[0], a[2], b[2]}, f = {a[1], b[1], a[3], b[3]};
+    four g = {c[0], d[0], c[2], d[2]}, h = {c[1], d[1], c[3], d[3]};
+    *(four *)to = (four){e[0], e[1], g[0], g[1]};
+    *(four *)(to + other) = (four){f[0], f[1], h[0], h[1]};
+    *(four *)(to + 2 * other) = (four){e[2], e[3], g[2], g[3]};
+    *(four *)(to + 3 * other) = (four){f[2], f[3], h[2], h[3]};
+}
+
+INLINE void transpose_tile(const number *from, integer stride, number *to, integer other)
+{
+    for (int j = 0; j < TILE; j += 4)
+        for (int i = 0; i < TILE; i += 4)
+            transpose_four(from + i * stride + j, stride, to + j * other + i, other);
 }
 
 VECTORIZED void transpose(Matrix from, Matrix to)
@@ -42,10 +64,7 @@ VECTORIZED void transpose(Matrix from, Matrix to)
     for (integer down = 0; down < from.rows; down += TILE)
         for (integer across = 0; across < from.columns; across += TILE) {
             integer top = least(down, from.rows - TILE), left = least(across, from.columns - TILE);
-            number tile[TILE][TILE];
-            transpose_tile(row_of(from, top) + left, from.stride, tile);
-            for (int j = 0; j < TILE; j++)
-                memcpy(row_of(to, left + j) + top, tile[j], sizeof tile[j]);
+            transpose_tile(row_of(from, top) + left, from.stride, row_of(to, left) + top, to.stride);
         }
 }
 
@@ -70,7 +89,7 @@ VECTORIZED void keep_symmetric_part(Matrix square)
     for (integer top = 0; top < whole; top += TILE)
         for (integer left = 0; left <= top; left += TILE) {
             number tile[TILE][TILE];
-            transpose_tile(row_of(square, left) + top, square.stride, tile);
+            transpose_tile(row_of(square, left) + top, square.stride, tile[0], TILE);
             for (int i = 0; i < TILE; i++) {
                 number *row = row_of(square, top + i) + left;
 #pragma GCC unroll 1
