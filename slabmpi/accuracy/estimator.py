@@ -31,7 +31,6 @@ from slabmpi.accuracy.staircase import Staircase
 from slabmpi.accuracy.time_errors import TimeErrors
 from slabmpi.arrays import Array
 from slabmpi.discretization.layers import layers_of
-from slabmpi.discretization.residual import WeakForm
 from slabmpi.discretization.scheme import scheme_of
 from slabmpi.discretization.single_slab import Data
 from slabmpi.errors import InputError, SolveError
@@ -271,12 +270,8 @@ class Estimator:
         slabs, count = self._inverse.slabs, problem.count
         loads, columns, echo = [], list[int](), layers_of(problem).least_echo
         if not self._solves_again:
-
-            def of(index: int, form: WeakForm) -> Array:
-                columns = (form.residual(problem, k, volume[index][..., k]) for k in range(count))
-                return np.stack(list(columns), axis=-1)
-
-            found, zeros = defects.residuals(slabs, of), slabs.zero_data(count)
+            found = defects.residuals(slabs, lambda i, form: form.residuals(problem, volume[i]))
+            zeros = slabs.zero_data(count)
             loads.append({i: zeros[i]._replace(residual=found[i]) for i in zeros})
             columns += range(count)
         if any(condition.thickness for condition in problem.boundary.values()):

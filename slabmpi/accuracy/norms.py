@@ -11,6 +11,7 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN
 from slabmpi.interface.slabs import Slabs, Volume
+from slabmpi.linalg.threads import in_threads, shares
 from slabmpi.problem import Domain
 from slabmpi.solution import Solution
 
@@ -46,11 +47,16 @@ def _relative(error: float, solution: float, corrected: float) -> float:
 def _squares(weights: Array, values: Array) -> Array:
     """Sum the squared moduli of values (*nodes, columns), with weights (*nodes)."""
     parts, weights = in_parts(values).reshape(weights.size, -1), weights.ravel()
-    total = sum(weights[run] @ (parts[run] * parts[run]) for run in cached_runs(*parts.shape))
+
+    def of(share: slice) -> Array:
+        own, factors = parts[share], weights[share]
+        return np.asarray(sum(factors[run] @ (own[run] * own[run]) for run in cached_runs(*own.shape)))
+
+    total = sum(in_threads(of, shares(*parts.shape)))
     return np.reshape(total, (values.shape[-1], -1)).sum(axis=1)
 
 
-def _shares(edges: Array, bounds: Array) -> Array:
+def _lengths(edges: Array, bounds: Array) -> Array:
     """The lengths of the intervals between the edges that lie within the bounds."""
     return np.diff(np.clip(edges, *bounds))
 
@@ -122,7 +128,7 @@ class Norms:
             single = self._slabs.singles[index]
             edges = single.grid.edges()
             centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
-            volumes = outer(map(_shares, edges, self._bounds))
+            volumes = outer(map(_lengths, edges, self._bounds))
             volumes = volumes * self._domain.measure(centres)
             squares = np.sum((single.scheme.local_error(self._volume[index]) / sizes) ** 2, axis=0)
             squares = (squares * volumes[..., None]).reshape(-1, self._count)

@@ -127,7 +127,7 @@ class TimeErrors:
 
         def of(index: int, form: WeakForm) -> Array:
             u = solved[index][..., 0]
-            steady = form.residual(self._problem, 0, u, time)
+            steady = form.residuals(self._problem, u[..., None], time)[..., 0]
             transient = form.transient(u - history[index][..., 0], convected[index][..., 0], time)
             return (steady + transient)[..., None]
 

@@ -6,6 +6,7 @@ than the scheme, which errs in other ways.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import cache, cached_property
 from math import prod
 
@@ -18,6 +19,7 @@ from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.spectral import SpectralScheme
 from slabmpi.discretization.staircase import cosines
 from slabmpi.integration import Moments, legendre
+from slabmpi.linalg.threads import in_threads
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
 
 
@@ -33,23 +35,33 @@ class WeakForm:
         self._on_fine_nodes: dict[tuple[int, int], tuple[Moments, Array]] = {}
         self._live = single.grid.live[..., *[None] * (single.grid.dimension + 1)]
 
-    def residual(self, problem: Problem, column: int, values: Array, time: float = 0.0) -> Array:
-        """Of the steady equation, for one of the problem's right-hand sides."""
-        u, coefficients = self._by_cell(values), self._coefficients
-        fields, points = parts_of(problem.equation.source[column])
-        sources = [coefficients.project(self._medium.density(field, time)) for field in fields]
-        total = self._data(sources)
-        load = self._in_rough_cells([rough for _, rough in sources])
-        in_parts = self._is_real and np.iscomplexobj(u)
-        total = total - (
-            _by_parts(self._operator, u, load) if in_parts else self._operator(u, load)
-        )
+    def residuals(self, problem: Problem, values: Array, time: float = 0.0) -> Array:
+        """Of the steady equation, for solutions (*grid.shape, columns) of the problem's first
+        right-hand sides."""
+        density, project = self._medium.density, self._coefficients.project
+        fields = (parts_of(one)[0] for one in problem.equation.source[: values.shape[-1]])
+        sources = [[project(density(field, time)) for field in own] for own in fields]
+        in_parts = self._is_real and np.iscomplexobj(values)
+
+        def inside_cells(column: int) -> tuple[Array, Array]:
+            """It samples no field, for a user's function need not be fit for threads."""
+            u, own = self._by_cell(values[..., column]), sources[column]
+            load = self._in_rough_cells([rough for _, rough in own])
+            terms = _by_parts(self._operator, u, load) if in_parts else self._operator(u, load)
+            return u, self._data(own) - terms
+
+        with closing(in_threads(inside_cells, range(len(sources)))) as found:
+            each = [self._completed(problem, k, *one, time) for k, one in enumerate(found)]
+        return np.stack(each, axis=-1)
+
+    def _completed(self, problem: Problem, column: int, u: Array, total: Array, time: float) -> Array:
+        """Add the faces and the point sources to the `total` in each cell, and add up."""
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
                 total = add(total, u, key, problem.conditions[key].value[column], time)
         total = self._add_up(total)
-        for point in points:
+        for point in parts_of(problem.equation.source[column])[1]:
             strength = point.strength_at(problem.domain, time)
             total = total + strength * self._at_point(point.reference)
         return total
@@ -65,9 +77,12 @@ class WeakForm:
 
     @cached_property
     def _is_real(self) -> bool:
-        """Whether ρ and G are."""
-        (reaction,), moments = self._coefficients.reaction
-        arrays = reaction, moments.coefficients, *self._conductivity.values()
+        """Whether all coefficients of the operator are. This samples them."""
+        coefficients = self._coefficients
+        drift = [coefficients.drift] if self._medium.convects else []
+        arrays = [*self._conductivity.values(), coefficients.conductivity.moments.coefficients]
+        for samples, moments in (coefficients.reaction, *drift):
+            arrays += [*samples, moments.coefficients]
         return not any(map(np.iscomplexobj, arrays))
 
     @cached_property

@@ -164,7 +164,7 @@ class SpectralScheme(Scheme):
     def load(
         self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
     ) -> CondensedLoad:
-        columns, cell = source.shape[-1], self.cell
+        columns, cell, listed = source.shape[-1], self.cell, self._list
         transposed = transposed and not self.symmetric
         rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), dtype)
         loaded = self._is_loaded(source)
@@ -173,15 +173,16 @@ class SpectralScheme(Scheme):
             return CondensedLoad(rows, [])
         if (sourced or self.medium.convects) and not self._takes_loads:
             self.matrix(dtype, Keep.LOAD)  # for the factors that it leaves
-        source, particular = source.reshape(-1, columns), list[list[Array]]()
+        source, scale = source.reshape(-1, columns), self._face_scale[: cell.block]
         if residual is not None:  # it may be on any node, the cells' corners too
             loaded = loaded | self._is_loaded(residual)
-        for patches, cells, condensation in self._groups:
-            measure, nodes = self._measure(cells), self._list.active[cells, cell.inner]
-            own = self._list.active[cells], self._list.inactive[cells]
-            if not (transposed or any(loaded[one].any() for one in own)):
-                particular.append([])
-                continue
+
+        def has_load(cells: slice) -> bool:
+            return any(loaded[nodes[cells]].any() for nodes in (listed.active, listed.inactive))
+
+        def pass_up(index: int) -> tuple[Array, list[Array]]:
+            _, cells, condensation = self._groups[index]
+            measure, nodes = self._measure(cells), listed.active[cells, cell.inner]
             real = condensation.in_parts and residual is None and np.isrealobj(source)
             loads = np.multiply(
                 source[nodes], measure**self._weighs_loads, dtype=float if real else dtype
@@ -193,11 +194,15 @@ class SpectralScheme(Scheme):
                 inside, fluxes = self._solve_for_residual(
                     condensation, loads, shares, measure, transposed
                 )
-            scale = self._face_scale[: cell.block]
             fluxes, on_faces = condensation.pass_up(fluxes, scale, transposed)
-            particular.append([inside, *on_faces])
+            return fluxes, [inside, *on_faces]
+
+        particular: list[list[Array]] = [[] for _ in self._groups]
+        chosen = [k for k, group in enumerate(self._groups) if transposed or has_load(group.cells)]
+        for index, found in zip(chosen, list(in_threads(pass_up, chosen, self._most_threads))):
+            (fluxes, particular[index]), sites = found, listed.sites[self._groups[index].patches]
             for face, flux in enumerate(np.split(fluxes, 2 * cell.dimension, axis=1)):
-                rows[self._list.sites[patches, face]] -= flux
+                rows[sites[:, face]] -= flux
         return CondensedLoad(rows, particular, transposed)
 
     def _is_loaded(self, values: Array) -> Array:
@@ -250,7 +255,6 @@ class SpectralScheme(Scheme):
         values = (np.zeros if self.grid.holes else np.empty)(
             (self.grid.size, columns), unknowns.dtype
         )
-        values[listed.inactive] = 0
         corners = np.empty((*listed.inactive.shape, columns), unknowns.dtype)
         parts = in_parts(values), in_parts(corners.reshape(-1, columns))
         places = np.arange(listed.inactive.size).reshape(listed.inactive.shape)
@@ -264,6 +268,7 @@ class SpectralScheme(Scheme):
             times_rows(self.cell.to_inactive[None], (parts[0], nodes), (parts[1], places[cells]))
 
         list(in_threads(fill, range(len(self._groups)), self._most_threads))
+        values[listed.inactive] = 0
         return values, corners
 
     @property

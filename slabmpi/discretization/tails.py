@@ -7,6 +7,7 @@ import numpy as np
 from slabmpi.arrays import Array, cached_runs, in_parts
 from slabmpi.kernels import Kernels, Structures, kernels_for
 from slabmpi.linalg.products import times
+from slabmpi.linalg.threads import in_threads, shares
 
 COMPILED_FROM = 4  # real columns; the kernel takes them as its vectors
 
@@ -57,9 +58,14 @@ def _by_kernels(kernels: Kernels, basis: Array, tail: Array, values: Array) -> A
     matrices = (np.ascontiguousarray(one, kernels.dtype) for one in (basis, tail))
     bases = np.array([structure(one, *one.shape, order) for one in matrices])
     sums = np.empty((*corners.shape, len(shape), len(tail), columns), kernels.dtype)
-    room = kernels.room(3 * kernels.padded(lines.size * order * columns))
-    cells = corners.size, corners, len(shape), lines.size, lines
-    kernels.call("sum_tails", *cells, bases, columns, values, sums, room)
+    entries = lines.size * order * columns
+
+    def of(run: slice) -> None:
+        own, room = corners[run], kernels.room(3 * kernels.padded(entries))
+        cells = own.size, own, len(shape), lines.size, lines
+        kernels.call("sum_tails", *cells, bases, columns, values, sums[run], room)
+
+    list(in_threads(of, shares(len(corners), corners[0].size * entries)))
     return np.moveaxis(sums, -3, 0)
 
 

@@ -17,6 +17,7 @@ from slabmpi.problem.intervals import Span
 DECAY = 0.35
 # For each node along an axis, the radians or e-folds of an operation that cannot hide a peak.
 STEEPNESS_PER_NODE = 3.0
+SLICED_FROM = 2**14  # values; NumPy reduces over short axes far slower than it combines their slices
 NOTABLE = 1e-2  # a lesser doubt of one cell's integral does not show in the solution
 
 # By the fields of an integrand: the largest relative doubt, and its reference coordinates.
@@ -88,11 +89,20 @@ class Integrand:
 
     def scales(self, values: Sequence[Array], dimension: int, floor: float = 0.0) -> list[Array]:
         """What each component's errors are relative to, for values (*boxes, *nodes)."""
-        nodes = tuple(range(-dimension, 0))
-        least = [np.abs(one).min(axis=nodes) for one in values[: self.definite]]
+        least = [_over_nodes(np.minimum, one, dimension) for one in values[: self.definite]]
         lowest = reduce(np.minimum, least) if least else floor
         others = values[self.definite :]
-        return least + [np.maximum(np.abs(one).max(axis=nodes), lowest) for one in others]
+        return least + [np.maximum(_over_nodes(np.maximum, one, dimension), lowest) for one in others]
+
+
+def _over_nodes(extreme: np.ufunc, values: Array, dimension: int) -> Array:
+    """The least or the largest modulus over the last axes."""
+    found = np.abs(values)
+    if found.size < SLICED_FROM:
+        return np.asarray(extreme.reduce(found, tuple(range(-dimension, 0))))
+    for axis in range(-dimension, 0):
+        found = reduce(extreme, np.moveaxis(found, axis, 0))
+    return found
 
 
 def tails(values: Array, to_modes: Sequence[Array]) -> list[Array]:
@@ -107,5 +117,5 @@ def tails(values: Array, to_modes: Sequence[Array]) -> list[Array]:
         last = matrix[degrees] / DECAY ** degrees[:, None]
         # Rounding errors set a floor to the coefficients of high degree.
         last /= np.maximum(1e-13 / DECAY**degrees, 1)[:, None]
-        found.append(np.abs(legendre.along(last, values, axis)).max(axis=nodes))
+        found.append(_over_nodes(np.maximum, legendre.along(last, values, axis), len(nodes)))
     return found

@@ -10,7 +10,7 @@ from slabmpi.kernels import Kernels, Structures
 from slabmpi.linalg.front_tree import Node, tree_of
 from slabmpi.linalg.matrix import LatticeMatrix
 from slabmpi.linalg.schedule import Port, Schedule
-from slabmpi.linalg.threads import in_threads, own_threads, rank_threads, threads_for_scipy
+from slabmpi.linalg.threads import in_threads, own_threads, rank_threads, shares, threads_for_scipy
 
 # Unknowns in a front. The boxes within a smaller one take a single call, during which no signal is
 # heeded, and would not repay the threads of BLAS.
@@ -30,7 +30,8 @@ class CompiledDissection:
         self._schedule, self.dtype, self._kernels = schedule, kernels.dtype, kernels
         self._symmetric, self._structure = bool(matrix.symmetric), Structures()
         self._tree = tree = tree_of(schedule, self._symmetric)
-        entries = np.full(tree.kept, 0, self.dtype)  # `zeros` would not ask for huge pages
+        entries = np.empty(tree.kept, self.dtype)  # `zeros` would not ask for huge pages
+        list(in_threads(lambda share: entries[share].fill(0), shares(tree.kept, 1)))
         self.nbytes = entries.nbytes
         joined = np.zeros(tree.unknowns + 1, bool)
         self._factors = self._structure(tree.table, tree.block, self._symmetric, entries, joined)

@@ -15,6 +15,7 @@ from slabmpi.linalg.element_stacks import Elements, HalvedElements, is_halved
 from slabmpi.linalg.matrix import CACHED_ENTRIES, StoredMatrix
 from slabmpi.linalg.products import times
 from slabmpi.linalg.stencil import Lattice, Stencil
+from slabmpi.linalg.threads import in_threads, shares
 
 
 class Faces(NamedTuple):
@@ -80,9 +81,15 @@ class ElementMatrix(StoredMatrix):
     def product(self, vectors: Array, transposed: bool = False) -> Array:
         given = vectors * self._free if transposed and self._free is not None else vectors
         total, blocks = np.zeros(vectors.shape, self.dtype), self._blocks
-        for sites, kinds in self._runs(vectors.shape[-1]):
-            gathered = given[sites].reshape(len(sites), -1, vectors.shape[-1])
-            _scatter(total, sites, self.elements.times(kinds, gathered, transposed))
+        most = len(shares(len(self._sites), self.elements.size**2))
+        runs = list(self._runs(vectors.shape[-1], most))
+
+        def of(run: tuple[Array, slice]) -> Array:
+            gathered = given[run[0]].reshape(len(run[0]), -1, vectors.shape[-1])
+            return self.elements.times(run[1], gathered, transposed)
+
+        for (sites, _), found in zip(runs, in_threads(of, runs, most), strict=True):
+            _scatter(total, sites, found)
         blocks = transpose(blocks) if transposed else blocks
         total[self._with_blocks] += blocks @ given[self._with_blocks]
         if self._free is not None and not transposed:
@@ -103,9 +110,10 @@ class ElementMatrix(StoredMatrix):
             total *= self._free
         return np.add(total, self._diagonal * relative, out=total)
 
-    def _runs(self, columns: int) -> Iterator[tuple[Array, slice]]:
-        """The sites of some cells, with their kinds or with one for all."""
-        step = max(1, CACHED_ENTRIES // (self.elements.size * columns))
+    def _runs(self, columns: int, least: int = 1) -> Iterator[tuple[Array, slice]]:
+        """The sites of some cells, with their kinds or with one for all; at `least` so many runs."""
+        step = CACHED_ENTRIES // (self.elements.size * columns)
+        step = max(1, min(step, -(-len(self._sites) // least)))
         for first, last in self._stretches:
             for start in range(first, last, step):
                 cells = slice(start, min(start + step, last))

@@ -1,11 +1,13 @@
 """A rank's threads, which serve inside BLAS, in the kernels, or on whole slabs and cells."""
 
+import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -14,6 +16,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 NAME = "slabmpi-worker"
+SHARED_ENTRIES = 2**18  # of an array, for each thread; a shorter pass would not repay waking it
 
 
 @cache
@@ -105,7 +108,29 @@ def in_threads(
     if threads == 1 or 2 * count < threads:
         yield from map(function, items)
         return
-    # With OpenMP the limit holds for one thread only, so each sets its own.
-    workers = ThreadPoolExecutor(min(count, threads), NAME, lambda: blas().limit(limits=1))
-    with own_threads(), workers:
-        yield from workers.map(function, items)
+    with own_threads():
+        pool = _workers(min(count, threads))
+        waiting = deque(pool.submit(function, item) for item in items)
+        try:
+            while waiting:
+                wait([waiting[0]])  # if this is interrupted, it is still waited for below
+                yield waiting.popleft().result()
+        finally:
+            wait([one for one in waiting if not one.cancel()])
+
+
+def shares(count: int, entries: int) -> list[slice]:
+    """Divide so many items, of so many `entries` each, among as many threads as they repay."""
+    parts = min(count, count * entries // SHARED_ENTRIES)
+    parts = min(parts, rank_threads()) if parts > 1 else 1
+    return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
+@lru_cache(maxsize=4)
+def _workers(count: int) -> ThreadPoolExecutor:
+    """They are kept, since starting them takes a millisecond. With OpenMP the limit on BLAS holds
+    for one thread only, so each sets its own."""
+    return ThreadPoolExecutor(count, NAME, lambda: blas().limit(limits=1))
+
+
+os.register_at_fork(after_in_child=_workers.cache_clear)

@@ -1,6 +1,9 @@
 """Threads on whole slabs and cells."""
 
+import subprocess
+import sys
 import threading
+import time
 from contextlib import closing
 
 import numpy as np
@@ -63,10 +66,40 @@ def test_threads_are_taken_from_blas_and_lent_back(three_in_blas):
 
 
 def test_a_failure_ends_the_workers(three_in_blas):
-    with pytest.raises(ZeroDivisionError), closing(in_threads(lambda n: 1 / n, range(9))) as found:
+    begun, ended = [], []
+
+    def work(item):
+        begun.append(item)
+        time.sleep(0.02 * min(item, 3))
+        ended.append(item)
+        return 1 / item
+
+    with pytest.raises(ZeroDivisionError), closing(in_threads(work, range(500))) as found:
         list(found)
-    assert not any(one.name.startswith(threads.NAME) for one in threading.enumerate())
+    assert sorted(begun) == sorted(ended) and len(begun) < 500
     assert blas_threads() == 3
+
+
+def test_a_forked_process_has_workers_of_its_own():
+    script = """if True:
+        import os, signal
+        from slabmpi.linalg import threads
+        threads.blas_threads = lambda: 2
+        total = lambda: sum(threads.in_threads(abs, range(-9, 0)))
+        total()
+        if not os.fork():
+            signal.alarm(20)
+            os._exit(total())
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+    """
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert run.stdout.split() == ["45"], run.stderr
+
+
+@pytest.mark.parametrize(("count", "entries", "parts"), [(0, 9, 1), (2, 1e9, 2), (7, 1e9, 3), (9, 9, 1)])
+def test_shares_hold_each_item_once(three_in_blas, count, entries, parts):
+    found = [range(count)[share] for share in threads.shares(count, int(entries))]
+    assert len(found) == parts and [item for one in found for item in one] == list(range(count))
 
 
 @pytest.mark.slow_except(
