@@ -50,7 +50,9 @@ def _squares(weights: Array, values: Array) -> Array:
 
     def of(share: slice) -> Array:
         own, factors = parts[share], weights[share]
-        return np.asarray(sum(factors[run] @ (own[run] * own[run]) for run in cached_runs(*own.shape)))
+        return np.asarray(
+            sum(factors[run] @ (own[run] * own[run]) for run in cached_runs(*own.shape))
+        )
 
     total = sum(in_threads(of, shares(*parts.shape)))
     return np.reshape(total, (values.shape[-1], -1)).sum(axis=1)

@@ -54,7 +54,9 @@ class WeakForm:
             each = [self._completed(problem, k, *one, time) for k, one in enumerate(found)]
         return np.stack(each, axis=-1)
 
-    def _completed(self, problem: Problem, column: int, u: Array, total: Array, time: float) -> Array:
+    def _completed(
+        self, problem: Problem, column: int, u: Array, total: Array, time: float
+    ) -> Array:
         """Add the faces and the point sources to the `total` in each cell, and add up."""
         for key, face in self._single.faces.items():
             if not face.holds:

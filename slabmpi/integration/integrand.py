@@ -17,7 +17,9 @@ from slabmpi.problem.intervals import Span
 DECAY = 0.35
 # For each node along an axis, the radians or e-folds of an operation that cannot hide a peak.
 STEEPNESS_PER_NODE = 3.0
-SLICED_FROM = 2**14  # values; NumPy reduces over short axes far slower than it combines their slices
+SLICED_FROM = (
+    2**14
+)  # values; NumPy reduces over short axes far slower than it combines their slices
 NOTABLE = 1e-2  # a lesser doubt of one cell's integral does not show in the solution
 
 # By the fields of an integrand: the largest relative doubt, and its reference coordinates.
@@ -92,7 +94,9 @@ class Integrand:
         least = [_over_nodes(np.minimum, one, dimension) for one in values[: self.definite]]
         lowest = reduce(np.minimum, least) if least else floor
         others = values[self.definite :]
-        return least + [np.maximum(_over_nodes(np.maximum, one, dimension), lowest) for one in others]
+        return least + [
+            np.maximum(_over_nodes(np.maximum, one, dimension), lowest) for one in others
+        ]
 
 
 def _over_nodes(extreme: np.ufunc, values: Array, dimension: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.products import compiled_transform, times
+from slabmpi.linalg.products import CompiledTransform, times
 
 
 @cache
@@ -85,7 +85,7 @@ class Transform:
     """The product with one matrix along each of the last axes, for any number of arrays."""
 
     def __init__(self, matrices: Sequence[Array]) -> None:
-        self._matrices, self._compiled = matrices, compiled_transform(matrices)
+        self._matrices, self._compiled = matrices, CompiledTransform(matrices)
 
     def __call__(self, array: Array) -> Array:
         if (found := self._compiled(array)) is not None:

@@ -137,7 +137,7 @@ EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red,
     const Board *board = cells->board;
     integer middle = board->black, faces = board->faces, size = middle + faces;
     Matrix rest = take_aligned(&room, size, size), map = part(rest, middle, size, middle, size);
-    number *spare = room; /* for the red nodes and then for the factors, so that all fits the cache */
+    number *spare = room; /* for the red nodes, then for the factors: all should fit the cache */
     Symmetric own = take_symmetric(&room, middle, size);
     own.factors = own.rows, own.rows = rows_of(rest, 0, middle);
     for (integer k = 0; k < cells->count; k++) {
@@ -182,7 +182,8 @@ VECTORIZED static bool iterate(Pattern within, const number *entries, Chunk *res
                                Chunk *restrict residual, Chunk *restrict solution, Chunk *room)
 {
     integer size = within.rows;
-    Chunk *restrict scale = room, *restrict direction = room + size, *restrict image = room + 2 * size;
+    Chunk *restrict scale = room, *restrict direction = room + size;
+    Chunk *restrict image = room + 2 * size;
     Chunk squares = {0}, goals, turns = {0}, lengths;
     const REAL rounding = IS_SINGLE ? FLT_EPSILON : DBL_EPSILON;
     for (integer i = 0; i < size; i++)
@@ -279,7 +280,8 @@ static void extend(Run run, number *values, number *results, number *room)
             copy(response, black);
             for (integer i = 0; i < columns; i++) row_of(negated, i)[i] = -1;
         }
-        scatter(black, board->black_nodes, matrix_in(results, run.first + k, board->inner, columns));
+        scatter(black, board->black_nodes,
+                matrix_in(results, run.first + k, board->inner, columns));
     }
     for (const RedClass *red = board->red; red < board->red + board->classes; red++) {
         number *spare = room;

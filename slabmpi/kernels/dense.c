@@ -64,7 +64,8 @@ VECTORIZED void transpose(Matrix from, Matrix to)
     for (integer down = 0; down < from.rows; down += TILE)
         for (integer across = 0; across < from.columns; across += TILE) {
             integer top = least(down, from.rows - TILE), left = least(across, from.columns - TILE);
-            transpose_tile(row_of(from, top) + left, from.stride, row_of(to, left) + top, to.stride);
+            transpose_tile(row_of(from, top) + left, from.stride, row_of(to, left) + top,
+                           to.stride);
         }
 }
 

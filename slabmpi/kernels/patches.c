@@ -80,8 +80,9 @@ EXPORT void merge_boxes(const Merge *merge, integer count, const integer *pairs,
     }
 }
 
-/* From the boxes' `fluxes`, write the merged ones', and the `solutions` between them where those are
- * zero. The joints are symmetric, and so many apart. The room is as for `solve_stack`. */
+/* From the boxes' `fluxes`, write the merged ones', and the `solutions` between them for zero on
+ * their surfaces. The joints are symmetric; with a `step` of zero, one stands for all. The room is
+ * as for `solve_stack`. */
 EXPORT void merge_fluxes(const Merge *merge, integer count, const integer *pairs, integer columns,
                          number *fluxes, number *responses, number *pivots, integer step,
                          number *merged, number *solutions, number *room)

@@ -3,6 +3,7 @@
 SciPy may copy an array that it is allowed to overwrite, so results are always assigned.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -162,20 +163,24 @@ class SymmetricStack:
     """Matrices (count, n, n), of which only strips of rows up to the diagonal are stored."""
 
     def __init__(self, stack: Array) -> None:
-        self._ends = list(pairwise(strip_ends(stack.shape[-1])))
-        self._strips = [stack[:, a:b, :b].copy() for a, b in self._ends]
+        self._strips = [stack[:, a:b, :b].copy() for a, b in pairwise(strip_ends(stack.shape[-1]))]
         self.nbytes = sum(strip.nbytes for strip in self._strips)
 
     def __matmul__(self, vectors: Array) -> Array:
         return self.times(vectors)
 
     def times(self, vectors: Array, out: Array | None = None) -> Array:
-        result = np.empty_like(vectors) if out is None else out
-        for (start, stop), strip in zip(self._ends, self._strips):
-            times(strip, vectors[:, :stop], result[:, start:stop])
-            if start:
-                result[:, :start] += times(transpose(strip[:, :, :start]), vectors[:, start:stop])
-        return result
+        return times_strips(self._strips, vectors, np.empty_like(vectors) if out is None else out)
+
+
+def times_strips(strips: Iterable[Array], vectors: Array, out: Array) -> Array:
+    """Multiply by symmetric matrices, given as strips of rows that end at the diagonal."""
+    for strip in strips:
+        start, stop = strip.shape[-1] - strip.shape[-2], strip.shape[-1]
+        times(strip, vectors[:, :stop], out[:, start:stop])
+        if start:
+            out[:, :start] += times(transpose(strip[:, :, :start]), vectors[:, start:stop])
+    return out
 
 
 def orthonormalize(stack: Array) -> Array:

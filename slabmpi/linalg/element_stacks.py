@@ -6,7 +6,7 @@ The kind -1 stands for no cell, and its blocks are zero.
 import numpy as np
 
 from slabmpi.arrays import Array, cached_runs
-from slabmpi.linalg.dense import transpose
+from slabmpi.linalg.dense import times_strips, transpose
 from slabmpi.linalg.products import times
 
 # Unknowns on a face. Halves take longer to multiply by, which only large cells repay.
@@ -84,11 +84,7 @@ class HalvedElements:
 
     def times(self, kinds: slice, vectors: Array, transposed: bool) -> Array:
         found = np.empty(vectors.shape, np.result_type(self._dtype, vectors))
-        for rows, strip in zip(self._rows, self._strips):
-            found[:, rows] = times(strip[kinds], vectors[:, : rows.stop])
-            if before := rows.start:
-                found[:, :before] += times(transpose(strip[kinds, :, :before]), vectors[:, rows])
-        return found
+        return times_strips((strip[kinds] for strip in self._strips), vectors, found)
 
     def row_sizes(self) -> Array:
         found = np.empty((self.count, self.size))

@@ -1,12 +1,12 @@
 """Products of stacks of matrices, in the way that suits their sizes and types."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 
 from slabmpi.arrays import Array, in_parts
-from slabmpi.kernels import Structures, kernels_for
+from slabmpi.kernels import Kernels, Structures, kernels_for
 
 # A matrix product first packs its matrix, which takes as long as four products with a vector.
 BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
@@ -18,9 +18,10 @@ def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
 
     `out` must not overlap the factors.
     """
-    if out is None and vectors.dtype.kind == "c" and stack.dtype.kind != "c":
+    if vectors.dtype.kind == "c" and stack.dtype.kind != "c":
         parts = times(stack, in_parts(vectors))  # in real numbers, for half the flops
-        return parts.view(np.result_type(stack, vectors))
+        found = parts.view(np.result_type(stack, vectors))
+        return found if out is None else np.asarray(np.positive(found, out))
     rows, inner, columns = *stack.shape[-2:], vectors.shape[-1]
     by_columns = 1 < columns <= BY_COLUMNS_UP_TO and rows * inner >= BY_COLUMNS_FROM_ENTRIES
     is_long = max(stack.size * columns, rows * vectors.size) >= COMPILED_FROM
@@ -67,28 +68,31 @@ def times_rows(
     kernels.call("multiply_rows", *sizes, *matrices, given, rows, found, places, room)
 
 
-def compiled_transform(matrices: Sequence[Array]) -> Callable[[Array], Array | None]:
-    """Give the product with one matrix along each of an array's last axes. Its result is None
-    unless the kernels are the faster at that."""
-    if len(matrices) < 2 or len(matrices[-1]) < BY_COLUMNS_UP_TO:
-        return lambda array: None
-    dtype, (heights, widths) = matrices[0].dtype, zip(*(one.shape for one in matrices))
-    kernels, axes = kernels_for(dtype), len(matrices)
-    if not (kernels and dtype.kind == "f" and all(one.dtype == dtype for one in matrices)):
-        return lambda array: None
-    structure, size = Structures(), prod(map(max, heights, widths))
-    own = [np.ascontiguousarray(one) for one in (*matrices[:-1], matrices[-1].T)]
-    table = np.array([structure(one, *one.shape, one.shape[1]) for one in own])
+class CompiledTransform:
+    """The product with one matrix along each of an array's last axes."""
 
-    def transform(array: Array, _keeps_alive: Structures = structure) -> Array | None:
-        if not (array.dtype == dtype and array.shape[-axes:] == widths and array.size):
+    def __init__(self, matrices: Sequence[Array]) -> None:
+        self._kernels: Kernels | None = None
+        if len(matrices) < 2 or len(matrices[-1]) < BY_COLUMNS_UP_TO:
+            return
+        if (dtype := matrices[0].dtype).kind == "f" and all(one.dtype == dtype for one in matrices):
+            self._kernels, self._structure = kernels_for(dtype), Structures()
+            self._heights, self._widths = zip(*(one.shape for one in matrices))
+            own = map(np.ascontiguousarray, [*matrices[:-1], matrices[-1].T])
+            self._table = np.array([self._structure(one, *one.shape, one.shape[1]) for one in own])
+
+    def __call__(self, array: Array) -> Array | None:
+        """Give None unless the kernels are the faster at that."""
+        if not ((kernels := self._kernels) and array.dtype == kernels.dtype and array.size):
+            return None
+        axes, size = len(self._widths), prod(map(max, self._heights, self._widths))
+        if array.shape[-axes:] != self._widths:
             return None
         counts, array = array.shape[:-axes], np.ascontiguousarray(array)
-        result, room = np.empty((*counts, *heights), dtype), np.empty(2 * size, dtype)
-        kernels.call("transform_stack", prod(counts), axes, table, array, result, size, room)
+        result = np.empty((*counts, *self._heights), array.dtype)
+        arrays = self._table, array, result, size, np.empty(2 * size, array.dtype)
+        kernels.call("transform_stack", prod(counts), axes, *arrays)
         return result
-
-    return transform
 
 
 def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:

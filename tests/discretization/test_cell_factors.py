@@ -100,6 +100,31 @@ def test_red_nodes_first_without_loads(dtype, count, kinds, served, dimension, o
     )
 
 
+@pytest.mark.parametrize("columns", [1, 2, 4])
+@pytest.mark.parametrize("unit", [1e-170, 1, 1e170])
+@pytest.mark.parametrize("odd", ["none", "indefinite", "negative"])
+def test_red_nodes_of_many_cells_with_the_same_lines(columns, unit, odd):
+    """The kernels iterate on those, unless one among them is not positive definite."""
+    (a, b, _, d), lines = on_lines(2, 13, 41, 1, float)
+    change = {"none": 0, "indefinite": -29, "negative": -100}[odd]
+    lines.reaction[5] += change
+    a[5] += change * np.eye(len(a[5]))
+    red = lines.board.red
+    assert (np.linalg.eigvalsh(a[5][np.ix_(red, red)])[0] > 0) == (odd == "none")
+    found, response = eliminate_on_lines(lines, False, np.empty_like(d)), np.linalg.solve(a, b)
+    random = np.random.default_rng(0)
+    loads, faces = (random.standard_normal((41, n, columns)) for n in b.shape[1:])
+    loads[7] = faces[9] = 0
+    for value, expected in [
+        (found.extend(unit * faces), response @ faces),
+        (found.extend_transposed(unit * loads), transpose(response) @ loads),
+    ]:
+        np.testing.assert_allclose(value[8:] / unit, expected[8:], rtol=0, atol=1e-13)
+        np.testing.assert_allclose(value / unit, expected, rtol=0, atol=1e-9)
+    faces[20, 0] = np.nan
+    assert np.isnan(found.extend(faces)[20, red]).all()
+
+
 def test_resonant_red_nodes_are_left_to_pivoting():
     matrices, lines = on_lines(2, 12, 2, 1, float)
     red = lines.board.red[lines.board.classes[0].rows]

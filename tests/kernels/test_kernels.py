@@ -110,6 +110,25 @@ def test_large_indefinite_fronts(twins, dtype, shift):
         assert np.abs(square @ found - load).max() < 1e-7
 
 
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("size", [1, 16, 63, 64, 101])
+@pytest.mark.parametrize(("count", "served", "columns"), [(3, 3, 1), (3, 3, 6), (1, 40, 5)])
+def test_kept_factors_solve_for_any_loads(twins, dtype, size, count, served, columns):
+    if twins == "numpy":
+        pytest.skip("it keeps LAPACK's")
+    random = np.random.default_rng(size)
+    square = draw(random, dtype, count, size, size)
+    square = square + dense.transpose(square)
+    coupling, maps = draw(random, dtype, count, size, 2), np.zeros((count, 2, 2), dtype)
+    factors = condense_symmetric(kernels.kernels_for(square.dtype), square, coupling, maps, True)[1]
+    for own in float, complex:
+        loads = draw(random, own, served, size, columns)
+        loads[1] = 0
+        given = loads.copy()
+        np.testing.assert_allclose(square @ factors.solve(given), loads, atol=1e-9)
+        np.testing.assert_array_equal(given, loads)
+
+
 def test_a_load_in_one_corner_or_none(twins):
     box = Box(Stencil(2), (20, 33), (KNOWN,) * 2, 10)
     matrix, schedule = laplacian(box), layout_of(box).schedule

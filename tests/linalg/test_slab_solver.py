@@ -23,6 +23,13 @@ def laplacian(box, shift=0.0):
     return StencilMatrix(lattice, values[:, None, :, None], symmetric=True)
 
 
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("kind", [{}, {"diagonals": True}, {"staggered": True}])
+def test_a_stencil_counts_its_neighbours(dimension, kind):
+    stencil = Stencil(dimension, **kind)
+    assert stencil.offsets.shape[1] == stencil.slots
+
+
 def random_matrix(box, random, dtype):
     lattice, block = layout_of(box).lattice, box.stencil.block
     shape = (lattice.size, block, box.stencil.slots, block)

@@ -37,6 +37,7 @@ def three(monkeypatch):
 
     monkeypatch.setitem(plan.__globals__, "LIMITS", limits._replace(threads_from_entries=0))
     monkeypatch.setattr(LocalFactors, "factorize", noted)
+    monkeypatch.setattr(threads, "SHARED_ENTRIES", 1)
     # BLAS itself keeps one: its threads spin, which takes minutes on fewer free cores than three.
     monkeypatch.setattr(threads, "blas_threads", lambda: 1 if threads.is_worker() else 3)
     return names
@@ -96,7 +97,9 @@ def test_a_forked_process_has_workers_of_its_own():
     assert run.stdout.split() == ["45"], run.stderr
 
 
-@pytest.mark.parametrize(("count", "entries", "parts"), [(0, 9, 1), (2, 1e9, 2), (7, 1e9, 3), (9, 9, 1)])
+@pytest.mark.parametrize(
+    ("count", "entries", "parts"), [(0, 9, 1), (2, 1e9, 2), (7, 1e9, 3), (9, 9, 1)]
+)
 def test_shares_hold_each_item_once(three_in_blas, count, entries, parts):
     found = [range(count)[share] for share in threads.shares(count, int(entries))]
     assert len(found) == parts and [item for one in found for item in one] == list(range(count))

@@ -15,7 +15,7 @@ from benchmarks.launch import Failure
 from benchmarks.tables import Comparison, Table
 
 # The values are from far finer grids. The grids are cells a side and the order, or the degree.
-WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((42, 18), (40, 16))
+WAVEGUIDE_VALUES, WAVEGUIDE_GRIDS = [0.57585105, -3.63516302], ((32, 21), (40, 16))
 SCATTERING_VALUES = {6: 9.376585e-6 + 3.0115236e-5j, 10: -1.685590e-6 - 6.50345e-7j}
 SCATTERING_GRIDS = {6: ((5, 9), (4, 10)), 10: ((5, 13), (4, 14))}
 SURVEY_VALUES = [-0.08179 - 0.00227j, 0.06622 - 0.04072j, 0.01530 - 0.02112j]
@@ -114,16 +114,24 @@ def _pair(
     targets: tuple[float, float],
     worker: str = "elements",
 ) -> None:
-    name = task["name"]
+    """The peer is one process with two threads. In 2D that may be our faster way too."""
+    name, layouts = task["name"], {"two ranks": (task, 2)}
+    if len((given.get("probes") or given["receivers"])[0]) == 2:
+        layouts["two threads"] = task | {"threads": 2}, 1
     for turn in bench.rounds():
-        ours, peer = turn.ours(task), turn.peer(worker, given | {"name": name, "mkl": True}, 1)
-    errors = [error(np.array(one["samples"])) for one in (ours, peer) if "failure" not in one]
+        runs = {layout: turn.ours(*arguments) for layout, arguments in layouts.items()}
+        peer = turn.peer(worker, given | {"name": name, "mkl": True}, 1)
+    errors = [
+        error(np.array(one["samples"])) for one in (*runs.values(), peer) if "failure" not in one
+    ]
     if not max(errors) <= accuracy:
         raise Failure(f"{name}: the errors are {errors}, and may be {accuracy:g}")
-    table.faster(name, ours, peer, ("≥", targets[0]))
-    table.leaner(name, ours, peer, ("≤", targets[1]))
+    best = min(runs.values(), key=lambda run: run["seconds"])
+    for layout, ours in runs.items():
+        table.faster(f"{name}, {layout}", ours, peer, ("≥", targets[0]) if ours is best else None)
+        table.leaner(f"{name}, {layout}", ours, peer, ("≤", targets[1]) if ours is best else None)
+        table.profile(f"{name}, {layout}", ours)
     table.notes.append(f"{name}: the errors are {' and '.join(f'{one:.1e}' for one in errors)}")
-    table.profile(name, ours)
 
 
 def _worst(right: list) -> Callable[[np.ndarray], float]:
