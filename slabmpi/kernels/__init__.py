@@ -27,7 +27,7 @@ class Kernels:
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype, letter = dtype, LETTERS[dtype.name]
         self._library = ctypes.CDLL(str(FOLDER / library_name(letter)))
-        self.call("use_blas", _blas(f"{letter}gemm"), _blas(f"{letter}gemv"))
+        self.call("use_blas", _blas(f"{letter}gemm"))
         self.has_small_products = bool(self.call("has_small_products"))
 
     def call(self, name: str, *arguments: Argument) -> int:

@@ -141,11 +141,15 @@ VECTORIZED double largest(Matrix matrix)
         .size;
 }
 
-/* It stops at the first row that is not. */
+/* It stops soon after an entry that is not. */
 VECTORIZED bool is_zero(Matrix matrix)
 {
+    if (matrix.stride == matrix.columns)
+        matrix = matrix_at(matrix.first, 1, matrix.rows * matrix.columns);
     integer found = 0;
     for (integer i = 0; !found && i < matrix.rows; i++)
-        for (integer j = 0; j < matrix.columns; j++) found |= row_of(matrix, i)[j] != 0;
+        for (integer left = 0; !found && left < matrix.columns; left += TILE * TILE)
+            for (integer j = left; j < least(left + TILE * TILE, matrix.columns); j++)
+                found |= row_of(matrix, i)[j] != 0;
     return !found;
 }

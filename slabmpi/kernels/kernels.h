@@ -121,6 +121,10 @@ void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, 
 void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding,
                     Matrix result);
 
+/* narrow.c */
+enum { AHEAD = 3072 }; /* bytes that arrive from memory in the time that it takes to answer */
+void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix result);
+
 /* inverses.c */
 integer room_to_reduce(integer size);
 bool reduce(Matrix tableau, bool inverting, number *room);

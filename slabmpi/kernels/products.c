@@ -6,17 +6,15 @@ enum {
     WHOLE_UP_TO = 64,     /* rows of a triangle; halving it would cost more than it saves */
     UNPACKED_UP_TO = 1 << 18, /* bytes of a right factor, so that it stays in a core's own cache */
     FEW = 64,                 /* rows of either factor; the flops would not repay packing */
+    NARROW_FROM = 1000,       /* entries of a left factor that may have to come from memory */
     FIRST_CACHE = 1 << 14,    /* bytes; half of it */
 };
 
 typedef void Gemm(char *, char *, int *, int *, int *, number *, number *, int *, number *, int *,
                   number *, number *, int *);
-typedef void Gemv(char *, int *, int *, number *, number *, int *, number *, int *, number *,
-                  number *, int *);
 static Gemm *gemm;
-static Gemv *gemv;
 
-EXPORT void use_blas(Gemm *given_gemm, Gemv *given_gemv) { gemm = given_gemm, gemv = given_gemv; }
+EXPORT void use_blas(Gemm *given) { gemm = given; }
 
 #if defined(CLONES) && defined(__x86_64__) && !IS_COMPLEX
 
@@ -117,8 +115,8 @@ void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, 
 {
     int rows = result.rows, columns = result.columns, inner = right.rows;
     int left_stride = left.stride, right_stride = right.stride, stride = result.stride;
-    number one = 1, kept = adding;
-    if (is_small(rows, inner, columns)) {
+    number kept = adding;
+    if (is_small(rows, inner, columns) && (columns > BY_COLUMNS_UP_TO || rows * inner < NARROW_FROM)) {
         multiply_small(factor, form, left, right, adding, result);
         return;
     }
@@ -128,16 +126,7 @@ void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, 
         return;
     }
     if (!adding) clear(result);
-    /* All columns take their turns on a few rows, while those are in the cache. */
-    int width = left.columns, step = 1 + UNPACKED_UP_TO / sizeof(number) / most(width, 1);
-    for (integer top = 0; width && top < left.rows; top += step) {
-        int height = least(step, left.rows - top);
-        number *given = row_of(right, form == PLAIN ? 0 : top);
-        number *found = row_of(result, form == PLAIN ? top : 0);
-        for (integer j = 0; j < columns; j++)
-            gemv(form == PLAIN ? "T" : "N", &width, &height, &factor, row_of(left, top),
-                 &left_stride, given + j, &right_stride, &one, found + j, &stride);
-    }
+    if (rows && inner) multiply_narrow(factor, form, left, right, result);
 }
 
 /* The same for a symmetric result, of which only the lower triangle comes out right. */

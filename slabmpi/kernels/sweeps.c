@@ -81,28 +81,37 @@ INLINE void finish(Task *task, Work *work)
         work(task);
 }
 
-/* Copy a separator's share of the source to its load, and say whether any of it is not zero. */
-VECTORIZED static bool take_load(const Task *task, Matrix load)
+/* Copy the numbers of one site. Often there is just one, which a call would take far longer for. */
+INLINE void copy_site(const number *from, number *to, integer width)
 {
-    integer block = task->sweep->factors.block, width = block * load.columns, loaded = false;
-    const int *rows = task->sweep->source.rows + first_unknown(task) / block;
-    for (integer site = 0; site * block < load.rows; site++) {
-        if (rows[site] < 0) continue;
-        const number *restrict given = task->sweep->source.values + rows[site] * width;
-        number *restrict own = load.first + site * width;
-        for (integer k = 0; k < width; k++) loaded |= (own[k] = given[k]) != 0;
-    }
-    return loaded;
+    if (width == 1)
+        *to = *from;
+    else if (width == 2)
+        to[0] = from[0], to[1] = from[1];
+    else
+        memcpy(to, from, width * sizeof(number));
+}
+
+/* Copy a separator's share of the source to its load, and say whether any of it is not zero. */
+static bool take_load(const Task *task, Matrix load)
+{
+    const Port *source = &task->sweep->source;
+    integer block = task->sweep->factors.block, width = block * load.columns;
+    const int *rows = source->rows + first_unknown(task) / block;
+    for (integer site = 0; site * block < load.rows; site++)
+        if (rows[site] >= 0)
+            copy_site(source->values + rows[site] * width, load.first + site * width, width);
+    return !is_zero(load);
 }
 
 static void give_values(const Task *task, Matrix values)
 {
+    const Port *target = &task->sweep->target;
     integer block = task->sweep->factors.block, width = block * values.columns;
-    const int *rows = task->sweep->target.rows + first_unknown(task) / block;
+    const int *rows = target->rows + first_unknown(task) / block;
     for (integer site = 0; site * block < values.rows; site++)
         if (rows[site] >= 0)
-            memcpy(task->sweep->target.values + rows[site] * width, values.first + site * width,
-                   width * sizeof(number));
+            copy_site(values.first + site * width, target->values + rows[site] * width, width);
 }
 
 VECTORIZED static void add_to_parent(const Task *task)
@@ -148,6 +157,14 @@ static void *pass_up(void *given)
     return NULL;
 }
 
+/* The way down goes backwards through memory, which no product foresees. */
+INLINE void ask_for_those_before(Matrix matrix)
+{
+    const char *first = (const char *)matrix.first - AHEAD;
+    integer bytes = least(matrix.rows * matrix.columns * sizeof(number), AHEAD);
+    for (integer k = 0; k < bytes; k += 64) __builtin_prefetch(first + k);
+}
+
 /* Solve in a box, from the values on its parent's front. */
 static void *hand_down(void *given)
 {
@@ -167,6 +184,7 @@ static void *hand_down(void *given)
     if (loaded)
         copy(matrix_at(sweep->solved + first_unknown(task) * own.columns, own.rows, own.columns),
              own);
+    ask_for_those_before(sweep->transposed ? front.lower : front.upper);
     if (sweep->transposed)
         multiply(-1, TRANSPOSED, front.lower, border, loaded, own);
     else
