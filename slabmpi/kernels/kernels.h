@@ -117,8 +117,8 @@ enum { BY_COLUMNS_UP_TO = 4 }; /* a matrix product first packs its matrix, which
 typedef enum { PLAIN, TRANSPOSED } Form;
 integer has_small_products(void);
 bool is_small(integer rows, integer inner, integer columns);
-void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result);
-void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding,
+void multiply(REAL factor, Form form, Matrix left, Matrix right, bool adding, Matrix result);
+void multiply_lower(REAL factor, Form form, Matrix left, Matrix right, bool adding,
                     Matrix result);
 
 /* narrow.c */

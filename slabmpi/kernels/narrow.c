@@ -85,9 +85,11 @@ INLINE void multiply_rows(const Piece *p, REAL factor, Form form, integer top, i
         form == PLAIN ? dot_tile(p, top, j, height, WIDTH, sums)
                       : add_tile(p, top, j, height, WIDTH, across);
     if (j < columns)
-        form == PLAIN ? dot_tile(p, top, j, height, 1, sums) : add_tile(p, top, j, height, 1, across);
+        form == PLAIN ? dot_tile(p, top, j, height, 1, sums)
+                      : add_tile(p, top, j, height, 1, across);
     for (j = 0; form == PLAIN && j < columns; j++)
-        for (int i = 0; i < height; i++) ((REAL *)row_of(across, top + i))[j] += factor * sums[i][j];
+        for (int i = 0; i < height; i++)
+            ((REAL *)row_of(across, top + i))[j] += factor * sums[i][j];
 }
 
 /* The matrix must be a vector wide. `along` has a row for each of its columns. */

@@ -16,45 +16,57 @@ static Gemm *gemm;
 
 EXPORT void use_blas(Gemm *given) { gemm = given; }
 
-#if defined(CLONES) && defined(__x86_64__) && !IS_COMPLEX
+#if defined(CLONES) && defined(__x86_64__)
 
 typedef REAL vector __attribute__((vector_size(32), aligned(sizeof(REAL))));
-enum { LANES = sizeof(vector) / sizeof(REAL), HEIGHT = 4, WIDTH = 3 }; /* for 16 registers */
+/* A tile fills 16 registers. The two parts of a complex row of the left factor count as two. */
+enum { LANES = sizeof(vector) / sizeof(number), PARTS = 1 + IS_COMPLEX };
+enum { HEIGHT = 4 / PARTS, WIDTH = 3 };
 
 /* `down` and `across` are the steps through the left factor. */
 typedef struct {
-    number factor;
+    REAL factor;
     const number *left;
     integer down, across;
     Matrix right, result;
     bool adding;
 } Product;
 
+INLINE void add_times_i(vector *total, const vector *term)
+{
+    vector turned;
+    for (int j = 0; j < (int)(sizeof(vector) / sizeof(REAL)); j += 2)
+        turned[j] = -(*term)[j + 1], turned[j + 1] = (*term)[j];
+    *total += turned;
+}
+
 /* So many rows from `top`, and so many vectors from the column `left`. The last vector ends with
  * the matrix, and may overlap the one before it. */
 INLINE void multiply_tile(const Product *p, integer top, integer left, int height, int width)
 {
-    vector sums[HEIGHT][WIDTH] = {0};
+    vector sums[HEIGHT * PARTS][WIDTH] = {0};
     integer last = least((width - 1) * LANES, p->result.columns - LANES - left);
     const number *factors = p->left + top * p->down, *row = p->right.first + left;
     for (integer k = p->right.rows; k; k--, factors += p->across, row += p->right.stride)
 #pragma GCC unroll 4
-        for (int i = 0; i < height; i++)
+        for (int i = 0; i < height * PARTS; i++)
 #pragma GCC unroll 3
             for (int j = 0; j < width; j++)
-                sums[i][j] += factors[i * p->down] *
+                sums[i][j] += ((const REAL *)(factors + i / PARTS * p->down))[i % PARTS] *
                               *(const vector *)(row + (j < width - 1 ? j * LANES : last));
 #pragma GCC unroll 4
     for (int i = 0; i < height; i++) {
         number *own = row_of(p->result, top + i) + left;
+        vector *found = sums[i * PARTS];
 #pragma GCC unroll 3
         for (int j = 0; j < width; j++) {
-            sums[i][j] *= p->factor;
-            if (p->adding) sums[i][j] += *(vector *)(own + (j < width - 1 ? j * LANES : last));
+            if (IS_COMPLEX) add_times_i(found + j, &sums[i * PARTS + IS_COMPLEX][j]);
+            found[j] *= p->factor;
+            if (p->adding) found[j] += *(vector *)(own + (j < width - 1 ? j * LANES : last));
         }
 #pragma GCC unroll 3
         for (int j = 0; j < width; j++)
-            *(vector *)(own + (j < width - 1 ? j * LANES : last)) = sums[i][j];
+            *(vector *)(own + (j < width - 1 ? j * LANES : last)) = found[j];
     }
 }
 
@@ -62,11 +74,9 @@ INLINE void multiply_columns(const Product *p, integer left, int width)
 {
     integer top = 0, rows = p->result.rows;
     for (; top + HEIGHT <= rows; top += HEIGHT) multiply_tile(p, top, left, HEIGHT, width);
-    switch (rows - top) {
-    case 3: multiply_tile(p, top, left, 3, width); break;
-    case 2: multiply_tile(p, top, left, 2, width); break;
-    case 1: multiply_tile(p, top, left, 1, width);
-    }
+#pragma GCC unroll 3
+    for (int height = 1; height < HEIGHT; height++)
+        if (rows - top == height) multiply_tile(p, top, left, height, width);
 }
 
 __attribute__((target("avx2,fma"))) static void multiply_tiles(Product p)
@@ -85,7 +95,7 @@ EXPORT integer has_small_products(void)
            !__builtin_cpu_supports("avx512f");
 }
 
-static void multiply_small(number factor, Form form, Matrix left, Matrix right, bool adding,
+static void multiply_small(REAL factor, Form form, Matrix left, Matrix right, bool adding,
                            Matrix result)
 {
     integer down = form == PLAIN ? left.stride : 1, across = form == PLAIN ? 1 : left.stride;
@@ -106,22 +116,26 @@ EXPORT integer has_small_products(void) { return false; }
 bool is_small(integer rows, integer inner, integer columns)
 {
     bool fits = least(rows, inner) <= FEW || inner * columns * sizeof(number) <= UNPACKED_UP_TO;
+    if (IS_COMPLEX) /* with four times the flops, packing pays sooner */
+        fits = least(least(rows, inner), 2 * columns) <= FEW / 2 &&
+               inner * columns * sizeof(number) <= UNPACKED_UP_TO;
     return inner && columns >= LANES && fits && has_small_products();
 }
 
 /* Add `factor` times the product to the result, or put it in its place. BLAS goes by columns, and
  * so sees every matrix transposed. */
-void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
+void multiply(REAL factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
 {
     int rows = result.rows, columns = result.columns, inner = right.rows;
     int left_stride = left.stride, right_stride = right.stride, stride = result.stride;
-    number kept = adding;
-    if (is_small(rows, inner, columns) && (columns > BY_COLUMNS_UP_TO || rows * inner < NARROW_FROM)) {
+    number scale = factor, kept = adding;
+    bool narrow = columns <= BY_COLUMNS_UP_TO && result.rows * right.rows >= NARROW_FROM;
+    if (is_small(rows, inner, columns) && !narrow) {
         multiply_small(factor, form, left, right, adding, result);
         return;
     }
     if (rows && inner && columns > BY_COLUMNS_UP_TO) {
-        gemm("N", form == PLAIN ? "N" : "T", &columns, &rows, &inner, &factor, right.first,
+        gemm("N", form == PLAIN ? "N" : "T", &columns, &rows, &inner, &scale, right.first,
              &right_stride, left.first, &left_stride, &kept, result.first, &stride);
         return;
     }
@@ -130,7 +144,7 @@ void multiply(number factor, Form form, Matrix left, Matrix right, bool adding, 
 }
 
 /* The same for a symmetric result, of which only the lower triangle comes out right. */
-void multiply_lower(number factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
+void multiply_lower(REAL factor, Form form, Matrix left, Matrix right, bool adding, Matrix result)
 {
     integer size = result.rows, inner = right.rows, half = padded(size / 2);
     if (half >= size || size <= (is_small(size, inner, size) ? 2 * LANES : WHOLE_UP_TO)) {

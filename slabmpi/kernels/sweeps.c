@@ -4,6 +4,9 @@
 
 #include "tree.h"
 
+enum { ASKED_AT_ONCE = 1 << 16 }; /* bytes */
+enum { ASKED_UP_TO = 48 };        /* columns; with more, the flops hide the wait */
+
 /* Sites at which a sweep takes or gives `values` (sites, block, columns). */
 typedef struct {
     const int *rows;     /* for each site of each separator, its row in `values`, or -1 */
@@ -123,6 +126,28 @@ VECTORIZED static void add_to_parent(const Task *task)
             run->length * columns);
 }
 
+/* Subtract the product with a matrix of the factors. Tiles would jump about in it and wait for each
+ * line. So it is asked for first, in order, as much at a time as stays in the cache. */
+static void subtract_product(Form form, Matrix stored, Matrix right, bool adding, Matrix result)
+{
+    integer row = stored.columns * sizeof(number), columns = right.columns;
+    if (columns <= BY_COLUMNS_UP_TO || columns > ASKED_UP_TO || !row || !stored.rows ||
+        16 * row > ASKED_AT_ONCE || !has_small_products()) {
+        multiply(-1, form, stored, right, adding, result);
+        return;
+    }
+    for (integer top = 0, step = ASKED_AT_ONCE / row / 8 * 8; top < stored.rows; top += step) {
+        integer end = least(top + step, stored.rows);
+        Matrix own = rows_of(stored, top, end);
+        for (integer k = 0; k < own.rows * row; k += 64)
+            __builtin_prefetch((const char *)own.first + k, 0, 2);
+        if (form == PLAIN)
+            multiply(-1, PLAIN, own, right, adding, rows_of(result, top, end));
+        else
+            multiply(-1, TRANSPOSED, own, rows_of(right, top, end), adding || top, result);
+    }
+}
+
 /* Leave a box's load on its front, if it is `loaded`. */
 static void *pass_up(void *given)
 {
@@ -151,9 +176,9 @@ static void *pass_up(void *given)
         sweep->is_solved[batch->first_box + task->box] = true;
     }
     if (sweep->factors.symmetric || sweep->transposed)
-        multiply(-1, TRANSPOSED, front.upper, load, true, border);
+        subtract_product(TRANSPOSED, front.upper, load, true, border);
     else
-        multiply(-1, PLAIN, front.lower, load, true, border);
+        subtract_product(PLAIN, front.lower, load, true, border);
     return NULL;
 }
 
@@ -186,9 +211,9 @@ static void *hand_down(void *given)
              own);
     ask_for_those_before(sweep->transposed ? front.lower : front.upper);
     if (sweep->transposed)
-        multiply(-1, TRANSPOSED, front.lower, border, loaded, own);
+        subtract_product(TRANSPOSED, front.lower, border, loaded, own);
     else
-        multiply(-1, PLAIN, front.upper, border, loaded, own);
+        subtract_product(PLAIN, front.upper, border, loaded, own);
     solve_triangle(front.own, TRANSPOSED, own);
     give_values(task, own);
     /* Backwards through the memory, from where the way up has ended. */

@@ -28,6 +28,22 @@ def test_a_product_with_a_few_columns(columns, count):
 
 @pytest.mark.parametrize("dtype", TYPES)
 @pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("columns", [1, 2, 3, 4])
+def test_narrow_products_of_any_width(dtype, transposed, columns):
+    """The widest are taken in pieces. NaN lies all around, so that a read beside them shows."""
+    random = np.random.default_rng(columns)
+    for rows, width in zip([4, 5, 6, 7, 9] * 9, [*range(1, 20), 63, 129, 257, 513, 1025, 4099]):
+        count = 1 + 10**5 // (rows * width)
+        around = np.full((count, rows + 2, width + 2), np.nan, dtype)
+        stack = around[:, 1:-1, 1:-1]
+        stack[:] = draw(random, dtype, *stack.shape)
+        stack = stack.swapaxes(-1, -2) if transposed else stack
+        vectors = draw(random, dtype, count, stack.shape[-1], columns)
+        assert_close(times(stack, vectors), stack.astype(complex) @ vectors)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("transposed", [False, True])
 def test_long_stacks_within_larger_arrays(dtype, transposed):
     random = np.random.default_rng(0)
     for rows, columns in zip([5, 6, 7, 8, 67] * 4, [*range(3, 18), 23, 25, 33, 41, 49]):
