@@ -73,7 +73,6 @@ class Norms:
         self._slabs, self._team, self._count = slabs, slabs.chain.team, count
         self._bounds = slabs.problem.inner_bounds
         self._volume, self._domain = volume, part or slabs.problem.domain
-        self._weights = {index: self._weights_on(index) for index in slabs.kept}
 
     @property
     def size(self) -> float:
@@ -92,6 +91,10 @@ class Norms:
     @cached_property
     def _sizes(self) -> Array:
         return self._norms(self._volume)
+
+    @cached_property
+    def _weights(self) -> dict[int, Array]:
+        return {index: self._weights_on(index) for index in self._slabs.kept}
 
     def _weights_on(self, index: int) -> Array:
         scheme, domain = self._slabs.singles[index].scheme, self._domain

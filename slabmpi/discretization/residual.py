@@ -6,7 +6,6 @@ than the scheme, which errs in other ways.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from functools import cache, cached_property
 from math import prod
 
@@ -19,8 +18,10 @@ from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.spectral import SpectralScheme
 from slabmpi.discretization.staircase import cosines
 from slabmpi.integration import Moments, legendre
-from slabmpi.linalg.threads import in_threads
+from slabmpi.linalg.threads import in_threads, rank_threads
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
+
+Projection = tuple[list[Array], Moments]  # as `CellCoefficients.project` gives it
 
 
 class WeakForm:
@@ -39,20 +40,22 @@ class WeakForm:
         """Of the steady equation, for solutions (*grid.shape, columns) of the problem's first
         right-hand sides."""
         density, project = self._medium.density, self._coefficients.project
-        fields = (parts_of(one)[0] for one in problem.equation.source[: values.shape[-1]])
-        sources = [[project(density(field, time)) for field in own] for own in fields]
-        in_parts = self._is_real and np.iscomplexobj(values)
+        in_parts, found = self._is_real and np.iscomplexobj(values), list[Array]()
 
-        def inside_cells(column: int) -> tuple[Array, Array]:
+        def inside_cells(given: tuple[int, list[Projection]]) -> tuple[Array, Array]:
             """It samples no field, for a user's function need not be fit for threads."""
-            u, own = self._by_cell(values[..., column]), sources[column]
-            load = self._in_rough_cells([rough for _, rough in own])
+            u, sources = self._by_cell(values[..., given[0]]), given[1]
+            load = self._in_rough_cells([rough for _, rough in sources])
             terms = _by_parts(self._operator, u, load) if in_parts else self._operator(u, load)
-            return u, self._data(own) - terms
+            return u, self._data(sources) - terms
 
-        with closing(in_threads(inside_cells, range(len(sources)))) as found:
-            each = [self._completed(problem, k, *one, time) for k, one in enumerate(found)]
-        return np.stack(each, axis=-1)
+        # A column for each thread at a time, since the moments of a source are large.
+        while columns := range(len(found), values.shape[-1])[: rank_threads()]:
+            fields = {k: parts_of(problem.equation.source[k])[0] for k in columns}
+            given = [(k, [project(density(one, time)) for one in fields[k]]) for k in columns]
+            for column, inside in zip(columns, list(in_threads(inside_cells, given))):
+                found.append(self._completed(problem, column, *inside, time))
+        return np.stack(found, axis=-1)
 
     def _completed(
         self, problem: Problem, column: int, u: Array, total: Array, time: float
@@ -238,9 +241,7 @@ class WeakForm:
         sizes = prod(one for axis, one in enumerate(self._widths) if not face or axis != face[0])
         return np.asarray(sizes / prod(self._widths[k] for k in derivatives if k is not None))
 
-    def _data(
-        self, projections: Sequence[tuple[list[Array], Moments]], face: FaceKey | None = None
-    ) -> Array:
+    def _data(self, projections: Sequence[Projection], face: FaceKey | None = None) -> Array:
         """∫ g v, summed over some g."""
         total, order = np.zeros(()), self._grid.order
         for (samples,), moments in projections:

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -108,9 +109,19 @@ def in_threads(
     if threads == 1 or 2 * count < threads:
         yield from map(function, items)
         return
+    errors = np.geterr()
+
+    def task(item: Item) -> Value:
+        # With OpenMP the limit holds for one thread only, so each sets its own. It does so here,
+        # while the caller waits: in other libraries it would outlast `own_threads`.
+        if not hasattr(_worker, "limiter"):
+            _worker.limiter = blas().limit(limits=1)
+        with np.errstate(**errors):
+            return function(item)
+
     with own_threads():
         pool = _workers(min(count, threads))
-        waiting = deque(pool.submit(function, item) for item in items)
+        waiting = deque(pool.submit(task, item) for item in items)
         try:
             while waiting:
                 wait([waiting[0]])  # if this is interrupted, it is still waited for below
@@ -128,9 +139,9 @@ def shares(count: int, entries: int) -> list[slice]:
 
 @lru_cache(maxsize=4)
 def _workers(count: int) -> ThreadPoolExecutor:
-    """They are kept, since starting them takes a millisecond. With OpenMP the limit on BLAS holds
-    for one thread only, so each sets its own."""
-    return ThreadPoolExecutor(count, NAME, lambda: blas().limit(limits=1))
+    """They are kept, since starting them takes a millisecond."""
+    return ThreadPoolExecutor(count, NAME)
 
 
+_worker = threading.local()
 os.register_at_fork(after_in_child=_workers.cache_clear)

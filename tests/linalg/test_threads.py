@@ -81,6 +81,12 @@ def test_a_failure_ends_the_workers(three_in_blas):
     assert blas_threads() == 3
 
 
+def test_workers_treat_overflow_as_their_caller_does(three_in_blas):
+    for way in "ignore", "raise":
+        with np.errstate(over=way):
+            assert list(in_threads(lambda _: np.geterr()["over"], range(5))) == [way] * 5
+
+
 def test_a_forked_process_has_workers_of_its_own():
     script = """if True:
         import os, signal
