@@ -35,16 +35,6 @@ def column_sizes(values: Array) -> Array:
     return np.abs(found).reshape(-1, columns, row // columns).max(axis=(0, 2))
 
 
-def any_in_rows(values: Array) -> Array:
-    """Give `values.any(axis=-1)`, far sooner for short rows that are mostly zero."""
-    nonzero = in_parts(values) != 0
-    if np.count_nonzero(nonzero) * nonzero.shape[-1] > nonzero.size:
-        return np.asarray(nonzero.any(axis=-1))
-    found = np.zeros(values.shape[:-1], bool)
-    found.flat[np.flatnonzero(nonzero) // nonzero.shape[-1]] = True
-    return found
-
-
 def roots_of(squares_of: Callable[[Array], Array], values: Array) -> Array:
     """Give the roots of a quadratic function (..., columns) of values (..., columns), which are
     scaled for it if the squares would leave the range of the numbers."""

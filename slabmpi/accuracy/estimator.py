@@ -198,9 +198,7 @@ class Estimator:
             self._watched = {}
         chosen = set(np.linspace(0, count - 1, JUDGED).round().astype(int).tolist())
         roughest = block.columns[int(np.argmax([one.error for one in found]))]
-        worst = max((one[0].error for one in self._watched.values()), default=-1.0)
-        is_worst = not found[block.columns.index(roughest)].error <= worst
-        for column in (chosen | {roughest} if is_worst else chosen).intersection(block.columns):
+        for column in (chosen | {roughest}).intersection(block.columns):
             own = [block.columns.index(column)]
             volume = _columns(block.volume, own)
             fluxes = None if block.fluxes is None else block.fluxes[..., own]

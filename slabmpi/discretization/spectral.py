@@ -12,13 +12,13 @@ from math import gcd, log2
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from slabmpi.arrays import Array, any_in_rows, in_parts, outer, roots_of
+from slabmpi.arrays import Array, in_parts, outer, roots_of
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.cell_factors import CHEQUERED_FROM, pays_to_invert
 from slabmpi.discretization.cell_list import (
     CellList,
+    by_cell,
     by_patch,
     interleaved,
     nodes_of_cells,
@@ -42,6 +42,7 @@ from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
 
 WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs
 THREADS_FROM = 100  # inner nodes; smaller cells spend their time under Python's lock
+SAME_WEIGHTS = 1e-11  # two quadratures that differ by less are one, and rows need no scaling
 LOWER_ORDER = 0.74  # of a second solve, over the first's; in 2D it then costs a third as much
 
 
@@ -64,7 +65,7 @@ class SpectralScheme(Scheme):
         self.coefficients = CellCoefficients(medium, grid)
         self.shares = np.pad(along, 1)
         ratios = along / cell.quadrature
-        ratios = np.ones_like(ratios) if np.allclose(ratios, 1, 0, 1e-11) else ratios
+        ratios = np.ones_like(ratios) if np.allclose(ratios, 1, 0, SAME_WEIGHTS) else ratios
         on_face = outer([ratios] * (grid.dimension - 1)).ravel()
         self._face_scale = np.tile(on_face, 2 * grid.dimension)
         self.release()
@@ -208,7 +209,7 @@ class SpectralScheme(Scheme):
     def _is_loaded(self, values: Array) -> Array:
         """For each node, (nodes,), whether any column has a value there."""
         distinct = values[*(slice(None if stride else 1) for stride in values.strides)]
-        return np.broadcast_to(any_in_rows(distinct), self.grid.shape).ravel()
+        return np.broadcast_to((in_parts(distinct) != 0).any(axis=-1), self.grid.shape).ravel()
 
     def _measure(self, cells: slice) -> Array:
         """The weights (cells, inner nodes, 1) of a quadrature."""
@@ -315,12 +316,7 @@ class SpectralScheme(Scheme):
 
     def by_cell(self, values: Array) -> Array:
         """From (*grid.shape, columns) to (*cells, *nodes, columns)."""
-        order, axes = self.grid.order, range(self.grid.dimension)
-        windows = values
-        for axis in axes:
-            windows = sliding_window_view(windows, order, axis)
-        cells = windows[(slice(None, None, order - 1),) * len(axes)]
-        return np.moveaxis(cells, range(-len(axes), 0), range(len(axes), 2 * len(axes))).copy()
+        return values[by_cell([axis.cell_indices for axis in self.grid.axes])]
 
     def add_up(self, values: Array) -> Array:
         """The reverse, with the sum where cells meet, across a period too."""

@@ -17,9 +17,8 @@ from slabmpi.problem.intervals import Span
 DECAY = 0.35
 # For each node along an axis, the radians or e-folds of an operation that cannot hide a peak.
 STEEPNESS_PER_NODE = 3.0
-SLICED_FROM = (
-    2**14
-)  # values; NumPy reduces over short axes far slower than it combines their slices
+# Values. NumPy reduces over short axes far slower than it combines their slices.
+SLICED_FROM = 2**14
 NOTABLE = 1e-2  # a lesser doubt of one cell's integral does not show in the solution
 
 # By the fields of an integrand: the largest relative doubt, and its reference coordinates.

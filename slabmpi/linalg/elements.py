@@ -111,7 +111,8 @@ class ElementMatrix(StoredMatrix):
         return np.add(total, self._diagonal * relative, out=total)
 
     def _runs(self, columns: int, least: int = 1) -> Iterator[tuple[Array, slice]]:
-        """The sites of some cells, with their kinds or with one for all. `least` counts runs."""
+        """The sites of some cells, with their kinds or with one for all. The runs are short
+        enough to keep at `least` so many threads busy."""
         step = CACHED_ENTRIES // (self.elements.size * columns)
         step = max(1, min(step, -(-len(self._sites) // least)))
         for first, last in self._stretches:
