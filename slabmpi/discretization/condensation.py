@@ -18,7 +18,7 @@ from slabmpi.discretization.cell_factors import (
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.scheme import Growth
 from slabmpi.linalg.patches import Patches
-from slabmpi.linalg.products import times_rows
+from slabmpi.linalg.products import RowProduct, multiply_rows
 
 # Of a batch of cells' inner blocks. It stays in the cache, with a few large cells at least.
 BATCH_ENTRIES, FEW, MOST_ENTRIES = 2**18, 6, 2**19
@@ -122,9 +122,11 @@ class Condensation:
         transposed: bool,
         values: Array,
         nodes: Array,
+        corners: Array,
     ) -> None:
         """From the solution on the patches' `surfaces`, write that on the cells' active `nodes`
-        (cells, active nodes) to the `values` (all nodes, columns).
+        (cells, active nodes) to the `values` (all nodes, columns), and what each cell extrapolates
+        to its inactive ones to the `corners` (cells, inactive nodes, columns).
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
@@ -134,12 +136,17 @@ class Condensation:
         values, inner, faces = self._parts(values), *np.split(nodes, [self._cell.inner.stop], 1)
         self._patches.hand_down(self._parts(surfaces), particular[1:], transposed, values, faces)
         inside = particular[0] if particular and particular[0].ndim else None
+        places = np.arange(corners[..., 0].size).reshape(corners.shape[:-1])
+        given, found = in_parts(values), in_parts(corners.reshape(places.size, -1))
         for cells, batch in self._by_batch():
             own = None if inside is None else inside[cells]
+            last = RowProduct(self._cell.to_inactive[None], given, nodes[cells], found, places[cells])
             if transposed or not isinstance(batch, Factorized):
                 values[inner[cells]] = _inside(batch, values[faces[cells]], own, transposed)
+                multiply_rows(last)
             else:
-                times_rows(batch.response, (values, faces[cells]), (values, inner[cells]), -1, own)
+                first = RowProduct(batch.response, values, faces[cells], values, inner[cells], -1, own)
+                multiply_rows(first, last)
 
 
 def _inside(batch: CellFactors, faces: Array, particular: Array | None, transposed: bool) -> Array:

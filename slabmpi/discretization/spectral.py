@@ -33,9 +33,9 @@ from slabmpi.discretization.tails import tail_squares
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.integration import Moments
 from slabmpi.integration.cells import ROUGH
+from slabmpi.kernels import aligned
 from slabmpi.linalg.elements import ElementMatrix
 from slabmpi.linalg.patches import Patches
-from slabmpi.linalg.products import times_rows
 from slabmpi.linalg.stencil import Stencil
 from slabmpi.linalg.threads import in_threads
 from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
@@ -253,20 +253,17 @@ class SpectralScheme(Scheme):
         cell extrapolates to those, (cells, inactive nodes, columns)."""
         assert self._groups or not len(self._list.cells), "`matrix` kept nothing"
         listed, columns = self._list, unknowns.shape[-1]
-        values = (np.zeros if self.grid.holes else np.empty)(
-            (self.grid.size, columns), unknowns.dtype
-        )
+        values = aligned(self.grid.size * columns, unknowns.dtype).reshape(-1, columns)
+        if self.grid.holes:
+            values.fill(0)
         corners = np.empty((*listed.inactive.shape, columns), unknowns.dtype)
-        parts = in_parts(values), in_parts(corners.reshape(-1, columns))
-        places = np.arange(listed.inactive.size).reshape(listed.inactive.shape)
 
         def fill(index: int) -> None:
             patches, cells, condensation = self._groups[index]
             surfaces, nodes = unknowns[listed.sites[patches]], listed.active[cells]
             surfaces = surfaces.reshape(len(surfaces), -1, columns)
             particular = load.inner[index] if load.inner else []
-            condensation.hand_down(surfaces, particular, load.transposed, values, nodes)
-            times_rows(self.cell.to_inactive[None], (parts[0], nodes), (parts[1], places[cells]))
+            condensation.hand_down(surfaces, particular, load.transposed, values, nodes, corners[cells])
 
         list(in_threads(fill, range(len(self._groups)), self._most_threads))
         values[listed.inactive] = 0

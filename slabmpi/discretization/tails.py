@@ -9,8 +9,6 @@ from slabmpi.kernels import Kernels, Structures, kernels_for
 from slabmpi.linalg.products import times
 from slabmpi.linalg.threads import in_threads, shares
 
-COMPILED_FROM = 4  # real columns; the kernel takes them as its vectors
-
 
 def tail_squares(basis: Array, values: Array) -> Array:
     """Give its mean square along each axis, (d, *cells, columns), for values (*nodes, columns).
@@ -18,21 +16,24 @@ def tail_squares(basis: Array, values: Array) -> Array:
     `basis` is a Cell's.
     """
     order, columns, parts = len(basis), values.shape[-1], in_parts(values)
-    tail = basis[[-1, -3, -2, -4] if order > 4 else [-1, max(order - 3, 1)]]
-    if parts.shape[-1] >= COMPILED_FROM and (kernels := kernels_for(parts.dtype)):
+    # The last two coefficients in its even rows, and the two before them in its odd ones.
+    tail = basis[[-1, -3, -2, -4] if order > 4 else [-1, max(order - 3, 1)] * 2]
+    tail[2:] *= order > 4
+    if kernels := kernels_for(parts.dtype):
         sums = _by_kernels(kernels, basis, tail, parts)
     else:
         sums = _sums_of_squares(basis, tail, parts)
     if sums.shape[-1] > columns:
         sums = sums[..., ::2] + sums[..., 1::2]
-    last, before = (sums[..., first::2, :].sum(axis=-2) for first in (0, 1))
+    last, before = sums.swapaxes(0, 1)
     fall = np.minimum(last / np.maximum(before, 1e-300), 1)
     # Those beyond fall likewise; if they hardly do, many of them count.
-    return np.asarray(last * fall ** (1 if order < 5 else 0.75) * (1 + 3 * fall))
+    power = fall if order < 5 else np.sqrt(fall * np.sqrt(fall))
+    return np.asarray(last * power * (1 + 3 * fall))
 
 
 def _sums_of_squares(basis: Array, tail: Array, values: Array) -> Array:
-    """Of the coefficients that `tail` gives along each axis, (d, *cells, modes, columns)."""
+    """Of the coefficients that `tail` gives along each axis, (d, even and odd, *cells, columns)."""
     order, dimension = len(basis), values.ndim - 1
     cells, nodes = [n // (order - 1) for n in values.shape[:-1]], range(dimension, 2 * dimension)
     sums = np.empty((dimension, *cells, len(tail), values.shape[-1]))
@@ -48,25 +49,24 @@ def _sums_of_squares(basis: Array, tail: Array, values: Array) -> Array:
             labels = [*(k for pair in enumerate(nodes) for k in pair), 2 * dimension]
             kept = [*range(dimension), nodes[axis], 2 * dimension]
             sums[axis, run] = np.einsum(found, labels, found, labels, kept)
-    return sums
+    return np.moveaxis(sums[..., :2, :] + sums[..., 2:, :], -2, 1)
 
 
 def _by_kernels(kernels: Kernels, basis: Array, tail: Array, values: Array) -> Array:
     (*shape, columns), order, structure = values.shape, len(basis), Structures()
     corners = np.ravel_multi_index(np.ix_(*(range(0, n - 1, order - 1) for n in shape)), shape)
-    lines = np.ravel_multi_index(np.ix_(*[range(order)] * (len(shape) - 1), [0]), shape)
-    matrices = (np.ascontiguousarray(one, kernels.dtype) for one in (basis, tail))
-    bases = np.array([structure(one, *one.shape, order) for one in matrices])
-    sums = np.empty((*corners.shape, len(shape), len(tail), columns), kernels.dtype)
-    entries = lines.size * order * columns
+    nodes = np.ravel_multi_index(np.ix_(*[range(order)] * len(shape)), shape)
+    matrices = (np.ascontiguousarray(one, kernels.dtype) for one in (tail.T, np.linalg.qr(basis, "r")))
+    cells = structure(len(shape), order, nodes.size, nodes, *matrices, columns, values)
+    sums = np.empty((len(shape), 2, *corners.shape, columns), kernels.dtype)
 
     def of(run: slice) -> None:
-        own, room = corners[run], kernels.room(3 * kernels.padded(entries))
-        cells = own.size, own, len(shape), lines.size, lines
-        kernels.call("sum_tails", *cells, bases, columns, values, sums[run], room)
+        own, room = corners.ravel()[run], kernels.room(kernels.call("room_for_tails", cells))
+        found = sums[0, 0].size, sums.reshape(-1, columns)[run.start :]
+        kernels.call("sum_tails", cells, len(own), own, *found, room)
 
-    list(in_threads(of, shares(len(corners), corners[0].size * entries)))
-    return np.moveaxis(sums, -3, 0)
+    list(in_threads(of, shares(corners.size, nodes.size * columns)))
+    return sums
 
 
 def _by_cells_along(matrix: Array, values: Array, axis: int) -> Array:

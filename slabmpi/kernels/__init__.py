@@ -41,10 +41,14 @@ class Kernels:
         return count + -count % (CACHE_LINE // self.dtype.itemsize)
 
     def room(self, count: int) -> Array:
-        """Give so many numbers of workspace, from the start of a cache line."""
-        size = self.dtype.itemsize
-        whole = np.empty(count * size + CACHE_LINE, np.uint8)
-        return whole[-_word(whole) % CACHE_LINE :][: count * size].view(self.dtype)
+        """Give so many numbers of workspace."""
+        return aligned(count, self.dtype)
+
+
+def aligned(count: int, dtype: np.dtype) -> Array:
+    """Give an empty array (count,) that starts a cache line, so that no vector straddles two."""
+    whole = np.empty(count * dtype.itemsize + CACHE_LINE, np.uint8)
+    return whole[-_word(whole) % CACHE_LINE :][: count * dtype.itemsize].view(dtype)
 
 
 @cache

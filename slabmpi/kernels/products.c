@@ -1,6 +1,6 @@
 /* Products of matrices: by SciPy's BLAS, unless they are so small that its packing would tell. */
 
-#include "kernels.h"
+#include "tiles.h"
 
 enum {
     WHOLE_UP_TO = 64,     /* rows of a triangle; halving it would cost more than it saves */
@@ -16,12 +16,7 @@ static Gemm *gemm;
 
 EXPORT void use_blas(Gemm *given) { gemm = given; }
 
-#if defined(CLONES) && defined(__x86_64__)
-
-typedef REAL vector __attribute__((vector_size(32), aligned(sizeof(REAL))));
-/* A tile fills 16 registers. The two parts of a complex row of the left factor count as two. */
-enum { LANES = sizeof(vector) / sizeof(number), PARTS = 1 + IS_COMPLEX };
-enum { HEIGHT = 4 / PARTS, WIDTH = 3 };
+#ifdef TILES
 
 /* `down` and `across` are the steps through the left factor. */
 typedef struct {
@@ -32,41 +27,16 @@ typedef struct {
     bool adding;
 } Product;
 
-INLINE void add_times_i(vector *total, const vector *term)
-{
-    vector turned;
-    for (int j = 0; j < (int)(sizeof(vector) / sizeof(REAL)); j += 2)
-        turned[j] = -(*term)[j + 1], turned[j + 1] = (*term)[j];
-    *total += turned;
-}
-
-/* So many rows from `top`, and so many vectors from the column `left`. The last vector ends with
- * the matrix, and may overlap the one before it. */
 INLINE void multiply_tile(const Product *p, integer top, integer left, int height, int width)
 {
-    vector sums[HEIGHT * PARTS][WIDTH] = {0};
-    integer last = least((width - 1) * LANES, p->result.columns - LANES - left);
+    Tile tile = empty_tile(height, width, p->result.columns - left);
     const number *factors = p->left + top * p->down, *row = p->right.first + left;
     for (integer k = p->right.rows; k; k--, factors += p->across, row += p->right.stride)
-#pragma GCC unroll 4
-        for (int i = 0; i < height * PARTS; i++)
-#pragma GCC unroll 3
-            for (int j = 0; j < width; j++)
-                sums[i][j] += ((const REAL *)(factors + i / PARTS * p->down))[i % PARTS] *
-                              *(const vector *)(row + (j < width - 1 ? j * LANES : last));
+        add_to_tile(&tile, factors, p->down, row);
 #pragma GCC unroll 4
     for (int i = 0; i < height; i++) {
         number *own = row_of(p->result, top + i) + left;
-        vector *found = sums[i * PARTS];
-#pragma GCC unroll 3
-        for (int j = 0; j < width; j++) {
-            if (IS_COMPLEX) add_times_i(found + j, &sums[i * PARTS + IS_COMPLEX][j]);
-            found[j] *= p->factor;
-            if (p->adding) found[j] += *(vector *)(own + (j < width - 1 ? j * LANES : last));
-        }
-#pragma GCC unroll 3
-        for (int j = 0; j < width; j++)
-            *(vector *)(own + (j < width - 1 ? j * LANES : last)) = found[j];
+        write_tile(&tile, i, p->factor, p->adding ? own : NULL, own);
     }
 }
 
@@ -79,13 +49,14 @@ INLINE void multiply_columns(const Product *p, integer left, int width)
         if (rows - top == height) multiply_tile(p, top, left, height, width);
 }
 
-__attribute__((target("avx2,fma"))) static void multiply_tiles(Product p)
+TILES static void multiply_tiles(Product p)
 {
-    integer left = 0, vectors = (p.result.columns + LANES - 1) / LANES;
-    if (vectors == 1) multiply_columns(&p, 0, 1);
-    for (; vectors == 3 || vectors > 4; vectors -= 3, left += 3 * LANES)
-        multiply_columns(&p, left, 3);
-    for (; vectors > 1; vectors -= 2, left += 2 * LANES) multiply_columns(&p, left, 2);
+    for (integer left = 0, width; left < p.result.columns; left += width * LANES) {
+        width = width_for(p.result.columns - left);
+#pragma GCC unroll 3
+        for (int own = 1; own <= WIDTH; own++)
+            if (own == width) multiply_columns(&p, left, own);
+    }
 }
 
 /* With AVX-512, OpenBLAS has kernels of its own for small matrices. */

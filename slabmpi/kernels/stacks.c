@@ -38,22 +38,6 @@ EXPORT integer multiply_stacks(integer axes, integer transposed, const integer *
     return true;
 }
 
-/* Each of `count` matrices multiplies some rows of the source, and the product times a `sign`,
- * plus any addend, goes to some rows of the target. The room holds both sets of rows. */
-EXPORT void multiply_rows(integer count, integer height, integer width, integer columns,
-                          number *matrices, integer step, integer sign, number *addends,
-                          number *source, const integer *rows, number *target,
-                          const integer *places, number *room)
-{
-    Matrix given = take(&room, width, columns), found = take(&room, height, columns);
-    for (integer k = 0; k < count; k++, rows += width, places += height) {
-        gather(matrix_at(source, 0, columns), rows, given);
-        if (addends) copy(matrix_in(addends, k, height, columns), found);
-        multiply(sign, PLAIN, matrix_in(matrices, k * step, height, width), given, addends, found);
-        scatter(found, places, matrix_at(target, 0, columns));
-    }
-}
-
 /* Multiply each of `count` arrays by one of the `matrices` along each of its axes, the last of them
  * given transposed. The room holds two arrays of `size` numbers, the most that one comes to. */
 EXPORT void transform_stack(integer count, integer axes, const Matrix *matrices, number *given,

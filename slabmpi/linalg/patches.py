@@ -17,7 +17,7 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.kernels import Kernels, Structures, kernels_for
 from slabmpi.linalg.dense import largest, solve, symmetric_part, transpose
-from slabmpi.linalg.products import times, times_rows
+from slabmpi.linalg.products import RowProduct, multiply_rows, times
 
 
 class Half(NamedTuple):
@@ -238,7 +238,9 @@ class Patches:
             else:
                 around, shared = (one.reshape(-1, one.shape[-1]) for one in (around, shared))
                 addends = _listed(particular[level]) if particular else None
-                times_rows(_listed(response), (values, around), (values, shared), 1, addends)
+                multiply_rows(
+                    RowProduct(_listed(response), values, around, values, shared, 1, addends)
+                )
 
 
 class Numbering(NamedTuple):
