@@ -11,11 +11,13 @@ from slabmpi.discretization.grid import Grid
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN
 from slabmpi.interface.slabs import Slabs, Volume
+from slabmpi.kernels import kernels_for
 from slabmpi.linalg.threads import in_threads, shares
 from slabmpi.problem import Domain
 from slabmpi.solution import Solution
 
 LARGE = 1e-2  # a relative error that draws a warning
+COMPILED_FROM = 4  # real columns; the kernel takes them as its vectors
 SAMPLE_POINTS = 2**18  # at which two solutions are compared, however large they are
 
 
@@ -47,12 +49,14 @@ def _relative(error: float, solution: float, corrected: float) -> float:
 def _squares(weights: Array, values: Array) -> Array:
     """Sum the squared moduli of values (*nodes, columns), with weights (*nodes)."""
     parts, weights = in_parts(values).reshape(weights.size, -1), weights.ravel()
+    kernels = kernels_for(parts.dtype) if parts.dtype == weights.dtype == float else None
 
     def of(share: slice) -> Array:
-        own, factors = parts[share], weights[share]
-        return np.asarray(
-            sum(factors[run] @ (own[run] * own[run]) for run in cached_runs(*own.shape))
-        )
+        own, factors, sums = parts[share], weights[share], np.zeros(parts.shape[1])
+        if kernels and own.shape[1] >= COMPILED_FROM:
+            kernels.call("sum_squares", *own.shape, own, factors, sums)
+            return sums
+        return sum((factors[run] @ (own[run] * own[run]) for run in cached_runs(*own.shape)), sums)
 
     total = sum(in_threads(of, shares(*parts.shape)))
     return np.reshape(total, (values.shape[-1], -1)).sum(axis=1)

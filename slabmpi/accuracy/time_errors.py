@@ -126,16 +126,14 @@ class TimeErrors:
         solved, history, convected = map(slabs.blended, (solved, history, convected))
 
         def of(index: int, form: WeakForm) -> Array:
-            u = solved[index][..., 0]
-            steady = form.residuals(self._problem, u[..., None], time)[..., 0]
-            transient = form.transient(u - history[index][..., 0], convected[index][..., 0], time)
-            return (steady + transient)[..., None]
+            steady = form.residuals(self._problem, u := solved[index], time)
+            return steady + form.transient(u - history[index], convected[index], time)
 
         return residuals(slabs, of)
 
     def misfit(self, slabs: Slabs, start: Volume) -> Volume:
         initial, start = self._settings.initial, slabs.blended(start)
-        found = residuals(slabs, lambda i, form: form.misfit(initial, start[i][..., 0])[..., None])
+        found = residuals(slabs, lambda i, form: form.misfit(initial, start[i]))
         return {i: slabs.medium.mass * values for i, values in found.items()}
 
 

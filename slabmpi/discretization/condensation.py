@@ -140,12 +140,16 @@ class Condensation:
         given, found = in_parts(values), in_parts(corners.reshape(places.size, -1))
         for cells, batch in self._by_batch():
             own = None if inside is None else inside[cells]
-            last = RowProduct(self._cell.to_inactive[None], given, nodes[cells], found, places[cells])
+            last = RowProduct(
+                self._cell.to_inactive[None], given, nodes[cells], found, places[cells]
+            )
             if transposed or not isinstance(batch, Factorized):
                 values[inner[cells]] = _inside(batch, values[faces[cells]], own, transposed)
                 multiply_rows(last)
             else:
-                first = RowProduct(batch.response, values, faces[cells], values, inner[cells], -1, own)
+                first = RowProduct(
+                    batch.response, values, faces[cells], values, inner[cells], -1, own
+                )
                 multiply_rows(first, last)
 
 

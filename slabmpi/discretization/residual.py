@@ -5,27 +5,27 @@ form, against all such functions and with the data integrated: a Galerkin method
 than the scheme, which errs in other ways.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from math import prod
 
 import numpy as np
 
-from slabmpi.arrays import Array, cached_runs
+from slabmpi.arrays import Array
+from slabmpi.discretization.cell_terms import CellTerm, Scattering, add_terms
 from slabmpi.discretization.geometry import Tensor
 from slabmpi.discretization.scheme import FaceKey, delta
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.spectral import SpectralScheme
 from slabmpi.discretization.staircase import cosines
 from slabmpi.integration import Moments, legendre
-from slabmpi.linalg.threads import in_threads, rank_threads
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
 
 Projection = tuple[list[Array], Moments]  # as `CellCoefficients.project` gives it
 
 
 class WeakForm:
-    """Of one single slab. Functions and residuals are of grid.shape, on the scheme's nodes."""
+    """Of one single slab. Functions and residuals are (*grid.shape, columns), on the scheme's nodes."""
 
     def __init__(self, single: SingleSlab) -> None:
         assert isinstance(single.scheme, SpectralScheme)
@@ -33,171 +33,132 @@ class WeakForm:
         self._medium, self._coefficients = single.medium, single.scheme.coefficients
         self._axes = range(single.grid.dimension)
         self._widths = [along[..., *[None] * along.ndim] for along in single.grid.widths]
-        self._on_fine_nodes: dict[tuple[int, int], tuple[Moments, Array]] = {}
-        self._live = single.grid.live[..., *[None] * (single.grid.dimension + 1)]
 
     def residuals(self, problem: Problem, values: Array, time: float = 0.0) -> Array:
-        """Of the steady equation, for solutions (*grid.shape, columns) of the problem's first
-        right-hand sides."""
-        density, project = self._medium.density, self._coefficients.project
-        in_parts, found = self._is_real and np.iscomplexobj(values), list[Array]()
+        """Of the steady equation, for solutions of the problem's first right-hand sides."""
+        columns, density = range(values.shape[-1]), self._medium.density
+        spread = [parts_of(problem.equation.source[k])[0] for k in columns]
+        if all(field.constant == 0 for fields in spread for field in fields):
+            return self._residuals(problem, columns, values, [], time)
+        found = []
+        for k, fields in enumerate(spread):  # one at a time, since the moments of each are large
+            sources = [self._coefficients.project(density(field, time)) for field in fields]
+            found.append(self._residuals(problem, [k], values[..., k, None], sources, time))
+        return np.concatenate(found, axis=-1)
 
-        def inside_cells(given: tuple[int, list[Projection]]) -> tuple[Array, Array]:
-            """It samples no field, for a user's function need not be fit for threads."""
-            u, sources = self._by_cell(values[..., given[0]]), given[1]
-            load = self._in_rough_cells([rough for _, rough in sources])
-            terms = _by_parts(self._operator, u, load) if in_parts else self._operator(u, load)
-            return u, self._data(sources) - terms
-
-        # A column for each thread at a time, since the moments of a source are large.
-        while columns := range(len(found), values.shape[-1])[: rank_threads()]:
-            fields = {k: parts_of(problem.equation.source[k])[0] for k in columns}
-            given = [(k, [project(density(one, time)) for one in fields[k]]) for k in columns]
-            for column, inside in zip(columns, list(in_threads(inside_cells, given))):
-                found.append(self._completed(problem, column, *inside, time))
-        return np.stack(found, axis=-1)
-
-    def _completed(
-        self, problem: Problem, column: int, u: Array, total: Array, time: float
+    def _residuals(
+        self,
+        problem: Problem,
+        columns: Sequence[int],
+        values: Array,
+        sources: list[Projection],
+        time: float,
     ) -> Array:
-        """Add the faces and the point sources to the `total` in each cell, and add up."""
+        """The `sources` make up all but the points; only a single column may have any."""
+        (reaction,), moments = self._coefficients.reaction
+        scattering = self._scattering([rough for _, rough in sources])
+        terms = [*self._terms(reaction, moments, 0, scattering=scattering), *self._transport]
+        u = self._scheme.by_cell(values)
+        total = add_terms(self._data(sources)[..., None], terms, u)
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
-                total = add(total, u, key, problem.conditions[key].value[column], time)
+                total = add(
+                    total, u, key, [problem.conditions[key].value[k] for k in columns], time
+                )
         total = self._add_up(total)
-        for point in parts_of(problem.equation.source[column])[1]:
-            strength = point.strength_at(problem.domain, time)
-            total = total + strength * self._at_point(point.reference)
+        for place, column in enumerate(columns):
+            for point in parts_of(problem.equation.source[column])[1]:
+                nodes, unit = self._at_point(point.reference)
+                total = _plus(
+                    total, (*nodes, place), point.strength_at(problem.domain, time) * unit
+                )
         return total
 
-    def _operator(self, u: Array, load: Array) -> Array:
-        """The terms inside the cells. The `load` is as for `_term`."""
-        coefficients, found = self._coefficients, self._coefficients.conductivity
-        (reaction,), moments = coefficients.reaction
-        total = self._term(u, reaction, moments, 0, load=load)
-        for (i, j), entry in self._conductivity.items():
-            total = total + self._term(u, entry, found.moments, found.direct[i, j], i, j)
-        return total + self._convection(u, *coefficients.drift) if self._medium.convects else total
-
     @cached_property
-    def _is_real(self) -> bool:
-        """Whether all coefficients of the operator are. This samples them."""
-        coefficients = self._coefficients
-        drift = [coefficients.drift] if self._medium.convects else []
-        arrays = [*self._conductivity.values(), coefficients.conductivity.moments.coefficients]
-        for samples, moments in (coefficients.reaction, *drift):
-            arrays += [*samples, moments.coefficients]
-        return not any(map(np.iscomplexobj, arrays))
+    def _transport(self) -> list[CellTerm]:
+        """The terms with derivatives."""
+        coefficients, terms = self._coefficients, list[CellTerm]()
+        found, frame = coefficients.conductivity, coefficients.frame(self._nodes)
+        for (i, j), entry in self._medium.conductivity(frame).items():
+            terms += self._terms(entry, found.moments, found.direct[i, j], i, j)
+        return terms + (self._convection(*coefficients.drift) if self._medium.convects else [])
 
-    @cached_property
-    def _conductivity(self) -> Tensor:
-        frame = self._coefficients.frame([self._grid.order] * len(self._axes))
-        return self._medium.conductivity(frame)
-
-    def _projection(self, moments: Moments, component: int) -> Array:
-        """Its values at as many Gauss nodes as it has modes. They are kept, with the moments."""
-        if (key := (id(moments), component)) not in self._on_fine_nodes:
-            coefficients = moments.coefficients[component]
-            matrices = [legendre.to_nodes(n, n) for n in coefficients.shape[1:]]
-            self._on_fine_nodes[key] = moments, legendre.transform(matrices, coefficients)
-        return self._on_fine_nodes[key][1]
+    @property
+    def _nodes(self) -> list[int]:
+        return [self._grid.order] * len(self._axes)
 
     def transient(self, change: Array, convected: Array, time: float) -> Array:
         """What a time step adds to it, if the solution exceeds its history by `change`."""
-        medium, (capacity, moments) = self._medium, self._coefficients.capacity
-        total = -medium.mass * self._term(self._by_cell(change), capacity[0], moments, 0)
+        medium, by_cell = self._medium, self._scheme.by_cell
+        total = medium.mass * add_terms(np.zeros(()), self._capacity(), by_cell(change))
         if fields := medium.equation.convection:
             drift = self._coefficients.drift
             if any(field.uses_time for field in fields):
                 drift = self._coefficients.project(medium.drift_integrand(time))
-            total = total - self._convection(self._by_cell(convected), *drift)
+            total = add_terms(total, self._convection(*drift), by_cell(convected))
         return self._add_up(total)
 
     def misfit(self, field: Field, values: Array) -> Array:
         """The integrals of a field less its stand-in, weighted by the capacity."""
-        capacity, moments = self._coefficients.capacity
-        own = self._term(self._by_cell(values), capacity[0], moments, 0)
-        given = self._data([self._coefficients.project(self._medium.heat(field))])
-        return self._add_up(given - own)
-
-    def _by_cell(self, values: Array) -> Array:
-        return self._scheme.by_cell(values)
+        given = self._data([self._coefficients.project(self._medium.heat(field))])[..., None]
+        return self._add_up(add_terms(given, self._capacity(), self._scheme.by_cell(values)))
 
     def _add_up(self, by_cell: Array) -> Array:
-        return self._scheme.add_up(by_cell[..., None] * self._live)[..., 0]
+        if self._grid.holes:
+            by_cell = by_cell * self._grid.live[..., *[None] * (len(self._axes) + 1)]
+        return self._scheme.add_up(by_cell)
 
-    def _convection(self, u: Array, samples: list[Array], moments: Moments) -> Array:
-        return np.asarray(sum(self._term(u, samples[j], moments, j, trial=j) for j in self._axes))
+    def _capacity(self) -> list[CellTerm]:
+        (samples,), moments = self._coefficients.capacity
+        return list(self._terms(samples, moments, 0))
 
-    def _in_rough_cells(self, sources: list[Moments]) -> Array:
-        """Add up the moments (cells, *modes) of the sources in the cells with a rough ρ."""
-        cells = self._coefficients.reaction[1].cells
-        shape, load = (len(cells), *[self._coefficients.modes] * len(self._axes)), np.zeros(())
+    def _convection(self, samples: list[Array], moments: Moments) -> list[CellTerm]:
+        return [one for j in self._axes for one in self._terms(samples[j], moments, j, trial=j)]
+
+    def _scattering(self, sources: list[Moments]) -> Scattering | None:
+        """That of the cells with a rough ρ."""
+        cells, modes, loads = self._coefficients.reaction[1].cells, self._coefficients.modes, None
+        if not len(cells):
+            return None
         for source in sources:
             _, here, there = np.intersect1d(cells, source.cells, return_indices=True)
             if len(here):
-                load = load + np.zeros(shape, source.coefficients.dtype)
-                load[here] += source.coefficients[0, there]
-        return load
+                if loads is None:
+                    loads = np.zeros((len(cells), *source.coefficients.shape[2:]))
+                loads = _plus(loads, (here,), source.coefficients[0, there])
+        means = [
+            np.abs(entry).mean(axis=tuple(range(len(self._axes), np.ndim(entry))))
+            for entry in self._scheme.samples.conductivity
+        ]
+        stiffness = np.array([np.broadcast_to(one, self._grid.cells).flat[cells] for one in means])
+        stiffness = stiffness / self._grid.widths_of(cells) ** 2
+        return Scattering.of(stiffness, self._grid.order - 2, modes, loads)
 
-    def _scattered(self, run: slice, reaction: Array, load: Array) -> Array:
-        """Give the part of the solution that is too fine for either method, in a run of the cells
-        with a rough ρ. It solves a cell's diffusion for the fine part of f - ρu. The `reaction` ρu
-        and the result are on the fine nodes."""
-        to_modes, to_bubbles, to_nodes = self._bubble_transforms
-        fine = to_modes(reaction)
-        fine = fine - load[run] if load.ndim else fine
-        fine[:, *[slice(self._grid.order - 2)] * len(self._axes)] = 0
-        found = to_bubbles(fine)
-        return to_nodes(np.multiply(found, self._compliance[run], out=found))
-
-    @cached_property
-    def _bubble_transforms(self) -> list[legendre.Transform]:
-        """From the fine nodes to the modes, from those to the bubbles, and back with a minus."""
-        modes, count = self._coefficients.modes, len(self._axes)
-        bubbles = _bubbles(modes)[1]
-        back = legendre.to_nodes(modes, modes) @ bubbles
-        each = (
-            [legendre.to_modes(modes)] * count,
-            [bubbles.T] * count,
-            [-back, *[back] * (count - 1)],
-        )
-        return list(map(legendre.Transform, each))
-
-    @cached_property
-    def _compliance(self) -> Array:
-        """The response of each bubble to its own load, in the cells with a rough ρ."""
-        cells, dimension = self._coefficients.reaction[1].cells, len(self._axes)
-        values = np.ix_(*[_bubbles(self._coefficients.modes)[0]] * dimension)
-        stiffness, entries = np.zeros(()), self._scheme.samples.conductivity
-        for entry, width, along in zip(entries, self._grid.widths_of(cells), values):
-            means = np.abs(entry).mean(axis=tuple(range(dimension, np.ndim(entry))))
-            means = np.broadcast_to(means, self._grid.cells).flat[cells]
-            stiffness = stiffness + (means / width**2).reshape(-1, *[1] * dimension) * along
-        return 1 / stiffness
-
-    def _add_flux(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
-        face, (axis, side) = self._single.faces[key], key
+    def _add_flux(
+        self, total: Array, u: Array, key: FaceKey, values: list[Field], time: float
+    ) -> Array:
+        face, (axis, side), project = self._single.faces[key], key, self._coefficients.project
         end = slice(-1, None) if side else slice(1)
         on_face = tuple(end if k == axis else slice(None) for k in self._axes) * 2
-        flux = np.zeros(())
-        if value.constant != 0:
-            flux = self._data([self._coefficients.project(face.integrand(value, time), key)], key)
+        for place, value in enumerate(values):
+            if value.constant != 0:
+                flux = self._data([project(face.integrand(value, time), key)], key)
+                total = _plus(total, (*on_face, place), flux)
         if face.condition.alpha.constant != 0:
-            alpha = face.integrand(face.condition.alpha)
-            (samples,), moments = self._coefficients.project(alpha, key)
-            flux = flux - self._term(u[on_face], samples, moments, 0, face=key)
-        total = total.astype(np.result_type(total, flux))
-        total[on_face] += flux
+            (samples,), moments = project(face.integrand(face.condition.alpha), key)
+            terms = list(self._terms(samples, moments, 0, face=key))
+            total = _plus(total, on_face, add_terms(np.zeros(()), terms, u[on_face]))
         return total
 
-    def _add_bared(self, total: Array, u: Array, key: FaceKey, value: Field, time: float) -> Array:
+    def _add_bared(
+        self, total: Array, u: Array, key: FaceKey, values: list[Field], time: float
+    ) -> Array:
         condition, grid = self._single.faces[key].condition, self._grid
-        if value.constant == condition.alpha.constant == 0:
+        if all(field.constant == 0 for field in (*values, condition.alpha)):
             return total
-        for face in np.ndindex(grid.dimension, 2):
-            (axis, side), cells = face, np.nonzero(grid.bared(*face))
+        for axis, side in np.ndindex(grid.dimension, 2):
+            face, cells = (axis, side), np.nonzero(grid.bared(axis, side))
             fractions = [legendre.sample_nodes(grid.order)] * grid.dimension
             fractions[axis] = np.array([side])
             lines = [
@@ -208,16 +169,17 @@ class WeakForm:
             frame = self._medium.geometry.frame(lines, time)
             end = slice(-1, None) if side else slice(1)
             on_face = (*cells, *(end if k == axis else slice(None) for k in self._axes))
-            values = legendre.transform(self._matrices(grid.order, None, (axis, side)), u[on_face])
-            flux: Array = value(frame.points) - condition.alpha(frame.points) * values
-            flux = flux * frame.area(axis) / condition.beta(frame.points)
-            flux = legendre.transform(self._tests(grid.order, None, (axis, side)), flux)
-            slopes = cosines(self._medium.geometry.domain, grid, axis, side).reshape(
-                grid.cell_shape(1)
+            slopes = cosines(self._medium.geometry.domain, grid, axis, side)
+            areas = (self._measure(face) * slopes.reshape(grid.cell_shape(1)))[cells]
+            trial, test = (
+                self._matrices(grid.order, None, face),
+                self._tests(grid.order, None, face),
             )
-            areas = (self._measure((axis, side)) * slopes)[cells]
-            total = total.astype(np.result_type(total, flux))
-            total[on_face] += flux * areas
+            alpha, per_value = condition.alpha(frame.points), frame.area(axis) * areas
+            per_value = per_value / condition.beta(frame.points)
+            for place, value in enumerate(values):
+                flux = value(frame.points) - alpha * legendre.transform(trial, u[*on_face, place])
+                total = _plus(total, (*on_face, place), legendre.transform(test, flux * per_value))
         return total
 
     def _matrices(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
@@ -250,75 +212,54 @@ class WeakForm:
             total = total + legendre.transform(self._tests(order, None, face), values)
         return total * self._measure(face)
 
-    def _term(
+    def _terms(
         self,
-        u: Array,
         samples: Array,
         moments: Moments,
         component: int,
         test: int | None = None,
         trial: int | None = None,
         face: FaceKey | None = None,
-        load: Array | None = None,
-    ) -> Array:
-        """∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any. If g is ρ, the
-        `load` in the cells that were integrated lets u gain what is scattered in them."""
-        if not (len(moments.cells) or np.any(samples)):
-            return np.zeros(u.shape)
-        if np.iscomplexobj(u) and not any(map(np.iscomplexobj, (samples, moments.coefficients))):
-            arguments = samples, moments, component, test, trial, face
-            if load is None:
-                return _by_parts(lambda part: self._term(part, *arguments), u)
-            return _by_parts(lambda part, own: self._term(part, *arguments, own), u, load)
-
-        order, modes, cells = self._grid.order, self._coefficients.modes, moments.cells
-        nodes = u.shape[len(self._axes) :]
-        found: Array = np.zeros(())
-        if len(cells) < prod(u.shape[: len(self._axes)]):
+        scattering: Scattering | None = None,
+    ) -> Iterator[CellTerm]:
+        """Give -∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any: in the
+        cells where g was sampled, and in those where it was integrated."""
+        order, modes, rough = self._grid.order, self._coefficients.modes, moments.cells
+        shape = self._grid.cell_shape(order, face)
+        cells, nodes = shape[: len(self._axes)], shape[len(self._axes) :]
+        factors = -np.broadcast_to(self._measure(face, test, trial), (*cells, *[1] * len(cells)))
+        if len(smooth := np.delete(np.arange(prod(cells)), rough)) and np.any(samples):
             matrices, tests = self._matrices(order, trial, face), self._tests(order, test, face)
             if np.size(samples) == 1:
-                found = samples * legendre.transform(list(map(np.matmul, tests, matrices)), u)
+                matrices, tests = list(map(np.matmul, tests, matrices)), []
+                weights = np.broadcast_to(np.ravel(samples), (1, *nodes))
             else:
-                found = legendre.transform(tests, samples * legendre.transform(matrices, u))
-        if len(cells):
-            weights, listed = self._projection(moments, component), u.reshape(-1, *nodes)
-            to_fine = legendre.Transform(self._matrices(modes, trial, face))
-            tested = legendre.Transform(self._tests(modes, test, face))
-            dtype = np.result_type(found, u, weights, 0 if load is None else load)
-            found = np.array(np.broadcast_to(found, u.shape), dtype, order="C")
-            for run in cached_runs(len(cells), 2 * weights[0].size):
-                fine = to_fine(listed[cells[run]]).astype(dtype, copy=False)
-                if load is not None:
-                    fine += self._scattered(run, weights[run] * fine, load)
-                fine *= weights[run]
-                found.reshape(-1, *nodes)[cells[run]] = tested(fine)
-        return found * self._measure(face, test, trial)
+                weights = np.broadcast_to(samples, shape)[np.unravel_index(smooth, cells)]
+            yield CellTerm(smooth, factors.flat[smooth], matrices, weights, tests)
+        if len(rough):
+            found = moments.coefficients[component]
+            weights = legendre.transform([legendre.to_nodes(n, n) for n in found.shape[1:]], found)
+            matrices, tests = self._matrices(modes, trial, face), self._tests(modes, test, face)
+            yield CellTerm(rough, factors.flat[rough], matrices, weights, tests, scattering)
 
-    def _at_point(self, reference: Array) -> Array:
+    def _at_point(self, reference: Array) -> tuple[tuple[Array, ...], Array]:
+        """The nodes whose functions do not vanish there, and their values."""
+
         def functions(fraction: float) -> Array:
             return legendre.at(fraction, self._grid.order) @ self._scheme.cell.basis
 
-        if (own := delta(self._grid, reference, functions, per_volume=False)) is None:
-            return np.zeros(())
         found = np.zeros(self._grid.shape)
-        found.flat[own.nodes] = own.values
+        if own := delta(self._grid, reference, functions, per_volume=False):
+            found.flat[own.nodes] = own.values
         for axis in np.flatnonzero(self._scheme.lattice.periodic):
             along = np.moveaxis(found, axis, 0)
             along[0] = along[-1] = along[0] + along[-1]
-        return found
+        nodes = np.unravel_index(np.flatnonzero(found != 0), found.shape)
+        return nodes, found[nodes]
 
 
-def _by_parts(linear: Callable[..., Array], *arrays: Array) -> Array:
-    """Apply it to the real and the imaginary parts, which takes far fewer flops if it is real."""
-    real, imaginary = (linear(*(part(one).copy() for one in arrays)) for part in (np.real, np.imag))
-    return np.asarray(real + 1j * imaginary)
-
-
-@cache
-def _bubbles(modes: int) -> tuple[Array, Array]:
-    """The eigenvalues of -d²/ds² on the polynomials that vanish at 0 and 1, and the Legendre
-    coefficients (modes, modes - 2) of its orthonormal eigenfunctions."""
-    basis = np.linalg.svd(legendre.values(np.array([0.0, 1.0]), modes))[2][2:].T
-    slopes = legendre.derivative(modes) @ basis
-    values, vectors = np.linalg.eigh(slopes.T @ slopes)
-    return values, basis @ vectors
+def _plus(total: Array, place: tuple[Array | slice | int, ...], values: Array) -> Array:
+    """Add to a part of it; in place, unless it has to turn complex."""
+    total = total.astype(np.result_type(total, values), copy=False)
+    total[place] += values
+    return total

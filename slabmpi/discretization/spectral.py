@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, in_parts, outer, roots_of
+from slabmpi.arrays import Array, cached_runs, in_parts, outer, roots_of
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.cell_factors import CHEQUERED_FROM, pays_to_invert
 from slabmpi.discretization.cell_list import (
@@ -208,8 +208,13 @@ class SpectralScheme(Scheme):
 
     def _is_loaded(self, values: Array) -> Array:
         """For each node, (nodes,), whether any column has a value there."""
-        distinct = values[*(slice(None if stride else 1) for stride in values.strides)]
-        return np.broadcast_to((in_parts(distinct) != 0).any(axis=-1), self.grid.shape).ravel()
+        distinct = in_parts(values[*(slice(None if stride else 1) for stride in values.strides)])
+        rows = distinct.reshape(-1, distinct.shape[-1])
+        loaded = np.zeros(len(rows), bool)
+        for run in cached_runs(*rows.shape):  # few have a point source, and rows are slow to scan
+            if (nonzero := rows[run] != 0).any():
+                loaded[run] = nonzero.any(axis=1)
+        return np.broadcast_to(loaded.reshape(distinct.shape[:-1]), self.grid.shape).ravel()
 
     def _measure(self, cells: slice) -> Array:
         """The weights (cells, inner nodes, 1) of a quadrature."""
@@ -263,7 +268,9 @@ class SpectralScheme(Scheme):
             surfaces, nodes = unknowns[listed.sites[patches]], listed.active[cells]
             surfaces = surfaces.reshape(len(surfaces), -1, columns)
             particular = load.inner[index] if load.inner else []
-            condensation.hand_down(surfaces, particular, load.transposed, values, nodes, corners[cells])
+            condensation.hand_down(
+                surfaces, particular, load.transposed, values, nodes, corners[cells]
+            )
 
         list(in_threads(fill, range(len(self._groups)), self._most_threads))
         values[listed.inactive] = 0

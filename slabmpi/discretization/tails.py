@@ -56,7 +56,9 @@ def _by_kernels(kernels: Kernels, basis: Array, tail: Array, values: Array) -> A
     (*shape, columns), order, structure = values.shape, len(basis), Structures()
     corners = np.ravel_multi_index(np.ix_(*(range(0, n - 1, order - 1) for n in shape)), shape)
     nodes = np.ravel_multi_index(np.ix_(*[range(order)] * len(shape)), shape)
-    matrices = (np.ascontiguousarray(one, kernels.dtype) for one in (tail.T, np.linalg.qr(basis, "r")))
+    matrices = (
+        np.ascontiguousarray(one, kernels.dtype) for one in (tail.T, np.linalg.qr(basis, "r"))
+    )
     cells = structure(len(shape), order, nodes.size, nodes, *matrices, columns, values)
     sums = np.empty((len(shape), 2, *corners.shape, columns), kernels.dtype)
 

@@ -70,6 +70,8 @@ class LocalSolves:
         accuracy = 1.0 if is_single(slab.solver.dtype) else accuracy  # the first pass is no better
         self._reduced[double] = self._solve(double, slab, zeros, accuracy)
         self._means[double] = np.abs(self._values[double]).mean(axis=(0, 1))
+        if slab.sides:  # with zero on those it is no guess, and would only cost a product
+            del self._values[double]
 
     def reduce_all(self, factors: LocalFactors) -> ReducedLoad:
         traces, owned = self._slabs.zero_traces(len(self._slack)), self._slabs.chain.owned

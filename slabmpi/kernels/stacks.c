@@ -38,28 +38,31 @@ EXPORT integer multiply_stacks(integer axes, integer transposed, const integer *
     return true;
 }
 
-/* Multiply each of `count` arrays by one of the `matrices` along each of its axes, the last of them
- * given transposed. The room holds two arrays of `size` numbers, the most that one comes to. */
-EXPORT void transform_stack(integer count, integer axes, const Matrix *matrices, number *given,
-                            number *results, integer size, number *room)
+void transform(integer axes, const Matrix *matrices, number *given, number *result, integer size,
+               number *room)
 {
     Matrix last = matrices[axes - 1];
-    integer lines = 1, whole = last.columns;
-    for (integer axis = 0; axis < axes - 1; axis++)
-        lines *= matrices[axis].columns, whole *= matrices[axis].rows;
-    for (integer k = 0; k < count; k++) {
-        integer before = lines, after = last.columns;
-        number *from = room, *spare = room + size;
-        multiply(1, PLAIN, matrix_in(given, k, lines, last.rows), last, false,
-                 matrix_at(from, lines, after));
-        for (integer axis = axes - 2; axis >= 0; axis--) {
-            Matrix own = matrices[axis];
-            number *to = axis ? spare : results + k * whole;
-            before /= own.columns;
-            for (integer i = 0; i < before; i++)
-                multiply(1, PLAIN, own, matrix_in(from, i, own.columns, after), false,
-                         matrix_in(to, i, own.rows, after));
-            after *= own.rows, spare = from, from = to;
-        }
+    integer before = 1, after = last.columns;
+    for (integer axis = 0; axis < axes - 1; axis++) before *= matrices[axis].columns;
+    number *from = room, *spare = room + size;
+    multiply(1, PLAIN, matrix_at(given, before, last.rows), last, false,
+             matrix_at(from, before, after));
+    for (integer axis = axes - 2; axis >= 0; axis--) {
+        Matrix own = matrices[axis];
+        number *to = axis ? spare : result;
+        before /= own.columns;
+        for (integer i = 0; i < before; i++)
+            multiply(1, PLAIN, own, matrix_in(from, i, own.columns, after), false,
+                     matrix_in(to, i, own.rows, after));
+        after *= own.rows, spare = from, from = to;
     }
+}
+
+/* The same for `count` arrays, which have so many numbers `before` and `after`. */
+EXPORT void transform_stack(integer count, integer before, integer after, integer axes,
+                            const Matrix *matrices, number *given, number *results, integer size,
+                            number *room)
+{
+    for (integer k = 0; k < count; k++)
+        transform(axes, matrices, given + k * before, results + k * after, size, room);
 }

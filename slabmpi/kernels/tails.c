@@ -120,3 +120,20 @@ EXPORT void sum_tails(const Cells *c, integer cells, const integer *corners, int
     for (integer first = 0; first < cells * c->columns; first += COUNT)
         sum_lanes(*c, cells, corners, first, stride, sums, room);
 }
+
+VECTORIZED static void add_squares(Matrix values, const number *weights, number *restrict sums)
+{
+    for (integer i = 0; i < values.rows; i++) {
+        const number *restrict row = row_of(values, i), weight = weights[i];
+        for (integer j = 0; j < values.columns; j += COUNT)
+            __builtin_prefetch((const char *)(row + j) + AHEAD);
+        for (integer j = 0; j < values.columns; j++) sums[j] += weight * row[j] * row[j];
+    }
+}
+
+/* Add the squares in each column, with a weight for each row. */
+EXPORT void sum_squares(integer rows, integer columns, number *values, const number *weights,
+                        number *sums)
+{
+    add_squares(matrix_at(values, rows, columns), weights, sums);
+}

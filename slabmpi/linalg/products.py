@@ -70,7 +70,9 @@ def multiply_rows(*products: RowProduct) -> None:
         assert (rows.shape, places.shape) == ((items, width), (items, height))
         assert count in (1, items) and source.shape[1] == target.shape[1] == columns
         if addends is not None:
-            addends = np.ascontiguousarray(np.broadcast_to(addends, (items, height, columns)), dtype)
+            addends = np.ascontiguousarray(
+                np.broadcast_to(addends, (items, height, columns)), dtype
+            )
         rows, places = (np.ascontiguousarray(one, np.intp) for one in (rows, places))
         given = np.ascontiguousarray(matrices), height, width, count > 1, sign, addends
         return structure(*given, source, rows, target, places)
@@ -90,8 +92,7 @@ class CompiledTransform:
         if (dtype := matrices[0].dtype).kind == "f" and all(one.dtype == dtype for one in matrices):
             self._kernels, self._structure = kernels_for(dtype), Structures()
             self._heights, self._widths = zip(*(one.shape for one in matrices))
-            own = map(np.ascontiguousarray, [*matrices[:-1], matrices[-1].T])
-            self._table = np.array([self._structure(one, *one.shape, one.shape[1]) for one in own])
+            self._table = transform_table(matrices, self._structure)
 
     def __call__(self, array: Array) -> Array | None:
         """Give None unless the kernels are the faster at that."""
@@ -103,8 +104,15 @@ class CompiledTransform:
         counts, array = array.shape[:-axes], np.ascontiguousarray(array)
         result = np.empty((*counts, *self._heights), array.dtype)
         arrays = self._table, array, result, size, np.empty(2 * size, array.dtype)
-        kernels.call("transform_stack", prod(counts), axes, *arrays)
+        sizes = map(prod, (counts, self._widths, self._heights))
+        kernels.call("transform_stack", *sizes, axes, *arrays)
         return result
+
+
+def transform_table(matrices: Sequence[Array], structure: Structures) -> Array:
+    """Give one matrix for each axis in the form that the kernels take."""
+    own = map(np.ascontiguousarray, [*matrices[:-1], matrices[-1].T])
+    return np.array([structure(one, *one.shape, one.shape[1]) for one in own])
 
 
 def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:
