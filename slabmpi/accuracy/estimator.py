@@ -210,9 +210,10 @@ class Estimator:
         slabs, (local, blocks, offsets) = self._inverse.slabs, zip(*self._watched.values())
         problem, self._watched = problem.selected(list(self._watched)), {}
         block, worst = Block.joined(blocks), max(local)
+        del blocks  # or they would be held twice
         found = self._with_second_solve(Estimate(worst, Finding(), offsets=offsets), problem, block)
         with self._run.quietly("estimate"):
-            volume = slabs.blended(block.volume)
+            volume = slabs.blended(block.volume, overwrite=True)
             correction, echo = self._corrections(problem, volume, found.grid)
             if not self._solves_again:
                 errors = Norms(slabs, volume, problem.count).of_correction(correction)

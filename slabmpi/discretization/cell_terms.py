@@ -61,7 +61,7 @@ class CellTerm(NamedTuple):
 
 
 def add_terms(total: Array, terms: list[CellTerm], u: Array) -> Array:
-    """Give the total plus these terms of u (*cells, *nodes, columns), to whose shape it broadcasts."""
+    """Give the total plus these terms of u (*cells, *nodes, columns). The total may broadcast."""
     dtype = np.result_type(float, total, u, *(term.weights for term in terms))
     total = np.array(np.broadcast_to(total, u.shape), dtype, order="C")
     shape = (-1, *u.shape[u.ndim // 2 :])
@@ -96,10 +96,10 @@ def _add_by_kernels(kernels: Kernels, term: CellTerm, u: Array, total: Array) ->
         loads = None if loads is None else _in_planes(loads.astype(u.dtype, copy=False))
         scattered = structure(*tables, compliance[0].size, unseen, compliance, loads)
     sizes = len(trial), u[0, ..., 0].size, weights[0, 0].size, prod(max(m.shape) for m in trial)
-    tables = (transform_table(one, structure) if one else None for one in (trial, test))
+    transforms = (transform_table(one, structure) if one else None for one in (trial, test))
     listed = np.ascontiguousarray(cells, np.intp), np.ascontiguousarray(factors, float)
     weighing = weights, weights[0].size * (len(weights) > 1), weights.shape[1], scattered
-    compiled = structure(*sizes, *tables, *listed, *weighing, u.shape[-1], parts, u, total)
+    compiled = structure(*sizes, *transforms, *listed, *weighing, u.shape[-1], parts, u, total)
 
     def add(share: slice) -> None:
         room = kernels.room(kernels.call("room_for_term", compiled))

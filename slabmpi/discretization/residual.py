@@ -13,7 +13,6 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.cell_terms import CellTerm, Scattering, add_terms
-from slabmpi.discretization.geometry import Tensor
 from slabmpi.discretization.scheme import FaceKey, delta
 from slabmpi.discretization.single_slab import SingleSlab
 from slabmpi.discretization.spectral import SpectralScheme
@@ -25,7 +24,7 @@ Projection = tuple[list[Array], Moments]  # as `CellCoefficients.project` gives 
 
 
 class WeakForm:
-    """Of one single slab. Functions and residuals are (*grid.shape, columns), on the scheme's nodes."""
+    """Of one single slab. Functions and residuals are (*grid.shape, columns)."""
 
     def __init__(self, single: SingleSlab) -> None:
         assert isinstance(single.scheme, SpectralScheme)
@@ -66,6 +65,7 @@ class WeakForm:
                 total = add(
                     total, u, key, [problem.conditions[key].value[k] for k in columns], time
                 )
+        del u  # it is as large as the total
         total = self._add_up(total)
         for place, column in enumerate(columns):
             for point in parts_of(problem.equation.source[column])[1]:
@@ -178,7 +178,8 @@ class WeakForm:
             alpha, per_value = condition.alpha(frame.points), frame.area(axis) * areas
             per_value = per_value / condition.beta(frame.points)
             for place, value in enumerate(values):
-                flux = value(frame.points) - alpha * legendre.transform(trial, u[*on_face, place])
+                own = legendre.transform(trial, u[*on_face, place])
+                flux: Array = value(frame.points) - alpha * own
                 total = _plus(total, (*on_face, place), legendre.transform(test, flux * per_value))
         return total
 

@@ -41,6 +41,13 @@ class Delta(NamedTuple):
     values: Array
 
 
+class Deltas(NamedTuple):
+    """Sources that vanish on all but a few nodes. Written out, they are `values[rows]`."""
+
+    rows: Array  # of grid.shape; zero at the other nodes
+    values: Array  # (1 + those few, columns); the first row is zero
+
+
 class CondensedLoad(NamedTuple):
     rows: Array  # the right-hand side, (sites, block, columns)
     inner: list[list[Array]]  # whatever else the scheme needs to give the values at all nodes
@@ -106,6 +113,7 @@ class Scheme(ABC):
     keeps_symmetry: ClassVar[bool] = True  # a self-adjoint equation gives a symmetric matrix
     conserves: ClassVar[bool] = False  # it has `outflow`
     has_weak_form: ClassVar[bool] = False  # its error is estimated by a residual, not a second grid
+    takes_deltas: ClassVar[bool] = False  # `load` does, and `outflow` needs no source
     leaks: ClassVar[bool] = False  # across the field lines of a strongly anisotropic diffusion
     thinnest_slab: ClassVar[int]  # in cells, for the transfer blocks to be smooth
     layer_nodes: ClassVar[int]  # where a layer damps, to keep the grid's reflection near 1e-4
@@ -235,9 +243,15 @@ class Scheme(ABC):
 
     @abstractmethod
     def load(
-        self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
+        self,
+        source: Array,
+        deltas: Deltas | None,
+        residual: Array | None,
+        dtype: np.dtype,
+        transposed: bool,
     ) -> CondensedLoad:
-        """Condense φ on the nodes, and a load on their test functions. Needs `matrix` first."""
+        """Condense φ on the nodes, which is the sum of the first two, and a load on their test
+        functions. Needs `matrix` first."""
 
     def outer_values(self, values: Array) -> Array:
         """Give what `convection` needs of a neighbour, with the slab's two ends along axis 0."""

@@ -14,7 +14,7 @@ from slabmpi.discretization.boundary import Face
 from slabmpi.discretization.geometry import Frame
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CondensedLoad, FaceKey, Keep, scheme_of
+from slabmpi.discretization.scheme import CondensedLoad, Deltas, FaceKey, Keep, scheme_of
 from slabmpi.discretization.survey import Survey
 from slabmpi.linalg.matrix import HeldMatrix, StoredMatrix
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
@@ -26,10 +26,16 @@ class Data(NamedTuple):
     source: Array  # φ; broadcasts to (*grid.shape, columns)
     faces: list[Array]
     residual: Array | None = None  # a further load on every node's test function
+    deltas: Deltas | None = None  # more of φ; only a steady problem's point sources come apart
 
     @property
     def arrays(self) -> list[Array]:
-        return [self.source, *self.faces, *([] if self.residual is None else [self.residual])]
+        more = self.residual, self.deltas.values if self.deltas else None
+        return [self.source, *self.faces, *(one for one in more if one is not None)]
+
+    @property
+    def whole_source(self) -> Array:
+        return self.source + self.deltas.values[self.deltas.rows] if self.deltas else self.source
 
     @classmethod
     def joined(cls, parts: list["Data"]) -> "Data":
@@ -44,11 +50,12 @@ class Data(NamedTuple):
             zeros = [np.zeros(part.source.shape[-1]) for part in parts]
             residual = join([z if p.residual is None else p.residual for p, z in zip(parts, zeros)])
         faces = [join(arrays) for arrays in zip(*(part.faces for part in parts))]
-        return cls(join([part.source for part in parts]), faces, residual)
+        return cls(join([part.whole_source for part in parts]), faces, residual)
 
     def map(self, function: Callable[[Array], Array]) -> "Data":
         residual = None if self.residual is None else function(self.residual)
-        return Data(function(self.source), [function(values) for values in self.faces], residual)
+        deltas = self.deltas and self.deltas._replace(values=function(self.deltas.values))
+        return Data(function(self.source), list(map(function, self.faces)), residual, deltas)
 
 
 class End(NamedTuple):
@@ -175,31 +182,49 @@ class SingleSlab:
         faces = [
             f.values(problem.conditions[k].value[columns], time) for k, f in self.faces.items()
         ]
-        return Data(self._sources(problem.equation.source[columns], time), faces)
+        sources = problem.equation.source[columns]
+        data = Data(self._densities(sources, time), faces, None, self._deltas(sources, time))
+        apart = self.scheme.takes_deltas and not problem.time
+        return data if apart else Data(data.whole_source, faces)
 
     def zero_data(self, columns: int, dtype: np.dtype) -> Data:
         faces = [np.zeros((*face.alpha.shape, columns), dtype) for face in self.faces.values()]
         return Data(np.zeros(columns, dtype), faces)
 
-    def _sources(self, sources: Sequence[Field], time: float) -> Array:
-        """|J| times each; broadcasts to (*grid.shape, columns)."""
-        spread, deltas = [], []
-        for column, (fields, points) in enumerate(map(parts_of, sources)):
-            spread.append(sum((self._density(field, time) for field in fields), np.zeros(())))
-            for point in points:
-                # On all ranks, so that all find a bad one.
-                strength = point.strength_at(self.medium.geometry.domain, time)
-                if (unit := self.scheme.point_source(point.reference)) is not None:
-                    deltas.append((column, unit, strength))
-        shape = np.broadcast_shapes(*map(np.shape, spread), self.grid.shape if deltas else ())
-        dtype = np.result_type(*{one.dtype for one in [*spread, *(one[2] for one in deltas)]})
-        total = np.zeros((*shape, len(sources)), dtype)
+    def _densities(self, sources: Sequence[Field], time: float) -> Array:
+        """|J| times each, without its points; broadcasts to (*grid.shape, columns)."""
+        spread = [
+            sum((self._density(field, time) for field in parts_of(source)[0]), np.zeros(()))
+            for source in sources
+        ]
+        shape = np.broadcast_shapes(*set(map(np.shape, spread)))
+        total = np.zeros((*shape, len(sources)), np.result_type(*{one.dtype for one in spread}))
         for column, values in enumerate(spread):
             if values.any():
                 total[..., column] = values
-        for column, (nodes, values), strength in deltas:
-            total.reshape(-1, len(sources))[nodes, column] += strength * values
         return total
+
+    def _deltas(self, sources: Sequence[Field], time: float) -> Deltas | None:
+        """Their points, if any is in this slab."""
+        found = []
+        for column, source in enumerate(sources):
+            for point in parts_of(source)[1]:
+                # On all ranks, so that all find a bad one.
+                strength = point.strength_at(self.medium.geometry.domain, time)
+                if (unit := self.scheme.point_source(point.reference)) is not None:
+                    found.append((column, unit.nodes, strength * unit.values))
+        if not found:
+            return None
+        rows, loaded = (
+            np.zeros(self.grid.shape, int),
+            np.unique(np.hstack([n for _, n, _ in found])),
+        )
+        rows.flat[loaded] = 1 + np.arange(len(loaded))
+        dtype = np.result_type(*{values.dtype for _, _, values in found})
+        total = np.zeros((1 + len(loaded), len(sources)), dtype)
+        for column, nodes, values in found:
+            total[rows.take(nodes), column] += values
+        return Deltas(rows, total)
 
     def _density(self, field: Field, time: float) -> Array:
         if field.constant is None:
@@ -244,7 +269,7 @@ class SingleSlab:
         """The load, and the known values on the sites, in this type. Needs `matrix` first."""
         columns = data.source.shape[-1]
         source = np.broadcast_to(data.source, (*self.grid.shape, columns))
-        load = self.scheme.load(source, data.residual, dtype, transposed)
+        load = self.scheme.load(source, data.deltas, data.residual, dtype, transposed)
         known = np.zeros_like(load.rows)
         rows, values = load.rows.reshape(-1, columns), known.reshape(-1, columns)
         for face, given in zip(self.faces.values(), data.faces):
@@ -287,7 +312,7 @@ class SingleSlab:
 
     def supply(self, data: Data) -> Array:
         """The nodes' shares (*grid.shape, columns) of the integrals of |f| and of |flux|."""
-        found = np.abs(data.source) * self.scheme.volumes()[..., None]
+        found = np.abs(data.whole_source) * self.scheme.volumes()[..., None]
         for face, given in zip(self.faces.values(), data.faces):
             face.add_to_nodes(found, np.abs(given))
         return found

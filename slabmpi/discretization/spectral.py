@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, cached_runs, in_parts, outer, roots_of
+from slabmpi.arrays import Array, in_parts, outer, roots_of
 from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.cell_factors import CHEQUERED_FROM, pays_to_invert
 from slabmpi.discretization.cell_list import (
@@ -28,7 +28,15 @@ from slabmpi.discretization.coefficients import HETEROGENEOUS, NOT_UNIFORM, Cell
 from slabmpi.discretization.condensation import Assembler, Condensation
 from slabmpi.discretization.grid import NEGLIGIBLE, Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CellCost, CondensedLoad, Coupling, Growth, Keep, Scheme
+from slabmpi.discretization.scheme import (
+    CellCost,
+    CondensedLoad,
+    Coupling,
+    Deltas,
+    Growth,
+    Keep,
+    Scheme,
+)
 from slabmpi.discretization.tails import tail_squares
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.integration import Moments
@@ -55,7 +63,7 @@ class Group(NamedTuple):
 class SpectralScheme(Scheme):
     """`along` (order - 2,) are the weights of a face's rows along a unit side."""
 
-    has_weak_form, thinnest_slab = True, 1
+    has_weak_form, takes_deltas, thinnest_slab = True, True, 1
     remedy = remedy_for_jumps = "raise discretization.order or discretization.cells"
     _weighs_loads: bool  # a row inside a cell is an integral, and not a value at its node
 
@@ -163,12 +171,17 @@ class SpectralScheme(Scheme):
         return matrix
 
     def load(
-        self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
+        self,
+        source: Array,
+        deltas: Deltas | None,
+        residual: Array | None,
+        dtype: np.dtype,
+        transposed: bool,
     ) -> CondensedLoad:
         columns, cell, listed = source.shape[-1], self.cell, self._list
         transposed = transposed and not self.symmetric
         rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), dtype)
-        loaded = self._is_loaded(source)
+        loaded = self._is_loaded(source) | (deltas.rows.ravel() > 0 if deltas else False)
         sourced = transposed or bool(loaded.any())
         if not sourced and residual is None:
             return CondensedLoad(rows, [])
@@ -184,10 +197,10 @@ class SpectralScheme(Scheme):
         def pass_up(index: int) -> tuple[Array, list[Array]]:
             _, cells, condensation = self._groups[index]
             measure, nodes = self._measure(cells), listed.active[cells, cell.inner]
-            real = condensation.in_parts and residual is None and np.isrealobj(source)
-            loads = np.multiply(
-                source[nodes], measure**self._weighs_loads, dtype=float if real else dtype
-            )
+            loads = source[nodes]
+            loads = loads + deltas.values[deltas.rows.take(nodes)] if deltas else loads
+            real = condensation.in_parts and residual is None and np.isrealobj(loads)
+            loads = np.multiply(loads, measure**self._weighs_loads, dtype=float if real else dtype)
             if residual is None:
                 inside, fluxes = condensation.solve_inside(loads, transposed)
             else:
@@ -208,13 +221,8 @@ class SpectralScheme(Scheme):
 
     def _is_loaded(self, values: Array) -> Array:
         """For each node, (nodes,), whether any column has a value there."""
-        distinct = in_parts(values[*(slice(None if stride else 1) for stride in values.strides)])
-        rows = distinct.reshape(-1, distinct.shape[-1])
-        loaded = np.zeros(len(rows), bool)
-        for run in cached_runs(*rows.shape):  # few have a point source, and rows are slow to scan
-            if (nonzero := rows[run] != 0).any():
-                loaded[run] = nonzero.any(axis=1)
-        return np.broadcast_to(loaded.reshape(distinct.shape[:-1]), self.grid.shape).ravel()
+        distinct = values[*(slice(None if stride else 1) for stride in values.strides)]
+        return np.broadcast_to((in_parts(distinct) != 0).any(axis=-1), self.grid.shape).ravel()
 
     def _measure(self, cells: slice) -> Array:
         """The weights (cells, inner nodes, 1) of a quadrature."""

@@ -13,7 +13,15 @@ from slabmpi.discretization.coefficients import unstretched_conductivity
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.impedance import impedance_terms
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CondensedLoad, Delta, FaceKey, Neighbours, Scheme, delta
+from slabmpi.discretization.scheme import (
+    CondensedLoad,
+    Delta,
+    Deltas,
+    FaceKey,
+    Neighbours,
+    Scheme,
+    delta,
+)
 from slabmpi.discretization.vertex_means import VertexMeans
 from slabmpi.integration import Integrand
 from slabmpi.linalg.matrix import StencilMatrix
@@ -103,9 +111,14 @@ class VertexScheme(Scheme):
         return Delta(nodes, values / np.where(values, self.volumes().flat[nodes], 1))
 
     def load(
-        self, source: Array, residual: Array | None, dtype: np.dtype, transposed: bool
+        self,
+        source: Array,
+        deltas: Deltas | None,
+        residual: Array | None,
+        dtype: np.dtype,
+        transposed: bool,
     ) -> CondensedLoad:
-        assert residual is None, "the error is estimated by a second solve"
+        assert deltas is residual is None  # the error is estimated by a second solve
         loads = np.multiply(source, self.volumes()[..., None], dtype=dtype)
         return CondensedLoad(self.by_site(loads), [])
 

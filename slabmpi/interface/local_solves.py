@@ -58,7 +58,8 @@ class LocalSolves:
             return np.ascontiguousarray(array, self._columns_type).view(self._slabs.work_type)
 
         if self._columns_type == self._slabs.work_type:  # a real source needs no complex copy
-            return data._replace(source=np.zeros(0)).map(convert)._replace(source=data.source)
+            rest = Data(np.zeros(0), data.faces, data.residual).map(convert)
+            return data._replace(faces=rest.faces, residual=rest.residual)
         return data.map(convert)
 
     def reduce(self, double: int, slab: DoubleSlab) -> None:
