@@ -197,13 +197,14 @@ class Estimator:
         if block.columns.start == 0:
             self._watched = {}
         chosen = set(np.linspace(0, count - 1, JUDGED).round().astype(int).tolist())
-        roughest = block.columns[int(np.argmax([one.error for one in found]))]
-        for column in (chosen | {roughest}).intersection(block.columns):
+        errors = {k: kept[0].error for k, kept in self._watched.items()}
+        errors |= {k: one.error for k, one in zip(block.columns, found)}
+        chosen.add(max(sorted(errors), key=errors.__getitem__))
+        for column in chosen.intersection(block.columns):
             own = [block.columns.index(column)]
             volume = _columns(block.volume, own)
             fluxes = None if block.fluxes is None else block.fluxes[..., own]
             self._watched[column] = found[own[0]], Block(range(1), volume, fluxes), offsets[own[0]]
-        chosen.add(max(sorted(self._watched), key=lambda column: self._watched[column][0].error))
         self._watched = {k: self._watched[k] for k in sorted(chosen.intersection(self._watched))}
 
     def _of_steady(self, problem: Problem) -> tuple[Estimate, Problem, Block]:

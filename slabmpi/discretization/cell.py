@@ -17,7 +17,8 @@ from slabmpi.discretization import chebyshev
 
 
 class CellMatrices(NamedTuple):
-    """The four blocks (cells, rows, columns) of some cells' equations."""
+    """The four blocks (cells, rows, columns) of some cells' equations. Only the first is sure
+    to be writable: the others may repeat one cell's."""
 
     inner_from_inner: Array
     inner_from_faces: Array

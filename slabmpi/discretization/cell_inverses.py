@@ -36,8 +36,8 @@ class Inverses(Protocol):
 
 
 def solve_and_keep(squares: Array, given: Array, keep: bool) -> tuple[Array, Inverses | None]:
-    """Solve with pivoting, and give the inverses too if they are to be kept. It may overwrite its
-    arguments. A singular matrix gives infinite solutions."""
+    """Solve with pivoting, and give the inverses too if they are to be kept. It may overwrite
+    the squares. A singular matrix gives infinite solutions."""
     if kernels := kernels_for(squares.dtype):
         inverses = np.empty(squares.shape, squares.dtype) if keep else None
         solutions = solve_compiled(kernels, squares, given, inverses)[0]

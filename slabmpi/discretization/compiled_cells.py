@@ -18,11 +18,12 @@ def condense_symmetric(
     largest entry of the first, which is infinite if a cell is singular."""
     count, *sizes = couplings.shape
     response, growths = np.empty(couplings.shape, kernels.dtype), np.empty(count)
+    couplings = couplings if couplings.strides[0] else couplings[:1]
     given = (np.ascontiguousarray(one, kernels.dtype) for one in (squares, couplings))
     factors = SymmetricFactors(kernels, count, sizes[0]) if keeps else None
     room = kernels.room(kernels.call("room_to_condense", *sizes))
     found = maps, response, factors.compiled if factors else None, growths
-    kernels.call("condense_stack", count, *sizes, *given, *found, room)
+    kernels.call("condense_stack", count, *sizes, *given, len(couplings) > 1, *found, room)
     return response, factors, largest(growths)
 
 

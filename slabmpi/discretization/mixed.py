@@ -26,6 +26,7 @@ from slabmpi.discretization.mixed_terms import Terms
 from slabmpi.discretization.scheme import CondensedLoad, Delta, FaceFlux, FaceKey, Neighbours, delta
 from slabmpi.discretization.spectral import Assembler, SpectralScheme
 from slabmpi.integration import Integrand, Moments, legendre
+from slabmpi.linalg.products import times
 from slabmpi.problem import EXCLUDED
 
 # An outflow layer is left out of the solution from this cell Péclet number on, in units of n²,
@@ -267,8 +268,9 @@ class Mixed(SpectralScheme):
                 active = values[self._list.active[listed[cells]]]
                 rows = rows[np.unique(self._list.stand_ins[cells], return_inverse=True)[1]]
                 # The rows sum to zero, and differences keep the digits of a good conductor.
-                fluxes = rows[:, None] @ (active - active[:, :1])
-                found[key] = found.get(key, 0) + fluxes.sum(axis=(0, 1))
+                active -= active[:, :1].copy()
+                (fluxes,) = times(rows.reshape(1, -1), active.reshape(rows.size, values.shape[-1]))
+                found[key] = found.get(key, 0) + fluxes
         return found
 
 

@@ -235,27 +235,37 @@ class Terms:
         """Of the cells with these flat indices."""
         cell, dimension = self._cell, self._grid.dimension
         lines = list(self._lines(cells))
-        matrices = cell.zeros(count := max(map(len, lines)), dtype)
+        matrices = cell.zeros(max(map(len, lines)), dtype)
         for axis, own in enumerate(lines):
             cell.add_lines(matrices, axis, own)
-        if count < len(cells):
-            matrices = CellMatrices(*(one.repeat(len(cells), 0) for one in matrices))
+        stiffness = list(self._integrated_stiffness(cells))
+        if stiffness or self._medium.mixed:
+            matrices = CellMatrices(*(_for_each(one, len(cells)) for one in matrices))
         for (i, j), entry in self._conductivity.items():
             if i != j:
                 widths, unit = self._widths(cells), outer([cell.weights] * dimension)
                 scale = self._smooth(cells).reshape(-1, *[1] * dimension) * widths.prod(axis=0)
                 values = self._take(entry, cells, list(unit.shape))
                 cell.add_cross_term(matrices, i, j, values * unit * scale / (widths[i] * widths[j]))
-        np.einsum("cii->ci", matrices.inner_from_inner)[:] += self._diagonal(cells)
-
-        for rows, inner_matrices in self._integrated_inside(cells):
-            squares = matrices.inner_from_inner
-            squares[slice(None) if len(rows) == len(cells) else rows] += inner_matrices
-        for rows, whole in self._integrated_stiffness(cells):
+        for rows, whole in stiffness:
             parts = (whole[:, a, b] for a, b in product((cell.inner, cell.faces), repeat=2))
             for block, part in zip(matrices, parts):
                 block[rows] += part
-        return matrices
+
+        squares = self._with_integrals(matrices.inner_from_inner, cells)
+        np.einsum("cii->ci", squares)[:] += self._diagonal(cells)
+        others = (np.broadcast_to(one, (len(cells), *one.shape[1:])) for one in matrices[1:])
+        return CellMatrices(squares, *others)
+
+    def _with_integrals(self, squares: Array, cells: Array) -> Array:
+        """Add `_integrated_inside` to matrices on the inner nodes, where one may stand for all."""
+        for rows, found in self._integrated_inside(cells):
+            if len(rows) == len(cells) and found.dtype == squares.dtype:
+                squares = np.add(found, squares, out=found)
+            else:
+                squares = _for_each(squares, len(cells))
+                squares[rows] += found
+        return _for_each(squares, len(cells))
 
     def _integrated_inside(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """The terms of a rough ρ or β: some of the cells, and their matrices on the inner nodes."""
@@ -280,6 +290,10 @@ class Terms:
         """The term of a rough G: some of the cells, and their matrices on all active nodes."""
         for rows, moments, in_parallel in self._rough.groups(cells):
             yield rows, self._cell.stiffness(moments, in_parallel)
+
+
+def _for_each(matrices: Array, count: int) -> Array:
+    return matrices if len(matrices) == count else matrices.repeat(count, 0)
 
 
 def _find(moments: Moments, cells: Array) -> tuple[Array, Array]:

@@ -73,9 +73,9 @@ EXPORT void solve_strips(const StripStack *stack, integer count, integer columns
 }
 
 /* For stacks of matrices [[A, B], [Bᵀ, D]], overwrite D with D - BᵀA⁻¹B, and write A⁻¹B, its
- * largest entries, and any `factors` of A. */
+ * largest entries, and any `factors` of A. With a `step` of zero, all have the same B. */
 EXPORT void condense_stack(integer count, integer size, integer border, number *squares,
-                           number *couplings, number *maps, number *responses,
+                           number *couplings, integer step, number *maps, number *responses,
                            const StripStack *factors, double *growths, number *room)
 {
     Symmetric s = take_symmetric(&room, size, size + border);
@@ -83,7 +83,7 @@ EXPORT void condense_stack(integer count, integer size, integer border, number *
     Matrix right = part(s.rows, 0, size, size, size + border);
     for (integer k = 0; k < count; k++) {
         copy(matrix_in(squares, k, size, size), square);
-        copy(matrix_in(couplings, k, size, border), right);
+        copy(matrix_in(couplings, k * step, size, border), right);
         growths[k] = condense(s, false, matrix_in(maps, k, border, border), true, room);
         copy(part(s.factors, 0, size, size, size + border), matrix_in(responses, k, size, border));
         if (factors) keep_in_stack(s, factors, k, room);
