@@ -72,6 +72,9 @@ class DoubleSlab:
         for side, trace in zip(self.sides, traces):
             values[self._layout.faces[side]] = trace.reshape(-1, *values.shape[1:])
         self.solver.complete(values, self._join(loads), accuracy, transposed)
+        return self.centre_of(values)
+
+    def centre_of(self, values: Array) -> Array:
         return values[self._layout.centre.sites].reshape(-1, values.shape[-1])
 
     def solve_for_fluxes(

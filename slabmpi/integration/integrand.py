@@ -111,8 +111,10 @@ def _over_nodes(extreme: np.ufunc, values: Array, dimension: int) -> Array:
 def tails(values: Array, to_modes: Sequence[Array]) -> list[Array]:
     """Along each axis, the last two coefficients of values (*boxes, *nodes), in units of what a
     resolved function may have there. `to_modes` are the matrices that give all coefficients."""
-    found, nodes = [], tuple(range(-len(to_modes), 0))
-    for axis, matrix in zip(nodes, to_modes):
+    found, count = [], len(to_modes)
+    # The boxes go last, where they make long rows.
+    values = np.ascontiguousarray(np.moveaxis(values, range(-count, 0), range(count)))
+    for axis, matrix in enumerate(to_modes):
         degrees = np.arange(max(len(matrix) - 2, 2), len(matrix))
         if values.shape[axis] == 1 or not len(degrees):
             found.append(np.zeros(()))
@@ -120,5 +122,5 @@ def tails(values: Array, to_modes: Sequence[Array]) -> list[Array]:
         last = matrix[degrees] / DECAY ** degrees[:, None]
         # Rounding errors set a floor to the coefficients of high degree.
         last /= np.maximum(1e-13 / DECAY**degrees, 1)[:, None]
-        found.append(_over_nodes(np.maximum, legendre.along(last, values, axis), len(nodes)))
+        found.append(np.abs(legendre.along(last, values, axis)).max(axis=tuple(range(count))))
     return found

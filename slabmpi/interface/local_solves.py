@@ -15,6 +15,8 @@ from slabmpi.limits import LIMITS
 from slabmpi.linalg.dense import is_single
 from slabmpi.linalg.threads import in_threads
 
+TOGETHER_FROM = 4  # columns; fewer cost no more to solve for than one
+
 
 class ReducedLoad(NamedTuple):
     traces: Array  # f̂
@@ -108,12 +110,31 @@ class LocalSolves:
 
         def add(double: int, slab: DoubleSlab) -> None:
             around = chain.incoming(local := double - chain.owned.start, traces, halo)
-            residual[local] += self._solve(double, slab, around, accuracy)
+            checked = None if slab.sides else self._check_together(double, slab, accuracy)
+            residual[local] += (
+                self._solve(double, slab, around, accuracy) if checked is None else checked
+            )
             if not factors.keep:
                 self._reconstruct(double, slab)
 
         self._on_each(factors, chain.owned, add)
         return residual
+
+    def _check_together(self, double: int, slab: DoubleSlab, accuracy: float) -> Array | None:
+        """Without sides, solving again only checks the first solve. Do that for one random sum of
+        the columns. If it passes, give their centres, each with all of the sum's change."""
+        if len(self._slack) < TOGETHER_FROM or double not in self._values:
+            return None
+        centre = slab.centre_of(self._values[double])
+        sizes = np.linalg.norm(centre, axis=0)
+        if not (sizes > LIMITS.underflow**0.5).all():
+            return None
+        shares = np.random.default_rng(0).choice([-1, 1], (len(sizes), 1)) / sizes[:, None]
+        values, *loads = (
+            one @ shares for one in (self._values[double], *self._condensed(double)[0])
+        )
+        change = slab.solve(values, loads, [], accuracy, self.transposed) - centre @ shares
+        return centre + change * sizes if np.linalg.norm(change) <= accuracy else None
 
     def volume(self, factors: LocalFactors) -> Volume:
         """Give the solution that goes with the traces of the last `residual`."""

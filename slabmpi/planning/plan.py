@@ -1,8 +1,9 @@
 """The plan of a run: its partition and strategy, with their costs and advice."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from math import ceil, log
+from math import ceil, inf, log
 from typing import Any
 
 from slabmpi.discretization.partition import Partition
@@ -27,6 +28,7 @@ from slabmpi.policy import rules
 from slabmpi.policy.strategy import Begun, Strategy
 from slabmpi.problem import Problem
 
+HOPELESS = 3  # times the best time so far; if that is still rising, more slabs will not help
 SAME_PLAN = 0.2  # a relative change of the time or the memory that the cost model cannot tell
 
 
@@ -37,6 +39,10 @@ class Plan:
         self.sizes, self.strategy, self.memory = sizes, sizes.strategy, memory
         self.bytes_by_cause, self.phases = bytes_by_cause(sizes), Duration(sizes).by_phase()
         self.bytes, self.seconds = int(sum(self.bytes_by_cause.values())), sum(self.phases.values())
+
+    @property
+    def fits(self) -> bool:
+        return self.bytes <= LIMITS.comfortable_memory * self.memory
 
     def following(self, revised: Strategy) -> "Plan":
         """Plan anew around a repair, unless that leaves the factors and the blocks as they are."""
@@ -93,7 +99,7 @@ class Plan:
             yield f"the shares are uneven; {even} slabs would balance {ranks} ranks"
         if not self.sizes.outline.keeps_volume and (more := volume_bytes(self.sizes)) > 1:
             yield f"--output keeps every source's volume, in {readable_bytes(more)} more a rank"
-        if self.bytes > LIMITS.comfortable_memory * self.memory:
+        if not self.fits:
             memory = readable_bytes(self.memory)
             yield f"a rank alone on this machine has {memory}. To need less: {self._savings()}"
 
@@ -167,7 +173,7 @@ def plan(
         old, seconds, had = earlier
         again = best([uncut[old.outgoing].cut(old.cuts)])
         change = max(abs(log(again.seconds / seconds)), abs(log(memory / had)))
-        if change < SAME_PLAN and again.bytes <= LIMITS.comfortable_memory * memory:
+        if change < SAME_PLAN and again.fits:
             return again
     found = best(
         one.balanced(count, outline.work)
@@ -178,7 +184,7 @@ def plan(
         # Across a thinner overlap than gives a low rank, HBS blocks mostly end up dense.
         thick = best([one for one in halves if best([one]).strategy.low_rank] or halves)
         quicker = thick.seconds + LIMITS.noticeable_seconds < found.seconds
-        if quicker and thick.bytes <= LIMITS.comfortable_memory * memory:
+        if quicker and thick.fits:
             found = thick
     problem.plans[key] = found.strategy.partition, found.seconds, memory
     return found
@@ -220,10 +226,16 @@ def _best(
     may_drop = settings.factors != "keep" and settings.operator != "matrix-free"
     plans = []
     for keep in [True] * (settings.factors != "drop") + [False] * may_drop:
-        for given in strategies:
-            for strategy in candidates(problem, outline, replace(given, keep=keep), ranks):
-                plans.append(Plan(Sizes(problem, outline, strategy, ranks), memory))
-        if fitting := [plan for plan in plans if plan.bytes <= LIMITS.comfortable_memory * memory]:
+        fastest, series = inf, defaultdict[tuple[bool, int], list[float]](list)
+        for given in strategies:  # by rising numbers of slabs
+            alike = series[given.partition.open, given.partition.patch]
+            if len(alike) > 1 and alike[-1] > max(alike[-2], HOPELESS * fastest):
+                continue
+            tried = candidates(problem, outline, replace(given, keep=keep), ranks)
+            plans += (own := [Plan(Sizes(problem, outline, one, ranks), memory) for one in tried])
+            alike.append(min(plan.seconds for plan in own))
+            fastest = min([fastest, *(plan.seconds for plan in own if plan.fits)])
+        if fitting := [plan for plan in plans if plan.fits]:
             slowest = LIMITS.patience * min(plan.seconds for plan in fitting)
             plans = [plan for plan in fitting if plan.seconds <= slowest]
             break
