@@ -41,7 +41,7 @@ class CellList:
         self.cells = cells[patches[order]].ravel()  # their flat indices
         self.sites = sites_of_patches(grid, lattice)[patches[order]]
         nodes = nodes_of_cells(grid)[self.cells]
-        self.active, self.inactive = nodes[:, cell.active], nodes[:, cell.inactive]
+        self.active, self.inactive = nodes.take(cell.active, 1), nodes.take(cell.inactive, 1)
         self.stand_ins = np.arange(len(labels))  # by flat index, the cell that is condensed for it
         for _, run, (first,) in list(self.groups())[: self._shared]:
             self.stand_ins[self.cells[run]] = first

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ from slabmpi.discretization.cell_factors import (
 )
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.scheme import Growth
-from slabmpi.linalg.patches import Patches
-from slabmpi.linalg.products import RowProduct, multiply_rows
+from slabmpi.linalg.patches import Descent, Patches
+from slabmpi.linalg.rows import RowProduct, RowProducts
 
 # Of a batch of cells' inner blocks. It stays in the cache, with a few large cells at least.
 BATCH_ENTRIES, FEW, MOST_ENTRIES = 2**18, 6, 2**19
@@ -39,12 +40,14 @@ def batch_size(inner: int, faces: int) -> int:
 class Condensation:
     """Cells are listed patch by patch. Arrays on patches are (patches, face nodes, columns).
 
-    With `in_parts`, the cells are real and the columns complex, as between impedance faces.
+    `nodes` (cells, active nodes) are their rows in the solution. With `in_parts`, the cells are real and the columns complex, as between impedance faces.
     Loads may then be real too.
     """
 
-    def __init__(self, cell: Cell, patch: int, symmetric: bool, in_parts: bool = False) -> None:
-        self._cell, self._symmetric, self.in_parts = cell, symmetric, in_parts
+    def __init__(
+        self, cell: Cell, nodes: Array, patch: int, symmetric: bool, in_parts: bool
+    ) -> None:
+        self._cell, self._nodes, self._symmetric, self.in_parts = cell, nodes, symmetric, in_parts
         self._patches = Patches(cell.dimension, cell.block, patch)
         self._batches: list[CellFactors] = []
 
@@ -121,36 +124,46 @@ class Condensation:
         particular: list[Array],
         transposed: bool,
         values: Array,
-        nodes: Array,
         corners: Array,
     ) -> None:
-        """From the solution on the patches' `surfaces`, write that on the cells' active `nodes`
-        (cells, active nodes) to the `values` (all nodes, columns), and what each cell extrapolates
-        to its inactive ones to the `corners` (cells, inactive nodes, columns).
+        """From the solution on the patches' `surfaces`, write that on the cells' active nodes to
+        the `values` (all nodes, columns), and what each cell extrapolates to its inactive ones to
+        the `corners` (cells, inactive nodes, columns).
 
         `particular` is the solution inside and then that of `pass_up`; empty if there is no load.
         """
-        particular = [
-            self._parts(np.asarray(one, values.dtype)) if one.ndim else one for one in particular
-        ]
-        values, inner, faces = self._parts(values), *np.split(nodes, [self._cell.inner.stop], 1)
-        self._patches.hand_down(self._parts(surfaces), particular[1:], transposed, values, faces)
+        self._descent.hand_down(surfaces, particular[1:], transposed, values)
         inside = particular[0] if particular and particular[0].ndim else None
-        places = np.arange(corners[..., 0].size).reshape(corners.shape[:-1])
-        given, found = in_parts(values), in_parts(corners.reshape(places.size, -1))
-        for cells, batch in self._by_batch():
+        for (cells, batch), (both, last) in zip(self._by_batch(), self._fillings):
             own = None if inside is None else inside[cells]
-            last = RowProduct(
-                self._cell.to_inactive[None], given, nodes[cells], found, places[cells]
-            )
-            if transposed or not isinstance(batch, Factorized):
-                values[inner[cells]] = _inside(batch, values[faces[cells]], own, transposed)
-                multiply_rows(last)
-            else:
-                first = RowProduct(
-                    batch.response, values, faces[cells], values, inner[cells], -1, own
-                )
-                multiply_rows(first, last)
+            aside = corners[cells].reshape(-1, values.shape[1])
+            if both and not transposed:
+                both.apply(values, aside, [own])
+                continue
+            inner, faces = np.split(self._nodes[cells], [self._cell.inner.stop], 1)
+            own = None if own is None else self._parts(np.asarray(own, values.dtype))
+            self._parts(values)[inner] = _inside(batch, self._parts(values)[faces], own, transposed)
+            last.apply(values, aside)
+
+    @cached_property
+    def _descent(self) -> Descent:
+        return self._patches.descent(self._nodes[:, self._cell.faces])
+
+    @cached_property
+    def _fillings(self) -> list[tuple[RowProducts | None, RowProducts]]:
+        """For each batch, the products that give its inner and then its inactive nodes, if it has
+        a response; and the second alone."""
+        cell, found = self._cell, []
+        for cells, batch in self._by_batch():
+            nodes, both = self._nodes[cells], None
+            places = np.arange(len(nodes) * len(cell.inactive)).reshape(len(nodes), -1)
+            last = RowProduct(cell.to_inactive[None], nodes, places, aside=True)
+            if isinstance(batch, Factorized):
+                first = RowProduct(batch.response, nodes[:, cell.faces], nodes[:, cell.inner], -1)
+                alike = last.matrices.astype(batch.response.dtype, copy=False)
+                both = RowProducts([first, last._replace(matrices=alike)], in_turn=True)
+            found.append((both, RowProducts([last])))
+        return found
 
 
 def _inside(batch: CellFactors, faces: Array, particular: Array | None, transposed: bool) -> Array:

@@ -141,6 +141,8 @@ class Scheme(ABC):
 
     def volumes(self, between: Collection[int] = ()) -> Array:
         """Give the nodes' shares of the live cells. Along the axes `between`, go cell by cell."""
+        if not (self.grid.holes or between):
+            return outer(self.weights)
         found = self.grid.live * prod(self.grid.widths)
         for index, axis in enumerate(self.grid.axes):
             found = found if index in between else axis.spread(found, self.shares, index)

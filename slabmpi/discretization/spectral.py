@@ -7,7 +7,7 @@ block stencil on the faces of the patches.
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, product
 from math import gcd, log2
 from typing import NamedTuple
 
@@ -159,7 +159,8 @@ class SpectralScheme(Scheme):
 
         def condense(run: tuple[slice, slice, Array]) -> Group:
             patches, cells, numbers = run
-            condensation = Condensation(self.cell, self.grid.patch, self.symmetric, own != dtype)
+            nodes, patch = self._list.active[cells], self.grid.patch
+            condensation = Condensation(self.cell, nodes, patch, self.symmetric, own != dtype)
             maps = condensation.maps(assemble, numbers, own, self._takes_loads)
             matrix.elements.store(kinds[patches.start], maps)
             return Group(patches, cells, condensation)
@@ -273,12 +274,10 @@ class SpectralScheme(Scheme):
 
         def fill(index: int) -> None:
             patches, cells, condensation = self._groups[index]
-            surfaces, nodes = unknowns[listed.sites[patches]], listed.active[cells]
+            surfaces = unknowns[listed.sites[patches]]
             surfaces = surfaces.reshape(len(surfaces), -1, columns)
             particular = load.inner[index] if load.inner else []
-            condensation.hand_down(
-                surfaces, particular, load.transposed, values, nodes, corners[cells]
-            )
+            condensation.hand_down(surfaces, particular, load.transposed, values, corners[cells])
 
         list(in_threads(fill, range(len(self._groups)), self._most_threads))
         values[listed.inactive] = 0
@@ -332,16 +331,19 @@ class SpectralScheme(Scheme):
 
     def add_up(self, values: Array) -> Array:
         """The reverse, with the sum where cells meet, across a period too."""
-        values = interleaved(values, self.grid.dimension)
-        for index, wraps in enumerate(self.lattice.periodic):
-            lines = np.moveaxis(values, (index, index + 1), (0, 1))
-            total = np.zeros((self.grid.shape[index], *lines.shape[2:]), values.dtype)
-            total[:-1].reshape(len(lines), -1, *lines.shape[2:])[:] = lines[:, :-1]
-            total[self.grid.order - 1 :: self.grid.order - 1] += lines[:, -1]
-            if wraps:
-                total[0] = total[-1] = total[0] + total[-1]
-            values = np.moveaxis(total, 0, index)
-        return np.ascontiguousarray(values)
+        dimension, step = self.grid.dimension, self.grid.order - 1
+        values = interleaved(values, dimension)
+        total = np.zeros((*self.grid.shape, *values.shape[2 * dimension :]), values.dtype)
+        # Along each axis, all nodes of a cell but the last, and then the last.
+        kinds = (np.s_[:-1], np.s_[:-1]), (np.s_[-1:], np.s_[step::step])
+        for chosen in product(kinds, repeat=dimension):
+            own = values[*(part for nodes, _ in chosen for part in (slice(None), nodes))]
+            target = total[*(place for _, place in chosen)].reshape(own.shape)
+            target += own
+        for axis in np.flatnonzero(self.lattice.periodic):
+            along = np.moveaxis(total, axis, 0)
+            along[0] = along[-1] = along[0] + along[-1]
+        return total
 
     def local_error(self, values: Array) -> Array:
         return roots_of(lambda scaled: tail_squares(self.cell.basis, scaled), values)

@@ -1,31 +1,30 @@
-/* Products that read some rows of one array, and write some rows of another. See `RowProduct` in
- * linalg/products.py. */
+/* Products that read some rows of an array and write others. See linalg/rows.py. */
 
 #include "tiles.h"
 
+/* Each item has its own rows and places, a `step` after those of the last. */
 typedef struct {
     number *matrices;
-    integer height, width, step, sign;
-    number *addends, *source;
+    integer items, height, width, matrix_step;
     const integer *rows;
-    number *target;
+    integer row_step;
     const integer *places;
+    integer place_step, sign, aside;
 } RowProduct;
 
-INLINE RowProduct item_of(RowProduct p, integer index, integer columns)
-{
-    p.matrices += index * p.step * p.height * p.width;
-    p.rows += index * p.width, p.places += index * p.height;
-    if (p.addends) p.addends += index * p.height * columns;
-    return p;
-}
+typedef struct {
+    number *matrix;
+    integer height, width, sign;
+    number *addends, *source, *target;
+    const integer *rows, *places;
+} Item;
 
-static void multiply_copies(const RowProduct *p, integer columns, number *room)
+static void multiply_copies(const Item *p, integer columns, number *room)
 {
     Matrix given = take(&room, p->width, columns), found = take(&room, p->height, columns);
     gather(matrix_at(p->source, 0, columns), p->rows, given);
     if (p->addends) copy(matrix_at(p->addends, p->height, columns), found);
-    multiply(p->sign, PLAIN, matrix_at(p->matrices, p->height, p->width), given, p->addends, found);
+    multiply(p->sign, PLAIN, matrix_at(p->matrix, p->height, p->width), given, p->addends, found);
     scatter(found, p->places, matrix_at(p->target, 0, columns));
 }
 
@@ -33,10 +32,10 @@ static void multiply_copies(const RowProduct *p, integer columns, number *room)
 
 /* The matrices and the target are mostly in no cache, so each tile asks for its share of what the
  * next rows of tiles will need. */
-INLINE void multiply_tile(const RowProduct *p, integer columns, integer top, integer left,
+INLINE void multiply_tile(const Item *p, integer columns, integer top, integer left,
                           int height, int width)
 {
-    const number *factors = p->matrices + top * p->width, *source = p->source + left;
+    const number *factors = p->matrix + top * p->width, *source = p->source + left;
     const integer line = padded(1), whole = HEIGHT * p->width;
     integer share = whole * width * LANES / columns, done = whole * left / columns;
     for (integer k = 0; k <= share; k += line) __builtin_prefetch(factors + 2 * whole + done + k);
@@ -53,7 +52,7 @@ INLINE void multiply_tile(const RowProduct *p, integer columns, integer top, int
                    p->target + p->places[top + i] * columns + left);
 }
 
-INLINE void multiply_band(const RowProduct *p, integer columns, integer top, int height)
+INLINE void multiply_band(const Item *p, integer columns, integer top, int height)
 {
     for (integer left = 0, width; left < columns; left += width * LANES) {
         width = width_for(columns - left);
@@ -63,7 +62,7 @@ INLINE void multiply_band(const RowProduct *p, integer columns, integer top, int
     }
 }
 
-TILES static void multiply_tiles(RowProduct p, integer columns)
+TILES static void multiply_tiles(Item p, integer columns)
 {
     integer top = 0;
     for (; top + HEIGHT <= p.height; top += HEIGHT) multiply_band(&p, columns, top, HEIGHT);
@@ -76,16 +75,31 @@ TILES static void multiply_tiles(RowProduct p, integer columns)
 #define multiply_tiles(...) (void)0
 #endif
 
-/* The room holds the rows that any one item reads and writes. */
-EXPORT void multiply_rows(integer items, integer columns, integer count, const RowProduct *products,
+static void multiply_item(const RowProduct *p, integer index, integer columns, number *values,
+                          number *aside, number *addends, number *room)
+{
+    Item item = {.matrix = p->matrices + index * p->matrix_step * p->height * p->width,
+                 .height = p->height,
+                 .width = p->width,
+                 .sign = p->sign,
+                 .addends = addends ? addends + index * p->height * columns : NULL,
+                 .source = values,
+                 .target = p->aside ? aside : values,
+                 .rows = p->rows + index * p->row_step,
+                 .places = p->places + index * p->place_step};
+    if (columns > BY_COLUMNS_UP_TO && is_small(item.height, item.width, columns))
+        multiply_tiles(item, columns);
+    else
+        multiply_copies(&item, columns, room);
+}
+
+/* Each product has `addends`, or null. The room holds the rows that an item reads and writes. */
+EXPORT void multiply_rows(integer count, const RowProduct *products, integer in_turn,
+                          integer columns, number *values, number *aside, number **addends,
                           number *room)
 {
-    for (integer item = 0; item < items; item++)
-        for (integer k = 0; k < count; k++) {
-            RowProduct own = item_of(products[k], item, columns);
-            if (columns > BY_COLUMNS_UP_TO && is_small(own.height, own.width, columns))
-                multiply_tiles(own, columns);
-            else
-                multiply_copies(&own, columns, room);
-        }
+    for (integer first = 0, together = in_turn ? count : 1; first < count; first += together)
+        for (integer item = 0; item < products[first].items; item++)
+            for (integer k = first; k < first + together; k++)
+                multiply_item(products + k, item, columns, values, aside, addends[k], room);
 }

@@ -17,7 +17,8 @@ import numpy as np
 from slabmpi.arrays import Array
 from slabmpi.kernels import Kernels, Structures, kernels_for
 from slabmpi.linalg.dense import largest, solve, symmetric_part, transpose
-from slabmpi.linalg.products import RowProduct, multiply_rows, times
+from slabmpi.linalg.products import times
+from slabmpi.linalg.rows import RowProduct, RowProducts
 
 
 class Half(NamedTuple):
@@ -211,7 +212,7 @@ class Patches:
 
     def pass_up(self, fluxes: Array, scale: Array, transposed: bool) -> tuple[Array, list[Array]]:
         """The patches' fluxes where their surfaces are zero, from the cells', and what
-        `hand_down` needs of that solution. Maps that were condensed as symmetric need be so only
+        a Descent needs of that solution. Maps that were condensed as symmetric need be so only
         once the rows of each cell's face are divided by `scale` (block,)."""
         fluxes, particular = _boxed(fluxes, self._cells), []
         for merge, joint in zip(self._merges, self._joints, strict=True):
@@ -219,32 +220,44 @@ class Patches:
             particular.append(between)
         return _listed(fluxes), particular
 
+    def descent(self, rows: Array) -> "Descent":
+        """Prepare the way down, for values that have the cells' faces in these `rows` (cells, face
+        unknowns)."""
+        return Descent(self._joints, _numbering(*self._shape), rows)
+
+
+class Descent:
+    """From the values on the patches' surfaces to those on all faces of their cells."""
+
+    def __init__(self, joints: list[Joint], numbering: "Numbering", rows: Array) -> None:
+        self._joints, self._surfaces, products = joints[::-1], rows, []
+        if joints:
+            rows = rows.reshape(-1, numbering.cells.size)
+            places = np.empty((len(rows), numbering.size), np.intp)
+            places[:, numbering.cells.ravel()] = rows
+            self._surfaces = places[:, : numbering.merges[0][1].start]
+        for joint, (outer, own) in zip(self._joints, numbering.merges):
+            response = _listed(joint.response)
+            around = places.take(outer, 1).reshape(-1, response.shape[2])
+            products.append(RowProduct(response, around, places[:, own].reshape(len(around), -1)))
+        self._products = RowProducts(products)
+
     def hand_down(
-        self, surfaces: Array, particular: list[Array], transposed: bool, values: Array, rows: Array
+        self, surfaces: Array, particular: list[Array], transposed: bool, values: Array
     ) -> None:
-        """From those on the patches' `surfaces`, write the `values` (any, columns) on the cells'
-        faces, which have these `rows` (cells, face unknowns) there."""
-        (count, size, _), numbering = surfaces.shape, _numbering(*self._shape)
-        places = np.empty((count, numbering.size), np.intp)
-        places[:, numbering.cells.ravel()] = rows.reshape(count, -1)
-        values[places[:, :size]] = surfaces
-        for level in reversed(range(len(self._merges))):
-            (response, pivot, left), (outer, own) = self._joints[level], numbering.merges[level]
-            around = places.take(outer, 1)
-            shared = places[:, own].reshape(*around.shape[:-1], -1)
-            if transposed:
-                loads = transpose(left) @ values[around] + particular[level]
-                values[shared] = np.linalg.solve(transpose(pivot), loads)
-            else:
-                around, shared = (one.reshape(-1, one.shape[-1]) for one in (around, shared))
-                addends = _listed(particular[level]) if particular else None
-                multiply_rows(
-                    RowProduct(_listed(response), values, around, values, shared, 1, addends)
-                )
+        """Write the `values` (any, columns). `particular` is from `pass_up`, or empty."""
+        values[self._surfaces], particular = surfaces, list(map(_listed, particular[::-1]))
+        if not transposed:
+            self._products.apply(values, addends=particular)
+            return
+        for (_, pivot, left), own, between in zip(self._joints, self._products.products, particular):
+            loads = transpose(_listed(left)) @ values[own.rows] + between
+            values[own.places] = np.linalg.solve(transpose(_listed(pivot)), loads)
 
 
 class Numbering(NamedTuple):
-    """Of all unknowns on the faces in a patch: its surface first, and then merge by merge."""
+    """Of all unknowns on the faces in a patch: its surface first, and then merge by merge, from
+    the last."""
 
     size: int
     merges: list[tuple[Array, slice]]  # those on the merged boxes' surfaces, and those between them
@@ -260,7 +273,7 @@ def _numbering(dimension: int, block: int, width: int) -> Numbering:
         rows = slice(size, size := size + prod(shape))
         merges.append((numbers[0, ..., 0], rows))
         numbers = merge.split(numbers, np.arange(rows.start, rows.stop).reshape(shape))
-    return Numbering(size, merges[::-1], numbers[0, ..., 0])
+    return Numbering(size, merges, numbers[0, ..., 0])
 
 
 def _probe(low: Array, high: Array) -> Array:

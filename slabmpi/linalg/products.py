@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -38,48 +37,6 @@ def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
         np.matmul(stack[..., None, :, :], *each)
         return out
     return np.matmul(stack, vectors, out=out)
-
-
-class RowProduct(NamedTuple):
-    """For each of some items, a matrix times some rows of one contiguous array (rows, columns),
-    to be written to other rows of the same or of another."""
-
-    matrices: Array  # (items or one for all, m, n)
-    source: Array
-    rows: Array  # (items, n)
-    target: Array
-    places: Array  # (items, m)
-    sign: int = 1
-    addends: Array | None = None  # (items, m, columns), for the product times the sign
-
-
-def multiply_rows(*products: RowProduct) -> None:
-    """Take all products of an item in turn, so that each finds in the cache what the last wrote."""
-    first = products[0]
-    items, columns, dtype = len(first.rows), first.target.shape[1], first.target.dtype
-    kernels, structure = kernels_for(dtype), Structures()
-    if not (kernels and all(one.matrices.dtype == one.source.dtype == dtype for one in products)):
-        for matrices, source, rows, target, places, sign, addends in products:
-            found = sign * times(matrices, source[rows])
-            target[places] = found if addends is None else found + addends
-        return
-
-    def compiled(product: RowProduct) -> Array:
-        matrices, source, rows, target, places, sign, addends = product
-        count, height, width = matrices.shape
-        assert (rows.shape, places.shape) == ((items, width), (items, height))
-        assert count in (1, items) and source.shape[1] == target.shape[1] == columns
-        if addends is not None:
-            addends = np.ascontiguousarray(
-                np.broadcast_to(addends, (items, height, columns)), dtype
-            )
-        rows, places = (np.ascontiguousarray(one, np.intp) for one in (rows, places))
-        given = np.ascontiguousarray(matrices), height, width, count > 1, sign, addends
-        return structure(*given, source, rows, target, places)
-
-    sizes = (sum(kernels.padded(n * columns) for n in one.matrices.shape[1:]) for one in products)
-    table, room = np.array(list(map(compiled, products))), kernels.room(max(sizes))
-    kernels.call("multiply_rows", items, columns, len(table), table, room)
 
 
 class CompiledTransform:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from slabmpi.linalg.products import CompiledTransform, times, times_rows
+from slabmpi.linalg.products import CompiledTransform, times
 from tests.kernels.test_kernels import TYPES, draw
 
 pytestmark = pytest.mark.usefixtures("twins")
@@ -54,20 +54,6 @@ def test_long_stacks_within_larger_arrays(dtype, transposed):
         expected = np.pad(stack @ vectors, [(0, 0), (0, 0), (1, 1), (1, 1)])
         times(stack, vectors, around[..., 1:-1, 1:-1])
         assert_close(around, expected)
-
-
-@pytest.mark.parametrize("dtype", TYPES)
-@pytest.mark.parametrize("columns", [1, 4, 13])
-@pytest.mark.parametrize(("kinds", "adding"), [(1, False), (6, True)])
-def test_rows_of_an_array_from_others_of_its_rows(dtype, columns, kinds, adding):
-    random = np.random.default_rng(columns)
-    values, stack = draw(random, dtype, 80, columns), draw(random, dtype, kinds, 5, 7)
-    order = random.permutation(80)
-    rows, places = order[random.integers(30, 80, (6, 7))], order[:30].reshape(6, 5)
-    addends, expected = draw(random, dtype, 6, 5, columns), values.copy()
-    expected[places] = adding * addends - stack @ values[rows]
-    times_rows(stack, (values, rows), (values, places), -1, addends if adding else None)
-    assert_close(values, expected)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
