@@ -40,8 +40,8 @@ def batch_size(inner: int, faces: int) -> int:
 class Condensation:
     """Cells are listed patch by patch. Arrays on patches are (patches, face nodes, columns).
 
-    `nodes` (cells, active nodes) are their rows in the solution. With `in_parts`, the cells are real and the columns complex, as between impedance faces.
-    Loads may then be real too.
+    `nodes` (cells, active nodes) are their rows in the solution. With `in_parts`, the cells are
+    real and the columns complex, as between impedance faces. Loads may then be real too.
     """
 
     def __init__(

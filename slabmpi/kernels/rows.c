@@ -15,6 +15,7 @@ typedef struct {
 typedef struct {
     number *matrix;
     integer height, width, sign;
+    integer known; /* places, with those of the next item if they follow */
     number *addends, *source, *target;
     const integer *rows, *places;
 } Item;
@@ -39,7 +40,7 @@ INLINE void multiply_tile(const Item *p, integer columns, integer top, integer l
     const integer line = padded(1), whole = HEIGHT * p->width;
     integer share = whole * width * LANES / columns, done = whole * left / columns;
     for (integer k = 0; k <= share; k += line) __builtin_prefetch(factors + 2 * whole + done + k);
-    for (integer i = top + HEIGHT; i < least(top + 2 * HEIGHT, p->height); i++)
+    for (integer i = top + height; i < least(top + height + HEIGHT, p->known); i++)
         for (integer k = 0; k < width * LANES; k += line)
             __builtin_prefetch(p->target + p->places[i] * columns + left + k, 1);
 
@@ -82,6 +83,7 @@ static void multiply_item(const RowProduct *p, integer index, integer columns, n
                  .height = p->height,
                  .width = p->width,
                  .sign = p->sign,
+                 .known = p->height * (1 + (p->place_step == p->height && index + 1 < p->items)),
                  .addends = addends ? addends + index * p->height * columns : NULL,
                  .source = values,
                  .target = p->aside ? aside : values,

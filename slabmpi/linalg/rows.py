@@ -37,7 +37,10 @@ class RowProducts:
 
     def _compiled(self, matrices: Array, rows: Array, places: Array, *rest: int) -> Array:
         (count, height, width), items, lists = matrices.shape, len(rows), list[Argument]()
-        assert count in (1, items) and (rows.shape, places.shape) == ((items, width), (items, height))
+        assert count in (1, items) and (rows.shape, places.shape) == (
+            (items, width),
+            (items, height),
+        )
         for numbers in rows, places:
             if numbers.dtype == np.intp and numbers[0].flags.c_contiguous:  # as in a wider array
                 lists += [numbers.ctypes.data, numbers.strides[0] // numbers.itemsize]
