@@ -35,6 +35,7 @@ class Block:
         flat = (places[0, down] * len(columns) + places[1, across])[wanted]
         order = np.argsort(flat)
         self._places, self._sources = flat[order], np.flatnonzero(wanted)[order]
+        self._last: tuple[Array, SparseStack] | None = None
 
     def dense(self, entries: Array) -> Array:
         found = np.zeros((len(entries), *self.shape), entries.dtype)
@@ -43,7 +44,11 @@ class Block:
         return found
 
     def sparse(self, entries: Array) -> SparseStack:
-        return SparseStack(self.shape, self._places, self._take(entries))
+        """Batches with the very same entries share one."""
+        if not ((last := self._last) and last[0] is entries):
+            last = entries, SparseStack(self.shape, self._places, self._take(entries))
+            self._last = last if len(entries) == 1 else None
+        return last[1]
 
     def pattern(self) -> tuple[Argument, ...]:
         """Give the fields of the kernels' Pattern."""

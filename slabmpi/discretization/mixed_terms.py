@@ -178,8 +178,10 @@ class Terms:
             return None
         entries = self._common_lines
         if entries is None:
-            entries = np.stack(np.broadcast_arrays(*self._lines(cells)), axis=1)
-            self._common_lines = entries if len(entries) < len(cells) else None
+            several = np.resize(cells, max(len(cells), 2))  # or one would not show what is common
+            entries = np.stack(np.broadcast_arrays(*self._lines(several)), axis=1)
+            self._common_lines = entries if len(entries) == 1 else None
+            entries = entries[: len(cells)]
         return LineMatrices(
             self._cell.board, entries.astype(dtype, copy=False), self._diagonal(cells)
         )

@@ -50,7 +50,7 @@ from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
 
 WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs
 THREADS_FROM = 100  # inner nodes; smaller cells spend their time under Python's lock
-SAME_WEIGHTS = 1e-11  # two quadratures that differ by less are one, and rows need no scaling
+HALF = 0.56  # of a symmetric matrix, what its strips up to the diagonal take
 LOWER_ORDER = 0.74  # of a second solve, over the first's; in 2D it then costs a third as much
 
 
@@ -72,8 +72,8 @@ class SpectralScheme(Scheme):
         self.cell = cell
         self.coefficients = CellCoefficients(medium, grid)
         self.shares = np.pad(along, 1)
-        ratios = along / cell.quadrature
-        ratios = np.ones_like(ratios) if np.allclose(ratios, 1, 0, SAME_WEIGHTS) else ratios
+        # Rows that are integrals have the weights of the cell's own quadrature already.
+        ratios = np.ones_like(along) if self._weighs_loads else along / cell.quadrature
         on_face = outer([ratios] * (grid.dimension - 1)).ravel()
         self._face_scale = np.tile(on_face, 2 * grid.dimension)
         self.release()
@@ -106,10 +106,10 @@ class SpectralScheme(Scheme):
         flops = 2 * dense * faces * (dense + faces) + chequered * 2 * dense**2 * (dense + faces)
         if coupling and pays_to_invert(inner, faces):
             flops = dense**3 / 0.6 + chequered * flops
-            kept = 0.56 * dense**2 + 0.75 * red + 9 * inner * (1 + chequered * grid.order / 4)
+            kept = HALF * dense**2 + 0.75 * red + 9 * inner * (1 + chequered * grid.order / 4)
             return CellCost(kept, 4 * (dense + faces) ** 2, flops)
         merged = 7 * log2(grid.patch) * block**2
-        kept = inner * faces + loads * (dense**2 + red)
+        kept = inner * faces + loads * ((HALF if coupling else 1) * dense**2 + red)
         kept += (2.2 if loads and not coupling else 1.2) * merged
         flops = (flops + 2 / 3 * dense**3) / (0.7 if chequered else 0.35)
         return CellCost(kept, 4 * merged, flops + 200 * (grid.patch - 1) * block**3)

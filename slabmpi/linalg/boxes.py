@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from itertools import pairwise, repeat
+from itertools import pairwise
 from math import prod
 from typing import NamedTuple
 
@@ -45,11 +45,14 @@ class Box:
     @property
     def own_ranges(self) -> tuple[range, ...]:
         """Along each axis, the coordinates of the sites that the box eliminates."""
-        return tuple(map(_own_range, self.cells, self.sides, repeat(self.stencil.stride)))
+        return _own_ranges(self.cells, self.sides, self.stencil.stride)
 
     def count(self, plane: int | None = None) -> int:
         """The number of the box's own unknowns, or of those on a plane across axis `plane`."""
-        return _sites(self.cells, self.sides, self.stencil.staggered)[plane] * self.stencil.block
+        ranges = self.own_ranges
+        if plane is not None:
+            ranges = (*ranges[:plane], range(1), *ranges[plane + 1 :])
+        return _sites(ranges, self.stencil.staggered) * self.stencil.block
 
     def cut(self) -> tuple[int, int] | None:
         """The axis and the cell at which the box is cut; None for a leaf."""
@@ -101,28 +104,23 @@ class Box:
         return children
 
 
-def _own_range(cells: int, sides: tuple[Side, Side], stride: int) -> range:
-    return range(sides[0] not in (Side.OWN, Side.PERIODIC), cells * stride + (sides[1] is Side.OWN))
+@lru_cache(maxsize=4096)
+def _own_ranges(
+    cells: tuple[int, ...], sides: tuple[tuple[Side, Side], ...], stride: int
+) -> tuple[range, ...]:
+    return tuple(
+        range(low not in (Side.OWN, Side.PERIODIC), count * stride + (high is Side.OWN))
+        for count, (low, high) in zip(cells, sides)
+    )
 
 
 @lru_cache(maxsize=4096)
-def _sites(
-    cells: tuple[int, ...], sides: tuple[tuple[Side, Side], ...], staggered: bool
-) -> dict[int | None, int]:
-    """Count a box's own on a plane across each axis, and under None all of them."""
-    lines = []  # for each axis, the coordinates that are even, and the others
-    for along in map(_own_range, cells, sides, repeat(1 + staggered)):
-        even = len(along[along.start % 2 :: 2]) if staggered else 0
-        lines.append((even, len(along) - even))
-
-    def count(plane: int | None) -> int:
-        with_one, with_none = 0, 1  # even coordinates so far
-        for axis, (even, odd) in enumerate(lines):
-            even, odd = (int(staggered), int(not staggered)) if axis == plane else (even, odd)
-            with_one, with_none = with_one * odd + with_none * even, with_none * odd
-        return with_one if staggered else with_none
-
-    return {plane: count(plane) for plane in (None, *range(len(cells)))}
+def _sites(ranges: tuple[range, ...], staggered: bool) -> int:
+    if not staggered:
+        return prod(map(len, ranges))
+    even = [len(along[along.start % 2 :: 2]) for along in ranges]
+    odd = [len(along) - count for along, count in zip(ranges, even)]
+    return sum(count * prod(odd[:axis] + odd[axis + 1 :]) for axis, count in enumerate(even))
 
 
 def _bisect(cells: tuple[int, ...], centre: int | None) -> tuple[int, int]:

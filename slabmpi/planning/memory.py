@@ -5,6 +5,7 @@ from slabmpi.linalg.element_stacks import is_halved
 from slabmpi.planning.sizes import Sizes
 
 BASE_BYTES = 105 << 20  # Python with NumPy, SciPy, MPI and PETSc
+COPIES, NODAL_COPIES = 9.0, 3.5  # of a solution during a solve, and those of them on the nodes
 INTEGRATION_BYTES = 64 << 20  # for the lines through the cells that a surface cuts
 
 
@@ -49,7 +50,12 @@ def _coarse(sizes: Sizes) -> float:
 
 
 def _vectors(sizes: Sizes) -> float:
-    node = 8 * (sizes.problem.dimension + 4) + sizes.double_word * 9 * sizes.columns
+    copies = COPIES  # of each further column; those on the sites are short for a spectral scheme
+    if sizes.box.stencil.staggered:
+        on_nodes = NODAL_COPIES * (1 + sizes.outline.keeps_volume)
+        copies = min(on_nodes + (COPIES - NODAL_COPIES) * sizes.rows / 2 / sizes.nodes, COPIES)
+    words = COPIES + copies * (sizes.columns - 1)
+    node = 8 * (sizes.problem.dimension + 4) + sizes.double_word * words
     kept = sizes.outline.keeps_volume * volume_bytes(sizes)
     return sizes.singles * sizes.nodes * node + _krylov(sizes) + kept
 
