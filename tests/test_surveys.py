@@ -105,3 +105,24 @@ def test_a_table_of_the_probes_at_every_snapshot(tmp_path):
 def test_a_file_of_probes_that_cannot_be_written_is_refused(tmp_path, words, message):
     result = python("-m", "slabmpi", "solve", "plate", *words, cwd=tmp_path)
     assert result.returncode == 2 and message in result.stderr
+
+
+@pytest.mark.parametrize("boundary", [{"dirichlet": 0}, {"robin": {"alpha": "-9j"}}])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_points_and_fields_in_one_block_add_up(boundary, dimension):
+    """Some points share their nodes, and one lies on the corner of several cells."""
+    places = [[0.31, 0.4, 0.6], [0.32, 0.41, 0.61], [0.5, 0.5, 0.5]]
+    points = [{"point": place[:dimension]} for place in places]
+    strengths = [2, -0.5, 1j]
+    scaled = [one | {"strength": by} for one, by in zip(points, strengths, strict=True)]
+    problem = slabmpi.Problem(
+        domain=unit_box(dimension),
+        equation={"wavenumber": 9, "source": [*points, "x*y", {"sum": [*scaled, "3*x*y"]}]},
+        boundary={"default": boundary},
+        discretization=mixed([4, 2, 2][:dimension], 6),
+    )
+    with slabmpi.Solver(problem) as solver:
+        *parts, whole = solver.solve().values
+    assert np.abs(parts[0] - parts[1]).max() > 1e-3 * np.abs(whole).max()
+    expected = np.tensordot([*strengths, 3], parts, 1)
+    np.testing.assert_allclose(whole, expected, rtol=0, atol=1e-7 * np.abs(whole).max())

@@ -41,7 +41,8 @@ from slabmpi.discretization.tails import tail_squares
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.integration import Moments
 from slabmpi.integration.cells import ROUGH
-from slabmpi.kernels import aligned
+from slabmpi.kernels import aligned, are_built
+from slabmpi.linalg.compiled_factors import FACTORS_FROM
 from slabmpi.linalg.elements import ElementMatrix
 from slabmpi.linalg.patches import Patches
 from slabmpi.linalg.stencil import Stencil
@@ -109,7 +110,8 @@ class SpectralScheme(Scheme):
             kept = HALF * dense**2 + 0.75 * red + 9 * inner * (1 + chequered * grid.order / 4)
             return CellCost(kept, 4 * (dense + faces) ** 2, flops)
         merged = 7 * log2(grid.patch) * block**2
-        kept = inner * faces + loads * ((HALF if coupling else 1) * dense**2 + red)
+        halved = coupling and dense >= FACTORS_FROM and are_built()
+        kept = inner * faces + loads * ((HALF if halved else 1) * dense**2 + red)
         kept += (2.2 if loads and not coupling else 1.2) * merged
         flops = (flops + 2 / 3 * dense**3) / (0.7 if chequered else 0.35)
         return CellCost(kept, 4 * merged, flops + 200 * (grid.patch - 1) * block**3)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array
+from slabmpi.arrays import Array, column_sizes
 from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.discretization.scheme import CondensedLoad
 from slabmpi.discretization.single_slab import Data
@@ -126,8 +126,7 @@ class LocalSolves:
         if len(self._slack) < TOGETHER_FROM or double not in self._values:
             return None
         centre = slab.centre_of(self._values[double])
-        sizes = np.linalg.norm(centre, axis=0)
-        if not (sizes > LIMITS.underflow**0.5).all():
+        if not ((sizes := column_sizes(centre)) > LIMITS.underflow).all():
             return None
         shares = np.random.default_rng(0).choice([-1, 1], (len(sizes), 1)) / sizes[:, None]
         values, *loads = (

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import slabmpi
+from slabmpi.discretization.double_slab import DoubleSlab
 from slabmpi.planning import plan
 from tests.launch import mpirun
 
@@ -68,3 +69,28 @@ def test_halves_that_do_not_fit_are_not_taken(waves):
     tight = plan(problem, 1, memory=halves.bytes)
     assert halves.as_dict()["slabs"] == 2
     assert tight.as_dict()["slabs"] >= 4 and tight.bytes < halves.bytes
+
+
+@pytest.mark.parametrize("spoiled", [None, 0, 5])
+def test_one_sum_checks_all_sources_and_finds_a_wrong_one(monkeypatch, spoiled):
+    solve, widths = DoubleSlab.solve, []
+
+    def first_one_spoiled(slab, values, *rest):
+        solve(slab, values, *rest)
+        widths.append(values.shape[-1])
+        if len(widths) == 1 and spoiled is not None:
+            values[slab.solver.layout.centre.sites, :, spoiled] *= 1 + 1e-6
+        return slab.centre_of(values)
+
+    waves = [f"1e{30 * k - 60}*cos({k}*x + sqrt(49 - {k}^2)*y)" for k in range(6)]
+    problem = slabmpi.Problem(
+        domain={"bounds": [[0, 1], [0, 1]]},
+        equation={"wavenumber": 7, "exact": waves},
+        boundary={"default": {"dirichlet": waves}},
+        discretization={"cells": [4, 4], "order": 14, "slabs": 2},
+    )
+    monkeypatch.setattr(DoubleSlab, "solve", first_one_spoiled)
+    with slabmpi.Solver(problem) as solver:
+        report = solver.solve().report
+    assert report["error"]["relative_l2"] < 1e-10 and 0 < report["residual"] < 1e-9
+    assert widths[:2] == [6, 1] and (widths.count(6) > 2) == (spoiled is not None)

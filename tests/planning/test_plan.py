@@ -1,4 +1,5 @@
 import tracemalloc
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -105,3 +106,11 @@ def test_the_limits_of_slurm_and_cgroups_count(monkeypatch, tmp_path):
     assert resources.memory_per_rank(4) == 100_000_000
     (tmp_path / "job/task_0/memory.max").write_text("90000000\n")
     assert resources.memory_per_rank(4) == 90_000_000
+
+
+@pytest.mark.parametrize("name", ["seismic", "waveguide", "salt", "poisson", "torus", "channel"])
+@pytest.mark.parametrize("ranks", [1, 3, 8])
+def test_giving_up_on_more_slabs_misses_no_better_plan(monkeypatch, name, ranks):
+    found = plan(slabmpi.load(name), ranks, 4 * GIB).strategy
+    monkeypatch.setattr(import_module("slabmpi.planning.plan"), "HOPELESS", np.inf)
+    assert found == plan(slabmpi.load(name), ranks, 4 * GIB).strategy
