@@ -5,7 +5,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, lru_cache
 from typing import Any, NamedTuple, TypeVar
@@ -37,7 +37,8 @@ def scipy_blas() -> ThreadpoolController:
 
 
 def is_worker() -> bool:
-    return threading.current_thread().name.startswith(NAME)
+    """Say whether this thread works on an item of `in_threads`, beside others."""
+    return getattr(_worker, "is_at_work", False)
 
 
 class Withheld(NamedTuple):
@@ -99,8 +100,8 @@ def may_use_threads(most: int) -> bool:
 def in_threads(
     function: Callable[[Item], Value], items: Sequence[Item], most: int = sys.maxsize
 ) -> Generator[Value, None, None]:
-    """Map in order, on up to `most` of the rank's threads. The function must send no messages.
-    Close the generator if it is not run to its end.
+    """Map in order, on up to `most` of the rank's threads, of which the caller is one. The function
+    must send no messages. Close the generator if it is not run to its end.
 
     The threads are left to the function if these items would leave over half of them idle.
     """
@@ -109,25 +110,42 @@ def in_threads(
     if threads == 1 or 2 * count < threads:
         yield from map(function, items)
         return
-    errors = np.geterr()
+    errors, results = np.geterr(), deque(Future[Value]() for _ in items)
+    left = deque(zip(items, results))
 
-    def task(item: Item) -> Value:
+    def take_one() -> bool:
+        try:
+            item, result = left.popleft()
+        except IndexError:
+            return False
+        try:
+            _worker.is_at_work = True
+            result.set_result(function(item))
+        except BaseException as error:  # it is raised in its turn, so those after it are needless
+            left.clear()
+            result.set_exception(error)
+        finally:
+            _worker.is_at_work = False
+        return True
+
+    def help_out() -> None:
         # With OpenMP the limit holds for one thread only, so each sets its own. It does so here,
-        # while the caller waits: in other libraries it would outlast `own_threads`.
+        # while the caller has that limit too: in other libraries it would outlast `own_threads`.
         if not hasattr(_worker, "limiter"):
             _worker.limiter = blas().limit(limits=1)
         with np.errstate(**errors):
-            return function(item)
+            while take_one():
+                pass
 
     with own_threads():
-        pool = _workers(min(count, threads))
-        waiting = deque(pool.submit(task, item) for item in items)
+        helpers = [_helpers(threads - 1).submit(help_out) for _ in range(min(count, threads) - 1)]
         try:
-            while waiting:
-                wait([waiting[0]])  # if this is interrupted, it is still waited for below
-                yield waiting.popleft().result()
+            while results:
+                if results[0].done() or not take_one():
+                    yield results.popleft().result()
         finally:
-            wait([one for one in waiting if not one.cancel()])
+            left.clear()
+            wait([one for one in helpers if not one.cancel()])
 
 
 def shares(count: int, entries: int) -> list[slice]:
@@ -138,10 +156,10 @@ def shares(count: int, entries: int) -> list[slice]:
 
 
 @lru_cache(maxsize=4)
-def _workers(count: int) -> ThreadPoolExecutor:
+def _helpers(count: int) -> ThreadPoolExecutor:
     """They are kept, since starting them takes a millisecond."""
     return ThreadPoolExecutor(count, NAME)
 
 
 _worker = threading.local()
-os.register_at_fork(after_in_child=_workers.cache_clear)
+os.register_at_fork(after_in_child=_helpers.cache_clear)
