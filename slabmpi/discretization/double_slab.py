@@ -94,7 +94,8 @@ class DoubleSlab:
 
     def release(self) -> None:
         """Free the factors now, whoever still holds this object."""
-        del self.solver.factors, self.solver.matrix, self._matrices
+        self.solver.release()
+        del self._matrices
 
     def split(self, values: Array) -> list[Array]:
         return [values[part] for part in self._parts]

@@ -1,7 +1,7 @@
 """Dirichlet problems on one double slab: whole solutions, and maps from its faces to its centre."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -121,6 +121,7 @@ class SlabSolver:
             self._schedule = pruned(self.layout.prunable, live)
         self._unknowns = self._schedule.unknowns
         self.factors: CompiledDissection | Dissection | PivotingFactors
+        self._kept: dict[Sides, list[Array]] = {}
         self.scale = 1.0  # the factors are those of the matrix times this
         self.error = 0.0  # relative, of one solve without correction
         self.rounding = 0.0  # the part of it that corrections cannot remove
@@ -140,6 +141,10 @@ class SlabSolver:
     @property
     def nbytes(self) -> int:
         return self.factors.nbytes
+
+    def release(self) -> None:
+        """Free all that is large, whoever still holds this object."""
+        del self.factors, self.matrix, self._kept
 
     @property
     def trace_size(self) -> int:
@@ -169,8 +174,8 @@ class SlabSolver:
 
         def apply(given: Array) -> Array:
             load = np.zeros((len(port.sites), *given.shape[1:]), self.dtype)
-            for some in entries:
-                load[some.places] -= multiply(self._blocks(some), given[some.sources])
+            for some, blocks in zip(entries, self._couplings(sides, given.shape[-1])):
+                load[some.places] -= multiply(blocks, given[some.sources])
             return self.factors.solve(load, port, self.layout.centre)
 
         return in_chunks(apply, traces, self.trace_size, self._block, self.dtype)
@@ -183,11 +188,21 @@ class SlabSolver:
         def apply(load: Array) -> Array:
             near = self.factors.solve(load.conj(), self.layout.centre, port, transposed=True)
             result = np.zeros((sites, *load.shape[1:]), self.dtype)
-            for some in entries:
-                result[some.sources] -= multiply(transpose(self._blocks(some)), near[some.places])
+            for some, blocks in zip(entries, self._couplings(sides, load.shape[-1])):
+                result[some.sources] -= multiply(transpose(blocks), near[some.places])
             return result.conj()
 
         return in_chunks(apply, traces, len(sides) * self.trace_size, self._block, self.dtype)
+
+    def _couplings(self, sides: Sides, columns: int) -> Iterable[Array]:
+        """Give the blocks of a Coupling's entries. Gathering them would take longer than a product
+        with a few columns, so those keep them for the next."""
+        if sides not in self._kept:
+            found = map(self._blocks, self.layout.coupling(sides).entries)
+            if columns >= self._block:
+                return found
+            self._kept = {sides: list(found)}
+        return self._kept[sides]
 
     def _blocks(self, entries: Entries) -> Array:
         blocks = self.matrix.in_slot(entries.rows, entries.slot)

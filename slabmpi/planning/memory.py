@@ -13,7 +13,7 @@ def bytes_by_cause(sizes: Sizes) -> dict[str, float]:
     return {
         "base": BASE_BYTES,
         "factors": _factors(sizes),
-        "operator": 2 * sizes.doubles * sizes.block_entries * sizes.word,
+        "operator": 2 * sizes.doubles * (sizes.block_entries + _coupling(sizes)) * sizes.word,
         "coarse": sizes.coupled * sizes.doubles * _coarse(sizes),
         "vectors": _vectors(sizes),
         "workspace": _workspace(sizes),
@@ -40,6 +40,13 @@ def _factors(sizes: Sizes) -> float:
     outgoing = strategy.partition.open * blocks * stencil.block * sizes.size
     singles = min(doubles + 1, sizes.singles)
     return doubles * (sizes.factor_entries + outgoing) * sizes.word + singles * _matrix(sizes)
+
+
+def _coupling(sizes: Sizes) -> float:
+    """The entries from one face into a double slab, which products by local solves keep."""
+    strategy, stencil = sizes.strategy, sizes.box.stencil
+    kept = stencil.staggered and sizes.coupled and strategy.keep and not strategy.partition.open
+    return kept * (2 * stencil.dimension - 1) * stencil.block * sizes.size
 
 
 def _coarse(sizes: Sizes) -> float:
