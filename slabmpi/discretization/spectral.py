@@ -201,7 +201,8 @@ class SpectralScheme(Scheme):
             _, cells, condensation = self._groups[index]
             measure, nodes = self._measure(cells), listed.active[cells, cell.inner]
             loads = source[nodes]
-            loads = loads + deltas.values[deltas.rows.take(nodes)] if deltas else loads
+            if deltas:
+                loads = loads + deltas.values[deltas.rows.take(nodes)]
             real = condensation.in_parts and residual is None and np.isrealobj(loads)
             loads = np.multiply(loads, measure**self._weighs_loads, dtype=float if real else dtype)
             if residual is None:

@@ -209,13 +209,15 @@ class SlabSolver:
         return (blocks if self.scale == 1 else blocks * self.scale).astype(self.dtype, copy=False)
 
     def _solve(self, load: Array, transposed: bool = False) -> Array:
-        # Scaled, because the load need not lie in the range of single precision.
         sizes = column_sizes(load)
         if not sizes.all():  # a point source lies in two slabs alone
             solved, loaded = np.zeros_like(load), np.flatnonzero(sizes)
             if len(loaded):
                 solved[..., loaded] = self._solve(load[..., loaded], transposed)
             return solved
+        if self.dtype == self.matrix.dtype:
+            return self.factors.solve(load, self._unknowns, self._unknowns, transposed)
+        # Scaled, because the load need not lie in the range of single precision.
         solved = self.factors.solve(load / sizes, self._unknowns, self._unknowns, transposed)
         return solved * (sizes * self.scale)
 
