@@ -1,4 +1,4 @@
-/* Sums of squares for the error estimate. See discretization/tails.py. */
+/* Sums of squares for the error estimate. See discretization/tails.py and accuracy/norms.py. */
 
 #include "kernels.h"
 

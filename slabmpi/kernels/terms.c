@@ -81,7 +81,8 @@ VECTORIZED static void add_column(const Term *term, integer item, integer column
     for (integer part = 0; part < t.parts; part++) {
         number *found = t.test ? other : row_of(weighed, part), factor = t.factors[item];
         if (t.test) transform(t.axes, t.test, row_of(weighed, part), found, t.size, room);
-        for (integer i = 0; i < t.nodes; i++) t.total[first + part + i * width] += factor * found[i];
+        for (integer i = 0; i < t.nodes; i++)
+            t.total[first + part + i * width] += factor * found[i];
     }
 }
 
@@ -90,16 +91,23 @@ EXPORT integer room_for_term(const Term *term)
     return (2 * term->parts + 3) * stride_for(term->size);
 }
 
+/* Ask the memory for one column's share of a cell. */
+INLINE void ask_for(const Term *term, integer item, integer column)
+{
+    integer share = term->nodes * term->parts;
+    integer first = (term->cells[item] * term->columns + column) * share;
+    for (integer k = first; k < first + share; k += padded(1)) {
+        __builtin_prefetch(term->values + k, 0, 2);
+        __builtin_prefetch(term->total + k, 1, 2);
+    }
+}
+
 /* For the items of its `cells` from `first` up to `end`. */
 EXPORT void add_term(const Term *term, integer first, integer end, number *room)
 {
     for (integer item = first; item < end; item++)
         for (integer column = 0; column < term->columns; column++) {
-            integer share = term->nodes * term->parts, next = term->cells[least(item + 1, end - 1)];
-            for (integer k = 0, ahead = (next * term->columns + column) * share; k < share; k += padded(1)) {
-                __builtin_prefetch(term->values + ahead + k, 0, 2);
-                __builtin_prefetch(term->total + ahead + k, 1, 2);
-            }
+            if (item + 1 < end) ask_for(term, item + 1, column);
             add_column(term, item, column, room);
         }
 }
