@@ -62,31 +62,26 @@ class WeakForm:
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
-                total = add(
-                    total, u, key, [problem.conditions[key].value[k] for k in columns], time
-                )
+                given = [problem.conditions[key].value[column] for column in columns]
+                total = add(total, u, key, given, time)
         del u  # it is as large as the total
         total = self._add_up(total)
         for place, column in enumerate(columns):
             for point in parts_of(problem.equation.source[column])[1]:
                 nodes, unit = self._at_point(point.reference)
-                total = _plus(
-                    total, (*nodes, place), point.strength_at(problem.domain, time) * unit
-                )
+                strength = point.strength_at(problem.domain, time)
+                total = _plus(total, (*nodes, place), strength * unit)
         return total
 
     @cached_property
     def _transport(self) -> list[CellTerm]:
         """The terms with derivatives."""
         coefficients, terms = self._coefficients, list[CellTerm]()
-        found, frame = coefficients.conductivity, coefficients.frame(self._nodes)
+        found = coefficients.conductivity
+        frame = coefficients.frame([self._grid.order] * len(self._axes))
         for (i, j), entry in self._medium.conductivity(frame).items():
             terms += self._terms(entry, found.moments, found.direct[i, j], i, j)
         return terms + (self._convection(*coefficients.drift) if self._medium.convects else [])
-
-    @property
-    def _nodes(self) -> list[int]:
-        return [self._grid.order] * len(self._axes)
 
     def transient(self, change: Array, convected: Array, time: float) -> Array:
         """What a time step adds to it, if the solution exceeds its history by `change`."""
@@ -171,10 +166,8 @@ class WeakForm:
             on_face = (*cells, *(end if k == axis else slice(None) for k in self._axes))
             slopes = cosines(self._medium.geometry.domain, grid, axis, side)
             areas = (self._measure(face) * slopes.reshape(grid.cell_shape(1)))[cells]
-            trial, test = (
-                self._matrices(grid.order, None, face),
-                self._tests(grid.order, None, face),
-            )
+            trial = self._matrices(grid.order, None, face)
+            test = self._tests(grid.order, None, face)
             alpha, per_value = condition.alpha(frame.points), frame.area(axis) * areas
             per_value = per_value / condition.beta(frame.points)
             for place, value in enumerate(values):

@@ -110,10 +110,9 @@ class LocalSolves:
 
         def add(double: int, slab: DoubleSlab) -> None:
             around = chain.incoming(local := double - chain.owned.start, traces, halo)
-            checked = None if slab.sides else self._check_together(double, slab, accuracy)
-            residual[local] += (
-                self._solve(double, slab, around, accuracy) if checked is None else checked
-            )
+            if slab.sides or (centre := self._check_together(double, slab, accuracy)) is None:
+                centre = self._solve(double, slab, around, accuracy)
+            residual[local] += centre
             if not factors.keep:
                 self._reconstruct(double, slab)
 
@@ -128,10 +127,11 @@ class LocalSolves:
         centre = slab.centre_of(self._values[double])
         if not ((sizes := column_sizes(centre)) > LIMITS.underflow).all():
             return None
-        shares = np.random.default_rng(0).choice([-1, 1], (len(sizes), 1)) / sizes[:, None]
-        values, *loads = (
-            one @ shares for one in (self._values[double], *self._condensed(double)[0])
-        )
+        # Of unequal sizes, or equal columns could cancel.
+        shares = np.random.default_rng(0).uniform(1, 2, (len(sizes), 1)) / sizes[:, None]
+        shares[::2] *= -1
+        values = self._values[double] @ shares
+        loads = [one @ shares for one in self._condensed(double)[0]]
         change = slab.solve(values, loads, [], accuracy, self.transposed) - centre @ shares
         return centre + change * sizes if np.linalg.norm(change) <= accuracy else None
 

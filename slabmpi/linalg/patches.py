@@ -250,9 +250,8 @@ class Descent:
         if not transposed:
             self._products.apply(values, addends=particular)
             return
-        for (_, pivot, left), own, between in zip(
-            self._joints, self._products.products, particular
-        ):
+        levels = zip(self._joints, self._products.products, particular)
+        for (_, pivot, left), own, between in levels:
             loads = transpose(_listed(left)) @ values[own.rows] + between
             values[own.places] = np.linalg.solve(transpose(_listed(pivot)), loads)
 

@@ -71,8 +71,8 @@ def test_halves_that_do_not_fit_are_not_taken(waves):
     assert tight.as_dict()["slabs"] >= 4 and tight.bytes < halves.bytes
 
 
-@pytest.mark.parametrize("spoiled", [None, 0, 5])
-def test_one_sum_checks_all_sources_and_finds_a_wrong_one(monkeypatch, spoiled):
+@pytest.mark.parametrize(("spoiled", "kinds"), [(None, 6), (0, 6), (5, 6), (slice(None), 1)])
+def test_one_sum_checks_all_sources_and_finds_a_wrong_one(monkeypatch, spoiled, kinds):
     solve, widths = DoubleSlab.solve, []
 
     def first_one_spoiled(slab, values, *rest):
@@ -82,7 +82,7 @@ def test_one_sum_checks_all_sources_and_finds_a_wrong_one(monkeypatch, spoiled):
             values[slab.solver.layout.centre.sites, :, spoiled] *= 1 + 1e-6
         return slab.centre_of(values)
 
-    waves = [f"1e{30 * k - 60}*cos({k}*x + sqrt(49 - {k}^2)*y)" for k in range(6)]
+    waves = [f"1e{30 * k - 60}*cos({k % kinds}*x + sqrt(49 - {k % kinds}^2)*y)" for k in range(6)]
     problem = slabmpi.Problem(
         domain={"bounds": [[0, 1], [0, 1]]},
         equation={"wavenumber": 7, "exact": waves},

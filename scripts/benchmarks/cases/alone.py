@@ -109,11 +109,13 @@ def holes(bench: Bench) -> Table:
 def two_ranks(bench: Bench) -> Table:
     """Two ranks against one rank on one core, on the same slabs."""
     cells = bench.size(96, 16)
-    two = bench.ours(problems.helmholtz(cells))
-    slabs = int(two["report"]["slabs"])
-    if slabs % 2 == 0:
-        raise Failure(f"{slabs} slabs do not make an even number of double slabs")
-    one = bench.ours(problems.helmholtz(cells, slabs=slabs), ranks=1)
+    for turn in bench.rounds():
+        # A name of its own, or runs from another case and another time would stand in.
+        two = turn.ours(problems.helmholtz(cells) | {"name": f"Helmholtz {cells}³, in turns"})
+        slabs = int(two["report"]["slabs"])
+        if slabs % 2 == 0:
+            raise Failure(f"{slabs} slabs do not make an even number of double slabs")
+        one = turn.ours(problems.helmholtz(cells, slabs=slabs), ranks=1)
     table = Comparison(f"Two ranks against one: 3D Helmholtz, {cells}³, k = 20")
     table.faster(f"{slabs - 1} double slabs", two, one, ("≥", 1.8))
     table.notes.append(f"On one rank and on two, {agreement(two, one, 1e-5)}")
