@@ -54,11 +54,11 @@ class WeakForm:
         time: float,
     ) -> Array:
         """The `sources` make up all but the points; only a single column may have any."""
-        (reaction,), moments = self._coefficients.reaction
-        scattering = self._scattering([rough for _, rough in sources])
-        terms = [*self._terms(reaction, moments, 0, scattering=scattering), *self._transport]
+        terms = self._reaction
+        if scattering := self._scattering([rough for _, rough in sources]):
+            terms = [*terms[:-1], terms[-1]._replace(scattering=scattering)]
         u = self._scheme.by_cell(values)
-        total = add_terms(self._data(sources)[..., None], terms, u)
+        total = add_terms(self._data(sources)[..., None], terms + self._transport, u)
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
@@ -72,6 +72,12 @@ class WeakForm:
                 strength = point.strength_at(problem.domain, time)
                 total = _plus(total, (*nodes, place), strength * unit)
         return total
+
+    @cached_property
+    def _reaction(self) -> list[CellTerm]:
+        """The terms of ρ; the last is that of its rough cells, if it has any."""
+        (samples,), moments = self._coefficients.reaction
+        return list(self._terms(samples, moments, 0))
 
     @cached_property
     def _transport(self) -> list[CellTerm]:
@@ -214,7 +220,6 @@ class WeakForm:
         test: int | None = None,
         trial: int | None = None,
         face: FaceKey | None = None,
-        scattering: Scattering | None = None,
     ) -> Iterator[CellTerm]:
         """Give -∫ g ∂u ∂v, with derivatives along the axes `trial` and `test`, if any: in the
         cells where g was sampled, and in those where it was integrated."""
@@ -234,7 +239,7 @@ class WeakForm:
             found = moments.coefficients[component]
             weights = legendre.transform([legendre.to_nodes(n, n) for n in found.shape[1:]], found)
             matrices, tests = self._matrices(modes, trial, face), self._tests(modes, test, face)
-            yield CellTerm(rough, factors.flat[rough], matrices, weights, tests, scattering)
+            yield CellTerm(rough, factors.flat[rough], matrices, weights, tests)
 
     def _at_point(self, reference: Array) -> tuple[tuple[Array, ...], Array]:
         """The nodes whose functions do not vanish there, and their values."""
@@ -245,9 +250,7 @@ class WeakForm:
         found = np.zeros(self._grid.shape)
         if own := delta(self._grid, reference, functions, per_volume=False):
             found.flat[own.nodes] = own.values
-        for axis in np.flatnonzero(self._scheme.lattice.periodic):
-            along = np.moveaxis(found, axis, 0)
-            along[0] = along[-1] = along[0] + along[-1]
+        self._scheme.sum_across_periods(found)
         nodes = np.unravel_index(np.flatnonzero(found != 0), found.shape)
         return nodes, found[nodes]
 

@@ -156,6 +156,12 @@ class Scheme(ABC):
             found = axis.spread(found, shares, index)
         return found
 
+    def sum_across_periods(self, values: Array) -> None:
+        """Give both ends of each periodic axis their sum, in place, for values on the nodes."""
+        for axis in np.flatnonzero(self.lattice.periodic):
+            along = np.moveaxis(values, axis, 0)
+            along[0] = along[-1] = along[0] + along[-1]
+
     # What is asked before there is a slab.
 
     @staticmethod

@@ -343,9 +343,7 @@ class SpectralScheme(Scheme):
             own = values[*(part for nodes, _ in chosen for part in (slice(None), nodes))]
             target = total[*(place for _, place in chosen)].reshape(own.shape)
             target += own
-        for axis in np.flatnonzero(self.lattice.periodic):
-            along = np.moveaxis(total, axis, 0)
-            along[0] = along[-1] = along[0] + along[-1]
+        self.sum_across_periods(total)
         return total
 
     def local_error(self, values: Array) -> Array:

@@ -137,8 +137,6 @@ def _as_data(single: SingleSlab, loads: Array) -> Data:
     loads, volumes = loads.reshape(*single.grid.shape, -1), single.scheme.volumes()[..., None]
     inside, parts = volumes > 0, in_parts(loads)
     on_faces = (parts * (1.0 - inside)).view(loads.dtype)
-    for axis in np.flatnonzero(single.scheme.lattice.periodic):
-        along = np.moveaxis(on_faces, axis, 0)
-        along[0] = along[-1] = along[0] + along[-1]
+    single.scheme.sum_across_periods(on_faces)
     source = (parts * (inside / np.where(inside, volumes, 1))).view(loads.dtype)
     return single.zero_data(loads.shape[-1], loads.dtype)._replace(source=source, residual=on_faces)

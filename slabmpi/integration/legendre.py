@@ -81,22 +81,13 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
     return found.reshape(*before, len(matrix), *after)
 
 
-class Transform:
-    """The product with one matrix along each of the last axes, for any number of arrays."""
-
-    def __init__(self, matrices: Sequence[Array]) -> None:
-        self._matrices, self._compiled = matrices, CompiledTransform(matrices)
-
-    def __call__(self, array: Array) -> Array:
-        if (found := self._compiled(array)) is not None:
-            return found
-        for axis, matrix in reversed(list(enumerate(self._matrices, -len(self._matrices)))):
-            array = along(matrix, array, axis)
-        return array
-
-
 def transform(matrices: Sequence[Array], array: Array) -> Array:
-    return Transform(matrices)(array)
+    """The product with one matrix along each of the last axes."""
+    if (found := CompiledTransform(matrices)(array)) is not None:
+        return found
+    for axis, matrix in reversed(list(enumerate(matrices, -len(matrices)))):
+        array = along(matrix, array, axis)
+    return array
 
 
 def gram(tables: Sequence[Array], coefficients: Array, *orders: Sequence[int]) -> Array:
