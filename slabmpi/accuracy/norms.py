@@ -1,23 +1,21 @@
 """The sizes of errors, relative to a solution and outside the absorbing layers."""
 
 from collections.abc import Iterable
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, cached_runs, in_parts, outer, roots_of
+from slabmpi.arrays import Array, outer
 from slabmpi.discretization.grid import Grid
+from slabmpi.discretization.tails import weighted_norms
 from slabmpi.integration import legendre
 from slabmpi.integration.features import GOLDEN
 from slabmpi.interface.slabs import Slabs, Volume
-from slabmpi.kernels import kernels_for
-from slabmpi.linalg.threads import in_threads, shares
 from slabmpi.problem import Domain
 from slabmpi.solution import Solution
 
 LARGE = 1e-2  # a relative error that draws a warning
-COMPILED_FROM = 4  # real columns; the kernel takes them as its vectors
 SAMPLE_POINTS = 2**18  # at which two solutions are compared, however large they are
 
 
@@ -46,22 +44,6 @@ def _relative(error: float, solution: float, corrected: float) -> float:
     return float(error / (corrected or solution or 1.0))
 
 
-def _squares(weights: Array, values: Array) -> Array:
-    """Sum the squared moduli of values (*nodes, columns), with weights (*nodes)."""
-    parts, weights = in_parts(values).reshape(weights.size, -1), weights.ravel()
-    kernels = kernels_for(parts.dtype) if parts.dtype == weights.dtype == float else None
-
-    def of(share: slice) -> Array:
-        own, factors, sums = parts[share], weights[share], np.zeros(parts.shape[1])
-        if kernels and own.shape[1] >= COMPILED_FROM:
-            kernels.call("sum_squares", *own.shape, own, factors, sums)
-            return sums
-        return sum((factors[run] @ (own[run] * own[run]) for run in cached_runs(*own.shape)), sums)
-
-    total = sum(in_threads(of, shares(*parts.shape)))
-    return np.reshape(total, (values.shape[-1], -1)).sum(axis=1)
-
-
 def _lengths(edges: Array, bounds: Array) -> Array:
     """The lengths of the intervals between the edges that lie within the bounds."""
     return np.diff(np.clip(edges, *bounds))
@@ -85,10 +67,12 @@ class Norms:
 
     def _norms(self, *parts: Volume) -> Array:
         """The L² norm of the parts' sum, (count,)."""
-        own = np.zeros(self._count)
-        for index in self._slabs.kept:
-            values = reduce(np.add, (part[index] for part in parts))
-            own = np.hypot(own, roots_of(partial(_squares, self._weights[index]), values))
+        sums = (reduce(np.add, (part[i] for part in parts)) for i in self._weights)
+        return self._joined(map(weighted_norms, self._weights.values(), sums))
+
+    def _joined(self, norms: Iterable[Array]) -> Array:
+        """From those on this rank's slabs."""
+        own = reduce(np.hypot, norms, np.zeros(self._count))
         unit = self._team.max(own)
         return np.asarray(unit * self._team.sum((own / np.where(unit > 0, unit, 1)) ** 2) ** 0.5)
 
@@ -131,21 +115,26 @@ class Norms:
 
     def local(self) -> list[Finding]:
         """What the cells cannot hold of each solution."""
+        singles = self._slabs.singles
+        found = {
+            i: singles[i].scheme.local_error(self._volume[i], weights)
+            for i, weights in self._weights.items()
+        }
+        self._sizes = self._joined(norms for _, norms in found.values())
         total, sizes = np.zeros(self._count), np.where(self._sizes > 0, self._sizes, 1)
         worst: list[tuple[float, tuple[float, ...]]] = [(0.0, ())] * self._count
-        for index in self._slabs.kept:
-            single = self._slabs.singles[index]
-            edges = single.grid.edges()
+        for index, (errors, _) in found.items():
+            edges = singles[index].grid.edges()
             centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
             volumes = outer(map(_lengths, edges, self._bounds))
             volumes = volumes * self._domain.measure(centres)
-            squares = np.sum((single.scheme.local_error(self._volume[index]) / sizes) ** 2, axis=0)
+            squares = np.sum((errors / sizes) ** 2, axis=0)
             squares = (squares * volumes[..., None]).reshape(-1, self._count)
             total += squares.sum(axis=0)
             cells = np.unravel_index(squares.argmax(axis=0), volumes.shape)
             at = zip(*(line.ravel()[i].tolist() for line, i in zip(centres, cells)))
             worst = list(map(max, worst, zip(squares.max(axis=0).tolist(), at)))
-        places = [max(found)[1] for found in zip(*self._team.gather(worst))]
+        places = [max(each)[1] for each in zip(*self._team.gather(worst))]
         return list(map(Finding, np.sqrt(self._team.sum(total)).tolist(), places))
 
 

@@ -64,7 +64,8 @@ def _indicators(
             near |= reduce(np.logical_and, (abs(x - at) < NEAR_SOURCE * h for x, at, h in pairs))
     volumes = prod(grid.widths) * problem.domain.measure(centres)
     counted = outer(_outside_layers(problem, grid))
-    for axis, width, errors in zip(whole.axes, grid.widths, scheme.local_error(values)):
+    by_axis, _ = scheme.local_error(values, np.zeros(grid.shape))
+    for axis, width, errors in zip(whole.axes, grid.widths, by_axis):
         squares, length = (
             errors.max(axis=-1) ** 2 * volumes,
             np.where(near, axis.widths.max(), width),

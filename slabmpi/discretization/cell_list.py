@@ -1,6 +1,7 @@
 """The order in which a spectral scheme takes its cells: patch by patch, and equal ones together."""
 
 from collections.abc import Iterable, Iterator
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -109,6 +110,20 @@ def nodes_of_cells(grid: Grid) -> Array:
 def interleaved(values: Array, dimension: int) -> Array:
     """From (*cells, *nodes, ...) to the nodes of each axis right after its cells."""
     return np.moveaxis(values, range(dimension, 2 * dimension), range(1, 2 * dimension, 2))
+
+
+def add_up(values: Array) -> Array:
+    """From (*cells, *nodes) to the grid's nodes, with the sum where cells meet."""
+    values, kinds = interleaved(values, values.ndim // 2), []
+    cells, nodes = values.shape[::2], values.shape[1::2]
+    total = np.zeros([count * (n - 1) + 1 for count, n in zip(cells, nodes)], values.dtype)
+    for n in nodes:  # all nodes of a cell but the last, and then the last
+        kinds.append([(np.s_[:-1], np.s_[:-1]), (np.s_[-1:], np.s_[n - 1 :: max(n - 1, 1)])])
+    for chosen in product(*kinds):
+        own = values[*(part for which, _ in chosen for part in (slice(None), which))]
+        target = total[*(place for _, place in chosen)].reshape(own.shape)
+        target += own
+    return total
 
 
 def by_cell(lines: list[Array]) -> tuple[Array, ...]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from slabmpi.arrays import Array, outer
 from slabmpi.discretization.cell import CellMatrices
-from slabmpi.discretization.cell_list import interleaved
+from slabmpi.discretization.cell_list import by_cell, interleaved
 from slabmpi.discretization.chequerboard import LineMatrices
 from slabmpi.discretization.grid import Axis, Grid
 from slabmpi.discretization.medium import Medium
@@ -131,7 +131,9 @@ class Mixed(SpectralScheme):
         blocks = legendre.gram([cell.mass_table] * len(across), coefficients)
         diagonal = np.einsum("cii->ci", blocks)
         diagonal -= blocks.sum(axis=2)
-        unknowns = self.by_cell(self.unknown_at).take(-side, axis).reshape(-1, cell.numbers.size)
+        lines = [along.cell_indices for along in self.grid.axes]
+        lines[axis] = lines[axis][[-side]]
+        unknowns = self.unknown_at[by_cell(lines)].reshape(-1, cell.numbers.size)
         nodes = cell.active[cell.face_pair(axis)].reshape(2, -1)[side]
         return unknowns[moments.cells][:, nodes], blocks * areas[:, None, None]
 

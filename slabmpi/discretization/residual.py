@@ -12,6 +12,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.discretization.cell_list import add_up, nodes_of_cells
 from slabmpi.discretization.cell_terms import CellTerm, Scattering, add_terms
 from slabmpi.discretization.scheme import FaceKey, delta
 from slabmpi.discretization.single_slab import SingleSlab
@@ -57,21 +58,19 @@ class WeakForm:
         terms = self._reaction
         if scattering := self._scattering([rough for _, rough in sources]):
             terms = [*terms[:-1], terms[-1]._replace(scattering=scattering)]
-        u = self._scheme.by_cell(values)
-        total = add_terms(self._data(sources)[..., None], terms + self._transport, u)
+        total = add_terms(self._data(sources)[..., None], terms + self._transport, values)
         for key, face in self._single.faces.items():
             if not face.holds:
                 add = self._add_bared if key == EXCLUDED else self._add_flux
                 given = [problem.conditions[key].value[column] for column in columns]
-                total = add(total, u, key, given, time)
-        del u  # it is as large as the total
-        total = self._add_up(total)
+                total = add(total, values, key, given, time)
         for place, column in enumerate(columns):
             for point in parts_of(problem.equation.source[column])[1]:
-                nodes, unit = self._at_point(point.reference)
-                strength = point.strength_at(problem.domain, time)
-                total = _plus(total, (*nodes, place), strength * unit)
-        return total
+                if unit := delta(self._grid, point.reference, self._functions, per_volume=False):
+                    strength = point.strength_at(problem.domain, time)
+                    nodes = np.unravel_index(unit.nodes, self._grid.shape)
+                    total = _plus(total, (*nodes, place), strength * unit.values)
+        return self._joined(total)
 
     @cached_property
     def _reaction(self) -> list[CellTerm]:
@@ -91,24 +90,23 @@ class WeakForm:
 
     def transient(self, change: Array, convected: Array, time: float) -> Array:
         """What a time step adds to it, if the solution exceeds its history by `change`."""
-        medium, by_cell = self._medium, self._scheme.by_cell
-        total = medium.mass * add_terms(np.zeros(()), self._capacity(), by_cell(change))
+        medium = self._medium
+        total = medium.mass * add_terms(np.zeros(()), self._capacity(), change)
         if fields := medium.equation.convection:
             drift = self._coefficients.drift
             if any(field.uses_time for field in fields):
                 drift = self._coefficients.project(medium.drift_integrand(time))
-            total = add_terms(total, self._convection(*drift), by_cell(convected))
-        return self._add_up(total)
+            total = add_terms(total, self._convection(*drift), convected)
+        return self._joined(total)
 
     def misfit(self, field: Field, values: Array) -> Array:
         """The integrals of a field less its stand-in, weighted by the capacity."""
         given = self._data([self._coefficients.project(self._medium.heat(field))])[..., None]
-        return self._add_up(add_terms(given, self._capacity(), self._scheme.by_cell(values)))
+        return self._joined(add_terms(given, self._capacity(), values))
 
-    def _add_up(self, by_cell: Array) -> Array:
-        if self._grid.holes:
-            by_cell = by_cell * self._grid.live[..., *[None] * (len(self._axes) + 1)]
-        return self._scheme.add_up(by_cell)
+    def _joined(self, total: Array) -> Array:
+        self._scheme.sum_across_periods(total)
+        return total
 
     def _capacity(self) -> list[CellTerm]:
         (samples,), moments = self._coefficients.capacity
@@ -139,9 +137,8 @@ class WeakForm:
     def _add_flux(
         self, total: Array, u: Array, key: FaceKey, values: list[Field], time: float
     ) -> Array:
-        face, (axis, side), project = self._single.faces[key], key, self._coefficients.project
-        end = slice(-1, None) if side else slice(1)
-        on_face = tuple(end if k == axis else slice(None) for k in self._axes) * 2
+        face, project = self._single.faces[key], self._coefficients.project
+        on_face = self._on_face(key)
         for place, value in enumerate(values):
             if value.constant != 0:
                 flux = self._data([project(face.integrand(value, time), key)], key)
@@ -158,6 +155,7 @@ class WeakForm:
         condition, grid = self._single.faces[key].condition, self._grid
         if all(field.constant == 0 for field in (*values, condition.alpha)):
             return total
+        numbers = nodes_of_cells(grid).reshape(grid.cell_shape(grid.order))
         for axis, side in np.ndindex(grid.dimension, 2):
             face, cells = (axis, side), np.nonzero(grid.bared(axis, side))
             fractions = [legendre.sample_nodes(grid.order)] * grid.dimension
@@ -168,8 +166,7 @@ class WeakForm:
                 for ends, own, at in zip(grid.edges(), cells, np.ix_(*fractions))
             ]
             frame = self._medium.geometry.frame(lines, time)
-            end = slice(-1, None) if side else slice(1)
-            on_face = (*cells, *(end if k == axis else slice(None) for k in self._axes))
+            nodes = np.unravel_index(numbers[*cells, *self._on_face(face)], grid.shape)
             slopes = cosines(self._medium.geometry.domain, grid, axis, side)
             areas = (self._measure(face) * slopes.reshape(grid.cell_shape(1)))[cells]
             trial = self._matrices(grid.order, None, face)
@@ -177,10 +174,21 @@ class WeakForm:
             alpha, per_value = condition.alpha(frame.points), frame.area(axis) * areas
             per_value = per_value / condition.beta(frame.points)
             for place, value in enumerate(values):
-                own = legendre.transform(trial, u[*on_face, place])
-                flux: Array = value(frame.points) - alpha * own
-                total = _plus(total, (*on_face, place), legendre.transform(test, flux * per_value))
+                own = legendre.transform(trial, u[*nodes, place])
+                flux = legendre.transform(test, (value(frame.points) - alpha * own) * per_value)
+                total = total.astype(np.result_type(total, flux), copy=False)
+                np.add.at(total[..., place], nodes, flux)
         return total
+
+    def _on_face(self, face: FaceKey | None) -> tuple[slice, ...]:
+        """Index the last cells or nodes on that side; all of them, without one."""
+        ends = slice(1), slice(-1, None)
+        return tuple(ends[face[1]] if face and k == face[0] else slice(None) for k in self._axes)
+
+    def _live(self, face: FaceKey | None) -> Array:
+        """Say which cells are, among all or those on a face, with an axis for each of their own."""
+        live = np.broadcast_to(self._grid.live, self._grid.cells)[self._on_face(face)]
+        return live[..., *[None] * live.ndim]
 
     def _matrices(self, count: int, derivative: int | None, face: FaceKey | None) -> list[Array]:
         """For each axis, from a unit cell's values to values or slopes at so many Gauss nodes."""
@@ -204,13 +212,15 @@ class WeakForm:
         return np.asarray(sizes / prod(self._widths[k] for k in derivatives if k is not None))
 
     def _data(self, projections: Sequence[Projection], face: FaceKey | None = None) -> Array:
-        """∫ g v, summed over some g."""
+        """∫ g v for the v of each node, summed over some g."""
         total, order = np.zeros(()), self._grid.order
+        shape = self._grid.cell_shape(order, face)
         for (samples,), moments in projections:
-            shape = self._grid.cell_shape(order, face)
             values = moments.overlay(samples, 0, shape)
             total = total + legendre.transform(self._tests(order, None, face), values)
-        return total * self._measure(face)
+        if not total.any():
+            return np.zeros((), total.dtype)
+        return add_up(np.broadcast_to(total * (self._measure(face) * self._live(face)), shape))
 
     def _terms(
         self,
@@ -226,7 +236,7 @@ class WeakForm:
         order, modes, rough = self._grid.order, self._coefficients.modes, moments.cells
         shape = self._grid.cell_shape(order, face)
         cells, nodes = shape[: len(self._axes)], shape[len(self._axes) :]
-        factors = -np.broadcast_to(self._measure(face, test, trial), (*cells, *[1] * len(cells)))
+        factors = -self._measure(face, test, trial) * self._live(face)
         if len(smooth := np.delete(np.arange(prod(cells)), rough)) and np.any(samples):
             matrices, tests = self._matrices(order, trial, face), self._tests(order, test, face)
             if np.size(samples) == 1:
@@ -241,18 +251,9 @@ class WeakForm:
             matrices, tests = self._matrices(modes, trial, face), self._tests(modes, test, face)
             yield CellTerm(rough, factors.flat[rough], matrices, weights, tests)
 
-    def _at_point(self, reference: Array) -> tuple[tuple[Array, ...], Array]:
-        """The nodes whose functions do not vanish there, and their values."""
-
-        def functions(fraction: float) -> Array:
-            return legendre.at(fraction, self._grid.order) @ self._scheme.cell.basis
-
-        found = np.zeros(self._grid.shape)
-        if own := delta(self._grid, reference, functions, per_volume=False):
-            found.flat[own.nodes] = own.values
-        self._scheme.sum_across_periods(found)
-        nodes = np.unravel_index(np.flatnonzero(found != 0), found.shape)
-        return nodes, found[nodes]
+    def _functions(self, fraction: float) -> Array:
+        """Give those of a unit cell's nodes, (order,), at a place along one axis."""
+        return legendre.at(fraction, self._grid.order) @ self._scheme.cell.basis
 
 
 def _plus(total: Array, place: tuple[Array | slice | int, ...], values: Array) -> Array:

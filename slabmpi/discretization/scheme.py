@@ -303,9 +303,10 @@ class Scheme(ABC):
     # How wrong it is.
 
     @abstractmethod
-    def local_error(self, values: Array) -> Array:
+    def local_error(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """Estimate the root mean square of what each cell cannot hold, (d, *cells, columns): the
-        part for which it is too long along each axis."""
+        part for which it is too long along each axis. Give the values' norms (columns,) too, for
+        these weights of the nodes, since one pass may serve for both."""
 
     def is_heterogeneous(self) -> bool:
         """Say if G, or β along itself, is far from uniform in a cell that does not resolve it."""

@@ -7,7 +7,7 @@ block stencil on the faces of the patches.
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, product
+from itertools import chain
 from math import gcd, log2
 from typing import NamedTuple
 
@@ -18,9 +18,8 @@ from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.cell_factors import CHEQUERED_FROM, pays_to_invert
 from slabmpi.discretization.cell_list import (
     CellList,
-    by_cell,
+    add_up,
     by_patch,
-    interleaved,
     nodes_of_cells,
     sites_of_patches,
 )
@@ -316,9 +315,10 @@ class SpectralScheme(Scheme):
     @cached_property
     def node_stiffness(self) -> Array:
         """The sum of `stiffness` over the cells at each node, of grid.shape."""
-        shape = (*self.grid.cells, *self.cell.numbers.shape, 1)
-        each = self.stiffness.reshape(self.grid.cells + (1,) * (self.grid.dimension + 1))
-        return self.add_up(np.broadcast_to(each, shape))[..., 0]
+        each = self.stiffness[..., *[None] * self.grid.dimension]
+        total = add_up(np.broadcast_to(each, self.grid.cell_shape(self.grid.order)))
+        self.sum_across_periods(total)
+        return total
 
     @cached_property
     def _shares(self) -> list[Array]:
@@ -328,26 +328,13 @@ class SpectralScheme(Scheme):
             (own / total[nodes])[..., None] for nodes in (self._list.active, self._list.inactive)
         ]
 
-    def by_cell(self, values: Array) -> Array:
-        """From (*grid.shape, columns) to (*cells, *nodes, columns)."""
-        return values[by_cell([axis.cell_indices for axis in self.grid.axes])]
+    def local_error(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        def squares_of(scaled: Array) -> Array:
+            tails, whole = tail_squares(self.cell.basis, scaled, weights)
+            return np.vstack([tails.reshape(-1, len(whole)), whole])
 
-    def add_up(self, values: Array) -> Array:
-        """The reverse, with the sum where cells meet, across a period too."""
-        dimension, step = self.grid.dimension, self.grid.order - 1
-        values = interleaved(values, dimension)
-        total = np.zeros((*self.grid.shape, *values.shape[2 * dimension :]), values.dtype)
-        # Along each axis, all nodes of a cell but the last, and then the last.
-        kinds = (np.s_[:-1], np.s_[:-1]), (np.s_[-1:], np.s_[step::step])
-        for chosen in product(kinds, repeat=dimension):
-            own = values[*(part for nodes, _ in chosen for part in (slice(None), nodes))]
-            target = total[*(place for _, place in chosen)].reshape(own.shape)
-            target += own
-        self.sum_across_periods(total)
-        return total
-
-    def local_error(self, values: Array) -> Array:
-        return roots_of(lambda scaled: tail_squares(self.cell.basis, scaled), values)
+        found = roots_of(squares_of, values)
+        return found[:-1].reshape(self.grid.dimension, *self.grid.cells, -1), found[-1]
 
 
 def _varies_along(moments: Moments, axis: int, nodes: int) -> bool:

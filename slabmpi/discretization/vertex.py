@@ -22,6 +22,7 @@ from slabmpi.discretization.scheme import (
     Scheme,
     delta,
 )
+from slabmpi.discretization.tails import weighted_norms
 from slabmpi.discretization.vertex_means import VertexMeans
 from slabmpi.integration import Integrand
 from slabmpi.linalg.matrix import StencilMatrix
@@ -144,7 +145,7 @@ class VertexScheme(Scheme):
     def on_nodes(self, unknowns: Array, load: CondensedLoad) -> Array:
         return unknowns[:, 0].take(self.unknown_at, axis=0)
 
-    def local_error(self, values: Array) -> Array:
+    def local_error(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """That of interpolation between the vertices, from the lesser of the second differences at
         a cell's two ends: a kink on an edge costs nothing. Opposite ones show a step or a spike."""
         cells, first = self.grid.cells, self.grid.axes[0]
@@ -171,7 +172,8 @@ class VertexScheme(Scheme):
                     by_cell[end] = np.maximum(by_cell[end], own * np.where(steep, STEP_ERROR, 1))
             parts_of_sum[axis] = np.moveaxis(by_cell * widths**2, 0, axis)
         # The axes' errors add up, not their squares.
-        return np.sqrt(parts_of_sum) * np.sqrt(parts_of_sum.sum(axis=0) / 120)
+        errors = np.sqrt(parts_of_sum) * np.sqrt(parts_of_sum.sum(axis=0) / 120)
+        return errors, weighted_norms(weights, values)
 
     @cached_property
     def cell_conductivity(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from slabmpi.arrays import Array
-from slabmpi.linalg.products import CompiledTransform, times
+from slabmpi.linalg.products import times, transform_compiled
 
 
 @cache
@@ -83,7 +83,7 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
 
 def transform(matrices: Sequence[Array], array: Array) -> Array:
     """The product with one matrix along each of the last axes."""
-    if (found := CompiledTransform(matrices)(array)) is not None:
+    if (found := transform_compiled(matrices, array)) is not None:
         return found
     for axis, matrix in reversed(list(enumerate(matrices, -len(matrices)))):
         array = along(matrix, array, axis)

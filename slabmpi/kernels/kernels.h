@@ -125,11 +125,6 @@ void multiply_lower(REAL factor, Form form, Matrix left, Matrix right, bool addi
 enum { AHEAD = 3072 }; /* bytes that arrive from memory in the time that it takes to answer */
 void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix result);
 
-/* stacks.c: multiply an array by one of the `matrices` along each of its two or more axes, the last
- * of them given transposed. The room holds two arrays of `size`, the most that it comes to. */
-void transform(integer axes, const Matrix *matrices, number *given, number *result, integer size,
-               number *room);
-
 /* inverses.c */
 integer room_to_reduce(integer size);
 bool reduce(Matrix tableau, bool inverting, number *room);

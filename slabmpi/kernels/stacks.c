@@ -38,8 +38,10 @@ EXPORT integer multiply_stacks(integer axes, integer transposed, const integer *
     return true;
 }
 
-void transform(integer axes, const Matrix *matrices, number *given, number *result, integer size,
-               number *room)
+/* Multiply an array by one of the `matrices` along each of its two or more axes, the last of them
+ * given transposed. The room holds two arrays of `size`, the most that it comes to. */
+static void transform(integer axes, const Matrix *matrices, number *given, number *result,
+                      integer size, number *room)
 {
     Matrix last = matrices[axes - 1];
     integer before = 1, after = last.columns;

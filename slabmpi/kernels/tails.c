@@ -1,124 +1,103 @@
-/* Sums of squares for the error estimate. See discretization/tails.py and accuracy/norms.py. */
+/* Sums of squares for the error estimate. See discretization/tails.py. */
 
-#include "kernels.h"
+#include "lanes.h"
 
-/* A cache line of values, each of another cell or column. Compilers keep a vector in registers
- * only if the processor has some of its size. */
-typedef REAL Half __attribute__((vector_size(32), aligned(sizeof(REAL))));
-typedef struct {
-    Half halves[2];
-} Lanes;
-enum { COUNT = sizeof(Lanes) / sizeof(REAL), MODES = 4 };
+enum { MODES = 4 };
 
 typedef struct {
-    integer axes, order, size;
-    const integer *nodes; /* the rows of a cell's values, after its corner's */
-    const REAL *tail;     /* (order, MODES): the last coefficients along an axis */
-    const REAL *root;     /* (order, order), upper triangular; it gives the norm along one */
-    integer columns;
-    const REAL *values;
-} Cells;
+    Cells cells;
+    const Banded *transforms; /* to the last MODES along an axis, and to all of its modes */
+    const REAL *weights;      /* one for each row of the values */
+    integer stride;
+    REAL *sums; /* (2 axes + 1, stride): of the last modes and of those before, then the weighted */
+} Tails;
 
-INLINE void add_multiple(Lanes *total, REAL factor, const Lanes *term)
+/* The next cell's values are in no cache. Each group asks for its share of them, in `portions`
+ * between its other work, since the memory heeds only a few requests at a time. */
+typedef struct {
+    const REAL *corner;
+    integer portion, portions;
+} Ahead;
+
+INLINE void ask_for(const Cells *c, Ahead *ahead)
 {
-    for (int k = 0; k < 2; k++) total->halves[k] += factor * term->halves[k];
+    integer first = ahead->portion++ * c->size / ahead->portions;
+    for (integer i = first; i < ahead->portion * c->size / ahead->portions; i++)
+        for (integer k = 0; k < c->columns; k += COUNT)
+            __builtin_prefetch(ahead->corner + c->nodes[i] * c->columns + k);
 }
 
-INLINE void add_square(Lanes *total, const Lanes *term)
+INLINE void keep_sums(const Group *group, const Lanes *sums, REAL *to)
 {
-    for (int k = 0; k < 2; k++) total->halves[k] += term->halves[k] * term->halves[k];
+    for (int k = 0; k < group->count; k++) to[k] = lane_of(sums, k);
 }
 
-/* Count through the columns of all cells, and take so many from the `first`. */
-INLINE void gather_lanes(const Cells *c, const integer *corners, integer first, int count,
-                         Lanes *cell)
+INLINE Lanes weighted_squares(const Tails *t, const Group *group, const Lanes *cell)
 {
-    bool together = count == COUNT && first % c->columns + COUNT <= c->columns;
-    for (int k = 0; k < (together ? 1 : COUNT); k++) {
-        integer lane = first + least(k, count - 1), columns = c->columns;
-        const REAL *from = c->values + corners[lane / columns] * columns + lane % columns;
-        for (integer i = 0; i < c->size; i++)
-            if (together)
-                for (int j = 0; j < 2; j++)
-                    cell[i].halves[j] = ((const Half *)(from + c->nodes[i] * columns))[j];
-            else
-                ((REAL *)(cell + i))[k] = from[c->nodes[i] * columns];
+    const Cells c = t->cells;
+    const REAL *weights[COUNT];
+    for (int k = 0; k < COUNT; k++) weights[k] = t->weights + c.corners[group->items[k]];
+    Lanes sums = {0}, square;
+    for (integer i = 0; i < c.size; i++) {
+        put_product(&square, cell + i, cell + i);
+        if (group->together) {
+            add_multiple(&sums, weights[0][c.nodes[i]], &square);
+        } else {
+            Lanes weight = lanes_at(weights, c.nodes[i]);
+            add_product(&sums, &weight, &square);
+        }
+    }
+    return sums;
+}
+
+VECTORIZED static void sum_group(const Tails *t, const Group *group, Ahead ahead, REAL *sums,
+                                 Lanes *cell)
+{
+    const Cells c = t->cells;
+    integer order = *c.shape, lines = c.size / order, size = MODES * lines;
+    Lanes *tails = cell + c.size;
+    gather_lanes(&c, group, cell);
+    ask_for(&c, &ahead);
+    Lanes whole = weighted_squares(t, group, cell);
+    keep_sums(group, &whole, sums + 2 * c.axes * t->stride);
+    ask_for(&c, &ahead);
+    fold(c.axes, c.shape, cell);
+    for (integer step = lines; step; step /= order) {
+        Lanes *found = tails, *spare = tails + size, squares[2] = {0};
+        ask_for(&c, &ahead);
+        multiply_along(t->transforms, lines / step, step, cell, found);
+        ask_for(&c, &ahead);
+        for (integer other = 1; other < lines; other *= order) {
+            integer after = other < step ? other : other * MODES;
+            multiply_along(t->transforms + 1, size / after / order, after, found, spare);
+            Lanes *done = found;
+            found = spare, spare = done;
+        }
+        for (integer before = 0; before < size; before += 2 * step)
+            for (integer i = before; i < before + step; i++)
+                for (int m = 0; m < 2; m++)
+                    add_product(squares + m, found + i + m * step, found + i + m * step);
+        for (int m = 0; m < 2; m++, sums += t->stride) keep_sums(group, squares + m, sums);
     }
 }
 
-/* Give (lines, MODES) along the axis whose nodes are a `step` apart. On the way, ask the memory for
- * a stretch of each row of the cell `ahead`. */
-INLINE void take_tails(const Cells *c, const Lanes *cell, integer step, const REAL *ahead,
-                       Lanes *tails)
+EXPORT integer room_for_tails(const Tails *t)
 {
-    const integer *rows = c->nodes, pace = COUNT / c->axes;
-    for (integer before = 0; before < c->size; before += c->order * step)
-        for (integer line = before; line < before + step; line++, tails += MODES) {
-            Lanes sums[MODES] = {0};
-            const REAL *wanted = ahead + *rows * c->columns, *factors = c->tail;
-            for (integer k = 0; k < c->order; k++, wanted += pace, factors += MODES) {
-                __builtin_prefetch(wanted);
-#pragma GCC unroll 4
-                for (int m = 0; m < MODES; m++)
-                    add_multiple(sums + m, factors[m], cell + line + k * step);
-            }
-#pragma GCC unroll 4
-            for (int m = 0; m < MODES; m++) tails[m] = sums[m];
-            rows += c->order;
-        }
+    return COUNT * (t->cells.size + 2 * MODES * t->cells.size / *t->cells.shape);
 }
 
-/* Multiply those by the root, along another axis whose lines are a `step` apart. */
-INLINE void apply_root(const Cells *c, integer step, Lanes *tails)
+/* For its cells from `first` up to `end`. A row of the sums takes their columns in turn. */
+EXPORT void sum_tails(const Tails *t, integer first, integer end, Lanes *room)
 {
-    for (integer before = 0; before * c->order < c->size; before += c->order * step)
-        for (integer line = before; line < before + step; line++)
-            for (integer i = 0; i < c->order; i++) {
-                Lanes sums[MODES] = {0}, *own = tails + (line + i * step) * MODES, *term = own;
-                for (integer k = i; k < c->order; k++, term += step * MODES)
-#pragma GCC unroll 4
-                    for (int m = 0; m < MODES; m++)
-                        add_multiple(sums + m, c->root[i * c->order + k], term + m);
-#pragma GCC unroll 4
-                for (int m = 0; m < MODES; m++) own[m] = sums[m];
-            }
-}
-
-VECTORIZED static void sum_lanes(Cells c, integer cells, const integer *corners, integer first,
-                                 integer stride, REAL *sums, Lanes *room)
-{
-    integer count = least(COUNT, cells * c.columns - first), lines = c.size / c.order;
-    integer next = corners[least(first / c.columns + 1, cells - 1)];
-    Lanes *tails = room + c.size;
-    gather_lanes(&c, corners, first, count, room);
-    const REAL *ahead = c.values + next * c.columns + first % c.columns * c.order;
-    for (integer step = lines; step; step /= c.order, ahead += c.order * COUNT / c.axes) {
-        take_tails(&c, room, step, ahead, tails);
-        for (integer other = 1; other < lines; other *= c.order) apply_root(&c, other, tails);
-        Lanes squares[MODES] = {0};
-        for (integer line = 0; line < lines; line++)
-#pragma GCC unroll 4
-            for (int m = 0; m < MODES; m++) add_square(squares + m, tails + line * MODES + m);
-        for (int m = 0; m < 2; m++, sums += stride) {
-            Lanes total = squares[m];
-            add_multiple(&total, 1, squares + m + 2);
-            memcpy(sums + first, &total, count * sizeof(REAL));
-        }
+    const Cells *cells = &t->cells;
+    for (integer lane = first * cells->columns; lane < end * cells->columns; lane += COUNT) {
+        Group group = group_of(cells, lane, end * cells->columns);
+        integer next = cells->corners[least(group.items[COUNT - 1] + 1, end - 1)];
+        integer steps = 2 + 2 * cells->axes, groups = (cells->columns + COUNT - 1) / COUNT;
+        Ahead ahead = {cells->values + next * cells->columns, group.columns[0] / COUNT * steps,
+                       groups * steps};
+        sum_group(t, &group, ahead, t->sums + lane, room);
     }
-}
-
-EXPORT integer room_for_tails(const Cells *c)
-{
-    return COUNT * (c->size + MODES * c->size / c->order);
-}
-
-/* The `sums` over the other axes are (axes, even and odd modes, stride); each row takes the
- * columns of these cells in turn. */
-EXPORT void sum_tails(const Cells *c, integer cells, const integer *corners, integer stride,
-                      REAL *sums, Lanes *room)
-{
-    for (integer first = 0; first < cells * c->columns; first += COUNT)
-        sum_lanes(*c, cells, corners, first, stride, sums, room);
 }
 
 VECTORIZED static void add_squares(Matrix values, const number *weights, number *restrict sums)

@@ -1,113 +1,131 @@
 /* Terms of a weak form, cell by cell. See discretization/cell_terms.py.
  *
- * They serve in real numbers alone: a complex array is taken as its two `parts`. */
+ * A complex column is two real ones, in lanes side by side. */
 
-#include "kernels.h"
+#include "lanes.h"
 
 typedef struct {
-    const Matrix *to_modes, *to_bubbles, *to_nodes;
+    const Banded *to_modes, *to_bubbles, *to_points;
     integer bubbles;
-    const number *unseen, *compliance;
-    const number *loads; /* (cells, parts, modes), if there are any */
+    const REAL *unseen, *compliance;
+    const REAL *loads; /* (cells, columns, modes), if there are any */
 } Scattering;
 
 typedef struct {
-    integer axes, nodes, points; /* the last two count through one cell */
-    integer size;                /* the most that a cell's array comes to */
-    const Matrix *trial, *test;  /* the second may be left out */
-    const integer *cells;
-    const number *factors, *weights; /* (cells,) and (cells or one for all, its parts, points) */
+    Cells cells;
+    const integer *shape;
+    integer points;             /* of one cell, in that shape */
+    integer size;               /* the most that a cell's array comes to */
+    const Banded *trial, *test; /* the second may be left out */
+    const integer *numbers;     /* for each of the cells, its place in the arrays that follow */
+    const REAL *factors, *weights; /* (cells,) and (cells or one for all, its parts, points) */
     integer weight_step, weight_parts;
     const Scattering *scattering;
-    integer columns, parts;
-    const number *values;
-    number *total;
+    REAL *total;
 } Term;
 
-/* Add `sign` times the products of the entries, or put them in the total's place. */
-INLINE void add_products(number *total, bool adding, REAL sign, const number *first,
-                         const number *second, integer count)
+/* Point each lane to its cell's array in a stack of them. */
+INLINE void choose(const Term *t, const Group *group, const REAL *stack, integer step,
+                   const REAL **arrays)
 {
-    for (integer i = 0; i < count; i++)
-        total[i] = adding ? total[i] + sign * first[i] * second[i] : first[i] * second[i];
+    for (int k = 0; k < COUNT; k++) arrays[k] = stack + t->numbers[group->items[k]] * step;
 }
 
-INLINE void subtract(number *restrict total, const number *restrict term, integer count)
+INLINE void scale(const REAL *const *factors, integer count, const Lanes *given, Lanes *result)
 {
-    for (integer i = 0; i < count; i++) total[i] -= term[i];
-}
-
-INLINE void weigh(Term t, integer item, Matrix given, Matrix found)
-{
-    const number *weights = t.weights + item * t.weight_step;
-    for (integer part = 0; part < t.parts; part++) {
-        add_products(row_of(found, part), false, 1, weights, row_of(given, part), t.points);
-        if (t.weight_parts > 1)
-            add_products(row_of(found, part), true, part ? 1 : -1, weights + t.points,
-                         row_of(given, !part), t.points);
+    bool same = factors[0] == factors[COUNT - 1];
+    for (integer i = 0; same && i < count; i++)
+        for (int k = 0; k < 2; k++) result[i].halves[k] = factors[0][i] * given[i].halves[k];
+    for (integer i = 0; !same && i < count; i++) {
+        Lanes factor = lanes_at(factors, i);
+        put_product(result + i, &factor, given + i);
     }
 }
 
-/* Add to one part of u what the same part of ρu scatters. The second is overwritten. */
-INLINE void add_scattered(Term t, integer item, integer part, number *u, number *reaction,
-                          number *other, number *room)
+INLINE void weigh(const Term *t, const Group *group, const Lanes *given, Lanes *restrict result)
 {
-    Scattering s = *t.scattering;
-    transform(t.axes, s.to_modes, reaction, other, t.size, room);
-    if (s.loads) subtract(other, s.loads + (item * t.parts + part) * t.points, t.points);
-    add_products(reaction, false, 1, other, s.unseen, t.points);
-    transform(t.axes, s.to_bubbles, reaction, other, t.size, room);
-    add_products(reaction, false, 1, other, s.compliance + item * s.bubbles, s.bubbles);
-    transform(t.axes, s.to_nodes, reaction, other, t.size, room);
-    subtract(u, other, t.points);
-}
-
-VECTORIZED static void add_column(const Term *term, integer item, integer column, number *room)
-{
-    const Term t = *term;
-    integer width = t.columns * t.parts, first = t.cells[item] * t.nodes * width + column * t.parts;
-    Matrix u = take_aligned(&room, t.parts, t.size), weighed = take_aligned(&room, t.parts, t.size);
-    number *other = take(&room, 1, t.size).first;
-    for (integer part = 0; part < t.parts; part++) {
-        for (integer i = 0; i < t.nodes; i++) other[i] = t.values[first + part + i * width];
-        transform(t.axes, t.trial, other, row_of(u, part), t.size, room);
-    }
-    weigh(t, item, u, weighed);
-    if (t.scattering) {
-        for (integer part = 0; part < t.parts; part++)
-            add_scattered(t, item, part, row_of(u, part), row_of(weighed, part), other, room);
-        weigh(t, item, u, weighed);
-    }
-    for (integer part = 0; part < t.parts; part++) {
-        number *found = t.test ? other : row_of(weighed, part), factor = t.factors[item];
-        if (t.test) transform(t.axes, t.test, row_of(weighed, part), found, t.size, room);
-        for (integer i = 0; i < t.nodes; i++)
-            t.total[first + part + i * width] += factor * found[i];
+    const REAL *weights[COUNT];
+    choose(t, group, t->weights, t->weight_step, weights);
+    scale(weights, t->points, given, result);
+    for (integer i = 0; t->weight_parts > 1 && i < t->points; i++) {
+        REAL turned[COUNT];
+        for (int k = 0; k < COUNT; k += 2)
+            turned[k] = -lane_of(given + i, k + 1), turned[k + 1] = lane_of(given + i, k);
+        Lanes imaginary = lanes_at(weights, t->points + i);
+        add_product(result + i, &imaginary, (const Lanes *)turned);
     }
 }
 
-EXPORT integer room_for_term(const Term *term)
+/* Add to u what ρu scatters. The second is overwritten. */
+INLINE void add_scattered(const Term *t, const Group *group, Lanes *u, Lanes *work, Lanes *room)
 {
-    return (2 * term->parts + 3) * stride_for(term->size);
-}
-
-/* Ask the memory for one column's share of a cell. */
-INLINE void ask_for(const Term *term, integer item, integer column)
-{
-    integer share = term->nodes * term->parts;
-    integer first = (term->cells[item] * term->columns + column) * share;
-    for (integer k = first; k < first + share; k += padded(1)) {
-        __builtin_prefetch(term->values + k, 0, 2);
-        __builtin_prefetch(term->total + k, 1, 2);
-    }
-}
-
-/* For the items of its `cells` from `first` up to `end`. */
-EXPORT void add_term(const Term *term, integer first, integer end, number *room)
-{
-    for (integer item = first; item < end; item++)
-        for (integer column = 0; column < term->columns; column++) {
-            if (item + 1 < end) ask_for(term, item + 1, column);
-            add_column(term, item, column, room);
+    Scattering s = *t->scattering;
+    integer axes = t->cells.axes;
+    const REAL *arrays[COUNT];
+    fold(axes, t->shape, work);
+    transform_lanes(axes, s.to_modes, work, work, t->size, room);
+    if (s.loads) {
+        choose(t, group, s.loads, t->cells.columns * t->points, arrays);
+        for (int k = 0; k < COUNT; k++) arrays[k] += group->columns[k] * t->points;
+        for (integer i = 0; i < t->points; i++) {
+            Lanes load = lanes_at(arrays, i);
+            add_multiple(work + i, -1, &load);
         }
+    }
+    for (integer i = 0; i < t->points; i++)
+        if (!s.unseen[i]) work[i] = (Lanes){0};
+    transform_lanes(axes, s.to_bubbles, work, work, t->size, room);
+    choose(t, group, s.compliance, s.bubbles, arrays);
+    scale(arrays, s.bubbles, work, work);
+    transform_lanes(axes, s.to_points, work, work, t->size, room);
+    fold(axes, t->shape, work);
+    for (integer i = 0; i < t->points; i++) add_multiple(u + i, -1, work + i);
+}
+
+/* The lanes go in turn, since their cells may have nodes in common. */
+INLINE void add_to_total(const Term *t, const Group *group, const Lanes *found)
+{
+    const Cells c = t->cells;
+    for (int k = 0; k < (group->together ? 1 : group->count); k++) {
+        REAL *total = t->total + place_of(&c, group, k);
+        REAL factor = t->factors[t->numbers[group->items[k]]];
+        for (integer i = 0; i < c.size; i++)
+            if (group->together)
+                add_multiple((Lanes *)(total + c.nodes[i] * c.columns), factor, found + i);
+            else
+                total[c.nodes[i] * c.columns] += factor * lane_of(found + i, k);
+    }
+}
+
+VECTORIZED static void add_group(const Term *t, const Group *group, Lanes *u)
+{
+    integer axes = t->cells.axes;
+    Lanes *work = u + t->size, *room = work + t->size;
+    gather_lanes(&t->cells, group, u);
+    fold(axes, t->cells.shape, u);
+    transform_lanes(axes, t->trial, u, u, t->size, room);
+    fold(axes, t->shape, u);
+    weigh(t, group, u, work);
+    if (t->scattering) {
+        add_scattered(t, group, u, work, room);
+        weigh(t, group, u, work);
+    }
+    if (t->test) {
+        fold(axes, t->shape, work);
+        transform_lanes(axes, t->test, work, work, t->size, room);
+        fold(axes, t->cells.shape, work);
+    }
+    add_to_total(t, group, work);
+}
+
+EXPORT integer room_for_term(const Term *term) { return 4 * COUNT * term->size; }
+
+/* For its cells from `first` up to `end`. */
+EXPORT void add_term(const Term *term, integer first, integer end, Lanes *room)
+{
+    const Cells *cells = &term->cells;
+    for (integer lane = first * cells->columns; lane < end * cells->columns; lane += COUNT) {
+        Group group = group_of(cells, lane, end * cells->columns);
+        add_group(term, &group, room);
+    }
 }

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array, in_parts
-from slabmpi.kernels import Kernels, Structures, kernels_for
+from slabmpi.kernels import Structures, kernels_for
 
 # A matrix product first packs its matrix, which takes as long as four products with a vector.
 BY_COLUMNS_UP_TO, BY_COLUMNS_FROM_ENTRIES = 4, 1000
@@ -39,37 +39,23 @@ def times(stack: Array, vectors: Array, out: Array | None = None) -> Array:
     return np.matmul(stack, vectors, out=out)
 
 
-class CompiledTransform:
-    """The product with one matrix along each of an array's last axes."""
-
-    def __init__(self, matrices: Sequence[Array]) -> None:
-        self._kernels: Kernels | None = None
-        if len(matrices) < 2 or len(matrices[-1]) < BY_COLUMNS_UP_TO:
-            return
-        if (dtype := matrices[0].dtype).kind == "f" and all(one.dtype == dtype for one in matrices):
-            self._kernels, self._structure = kernels_for(dtype), Structures()
-            self._heights, self._widths = zip(*(one.shape for one in matrices))
-            self._table = transform_table(matrices, self._structure)
-
-    def __call__(self, array: Array) -> Array | None:
-        """Give None unless the kernels are the faster at that."""
-        if not ((kernels := self._kernels) and array.dtype == kernels.dtype and array.size):
-            return None
-        axes, size = len(self._widths), prod(map(max, self._heights, self._widths))
-        if array.shape[-axes:] != self._widths:
-            return None
-        counts, array = array.shape[:-axes], np.ascontiguousarray(array)
-        result = np.empty((*counts, *self._heights), array.dtype)
-        arrays = self._table, array, result, size, np.empty(2 * size, array.dtype)
-        sizes = map(prod, (counts, self._widths, self._heights))
-        kernels.call("transform_stack", *sizes, axes, *arrays)
-        return result
-
-
-def transform_table(matrices: Sequence[Array], structure: Structures) -> Array:
-    """Give one matrix for each axis in the form that the kernels take."""
+def transform_compiled(matrices: Sequence[Array], array: Array) -> Array | None:
+    """Multiply by one matrix along each of the last axes, if the kernels are the faster at that."""
+    if len(matrices) < 2 or len(matrices[-1]) < BY_COLUMNS_UP_TO or not array.size:
+        return None
+    heights, widths = zip(*(one.shape for one in matrices))
+    suits = array.shape[-len(widths) :] == widths and array.dtype.kind == "f"
+    kernels = kernels_for(array.dtype) if suits else None
+    if not (kernels and all(one.dtype == array.dtype for one in matrices)):
+        return None
+    counts, size = array.shape[: -len(widths)], prod(map(max, heights, widths))
+    structure = Structures()
     own = map(np.ascontiguousarray, [*matrices[:-1], matrices[-1].T])
-    return np.array([structure(one, *one.shape, one.shape[1]) for one in own])
+    table = np.array([structure(one, *one.shape, one.shape[1]) for one in own])
+    result = np.empty((*counts, *heights), array.dtype)
+    arrays = table, np.ascontiguousarray(array), result, size, np.empty(2 * size, array.dtype)
+    kernels.call("transform_stack", *map(prod, (counts, widths, heights)), len(widths), *arrays)
+    return result
 
 
 def _multiply_compiled(left: Array, right: Array, result: Array) -> bool:

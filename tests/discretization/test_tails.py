@@ -18,7 +18,9 @@ def test_against_the_coefficients(cells, order, columns, dtype):
     basis, shape = mixed_cell_of(dimension, order).basis, [n * (order - 1) + 1 for n in cells]
     values = random.standard_normal((*shape, 2 * columns)).view(complex)
     values = values if dtype is complex else values.real
-    found = tail_squares(basis, values)
+    weights = random.random(shape)
+    found, whole = tail_squares(basis, values, weights)
+    np.testing.assert_allclose(whole, np.tensordot(weights, abs(values) ** 2, dimension), 1e-13)
     assert found.shape == (dimension, *cells, columns)
     for cell in np.ndindex(cells):
         own = values[*(slice(i * (order - 1), i * (order - 1) + order) for i in cell)]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from slabmpi.linalg.products import CompiledTransform, times
+from slabmpi.linalg.products import times, transform_compiled
 from tests.kernels.test_kernels import TYPES, draw
 
 pytestmark = pytest.mark.usefixtures("twins")
@@ -61,6 +61,6 @@ def test_a_matrix_along_each_axis(dtype):
     random = np.random.default_rng(0)
     matrices = [draw(random, dtype, *shape) for shape in [(3, 7), (11, 5), (9, 6)]]
     array = draw(random, dtype, 4, 7, 5, 6)
-    if (found := CompiledTransform(matrices)(array)) is None:
+    if (found := transform_compiled(matrices, array)) is None:
         pytest.skip("left to BLAS without the kernels")
     assert_close(found, np.einsum("ai,bj,ck,nijk->nabc", *matrices, array))
