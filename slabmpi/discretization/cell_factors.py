@@ -85,7 +85,7 @@ def _by_kernels(
     board, count, keeps = matrices.board, len(maps), inverted or loads
     sizes = np.array([one.rows.stop - one.rows.start for one in board.classes])
     red = np.empty((count * keeps, sizes @ sizes), maps.dtype)
-    black = SymmetricFactors(kernels, count * keeps, len(board.black))
+    black = SymmetricFactors.empty(kernels, count * keeps, len(board.black))
     cells = BlackResponse(kernels, matrices, maps, not inverted, (red, black) if keeps else None)
     if max(cells.red_growth, cells.growth if inverted else 0) > MOST_GROWTH:
         raise np.linalg.LinAlgError("the cell needs pivoting")

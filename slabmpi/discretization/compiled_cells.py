@@ -20,7 +20,7 @@ def condense_symmetric(
     response, growths = np.empty(couplings.shape, kernels.dtype), np.empty(count)
     couplings = couplings if couplings.strides[0] else couplings[:1]
     given = (np.ascontiguousarray(one, kernels.dtype) for one in (squares, couplings))
-    factors = SymmetricFactors(kernels, count, sizes[0]) if keeps else None
+    factors = SymmetricFactors.empty(kernels, count, sizes[0]) if keeps else None
     room = kernels.room(kernels.call("room_to_condense", *sizes))
     found = maps, response, factors.compiled if factors else None, growths
     kernels.call("condense_stack", count, *sizes, *given, len(couplings) > 1, *found, room)

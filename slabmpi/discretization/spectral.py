@@ -6,7 +6,7 @@ block stencil on the faces of the patches.
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain
 from math import gcd, log2
 from typing import NamedTuple
@@ -183,7 +183,8 @@ class SpectralScheme(Scheme):
         columns, cell, listed = source.shape[-1], self.cell, self._list
         transposed = transposed and not self.symmetric
         rows = np.zeros((self.lattice.size, self.lattice.stencil.block, columns), dtype)
-        loaded = self._is_loaded(source) | (deltas.rows.ravel() > 0 if deltas else False)
+        spread = self._is_loaded(source)
+        loaded = spread | (deltas.rows.ravel() > 0 if deltas else False)
         sourced = transposed or bool(loaded.any())
         if not sourced and residual is None:
             return CondensedLoad(rows, [])
@@ -199,11 +200,13 @@ class SpectralScheme(Scheme):
         def pass_up(index: int) -> tuple[Array, list[Array]]:
             _, cells, condensation = self._groups[index]
             measure, nodes = self._measure(cells), listed.active[cells, cell.inner]
-            loads = source[nodes]
-            if deltas:
-                loads = loads + deltas.values[deltas.rows.take(nodes)]
-            real = condensation.in_parts and residual is None and np.isrealobj(loads)
-            loads = np.multiply(loads, measure**self._weighs_loads, dtype=float if real else dtype)
+            parts = [source[nodes]] if spread[nodes].any() else []
+            parts += [deltas.values[deltas.rows.take(nodes)]] if deltas else []
+            real = condensation.in_parts and residual is None and all(map(np.isrealobj, parts))
+            loads = np.broadcast_to(np.zeros((), float if real else dtype), (*nodes.shape, columns))
+            if parts:
+                weights = measure**self._weighs_loads
+                loads = np.multiply(reduce(np.add, parts), weights, dtype=loads.dtype)
             if residual is None:
                 inside, fluxes = condensation.solve_inside(loads, transposed)
             else:

@@ -37,17 +37,21 @@ INLINE Lanes weighted_squares(const Tails *t, const Group *group, const Lanes *c
     const Cells c = t->cells;
     const REAL *weights[COUNT];
     for (int k = 0; k < COUNT; k++) weights[k] = t->weights + c.corners[group->items[k]];
-    Lanes sums = {0}, square;
-    for (integer i = 0; i < c.size; i++) {
-        put_product(&square, cell + i, cell + i);
-        if (group->together) {
-            add_multiple(&sums, weights[0][c.nodes[i]], &square);
-        } else {
-            Lanes weight = lanes_at(weights, c.nodes[i]);
-            add_product(&sums, &weight, &square);
+    Lanes total = {0}, square;
+    for (integer line = 0; line < c.size; line += *c.shape) {
+        Lanes sums = {0}; /* of its own, so that one line need not wait for the last */
+        for (integer i = line; i < line + *c.shape; i++) {
+            put_product(&square, cell + i, cell + i);
+            if (group->together) {
+                add_multiple(&sums, weights[0][c.nodes[i]], &square);
+            } else {
+                Lanes weight = lanes_at(weights, c.nodes[i]);
+                add_product(&sums, &weight, &square);
+            }
         }
+        add_multiple(&total, 1, &sums);
     }
-    return sums;
+    return total;
 }
 
 VECTORIZED static void sum_group(const Tails *t, const Group *group, Ahead ahead, REAL *sums,

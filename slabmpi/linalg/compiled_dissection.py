@@ -16,6 +16,9 @@ from slabmpi.linalg.threads import in_threads, own_threads, rank_threads, shares
 # heeded, and would not repay the threads of BLAS.
 LARGE_FRONT = 1500
 THREAD_ENTRIES = 3e5  # of the factors, times the columns; with fewer, starting it takes longer
+# Bytes in a row of the load. Threads that get so many are not bound by reading the factors, and
+# share the columns: that leaves none idle at the root, or in a branch without a load.
+THREAD_ROW = 256
 
 
 class CompiledDissection:
@@ -41,7 +44,8 @@ class CompiledDissection:
             self._room = kernels.call("room_to_sweep", self._factors, tree.root[0])
 
     def _place_entries(self, matrix: LatticeMatrix, scale: float) -> None:
-        for index, (rows, slots, columns, sites) in enumerate(self._tree.entries):
+        def place(index: int) -> None:
+            rows, slots, columns, sites = self._tree.entries[index]
             wanted = sites.take(rows, 1).ravel(), np.tile(slots, len(sites))
             for chosen, blocks in matrix.terms(*wanted):
                 parts = 1 + (blocks.dtype.kind == "c")
@@ -50,6 +54,8 @@ class CompiledDissection:
                 given = len(chosen), chosen, blocks, parts, np.array([scale], float)
                 entries = Structures()(len(rows), rows, columns, *given)
                 self._kernels.call("place_entries", self._factors, index, entries)
+
+        list(in_threads(place, range(len(self._tree.entries)), self._threads(1)))
 
     def _threads(self, columns: int) -> int:
         return int(max(min(rank_threads(), self._tree.kept * columns / THREAD_ENTRIES), 1))
@@ -78,18 +84,27 @@ class CompiledDissection:
 
     def solve(self, load: Array, source: Port, target: Port, transposed: bool = False) -> Array:
         """The solution at the target's sites for a load (sites, block, columns) at the source's."""
-        kernels, tree, columns = self._kernels, self._tree, load.shape[-1]
+        tree, rows, columns = self._tree, len(target.sites), load.shape[-1]
         assert load.shape[:-1] == (len(source.sites), tree.block)
-        load = np.ascontiguousarray(load, self.dtype)
-        result = np.zeros((len(target.sites), tree.block, columns), self.dtype)
         if not tree.boxes:
-            return result
-        source, target = self._schedule.adopt(source), self._schedule.adopt(target)
-        ports = *tree.port(source), load, *tree.port(target), result
+            return np.zeros((rows, tree.block, columns), self.dtype)
+        ports = tree.port(self._schedule.adopt(source)), tree.port(self._schedule.adopt(target))
+        sweep, threads = partial(self._sweep, ports, rows, transposed), self._threads(columns)
+        if threads == 1 or columns * self.dtype.itemsize < threads * THREAD_ROW:
+            return sweep(load)
+        return np.concatenate(list(in_threads(sweep, np.array_split(load, threads, -1))), -1)
+
+    def _sweep(
+        self, ports: tuple[tuple[Array, Array], ...], rows: int, transposed: bool, load: Array
+    ) -> Array:
+        kernels, tree, columns = self._kernels, self._tree, load.shape[-1]
+        load = np.ascontiguousarray(load, self.dtype)
+        result = np.zeros((rows, tree.block, columns), self.dtype)
+        ends = *ports[0], load, *ports[1], result
         solved = kernels.room(tree.unknowns * columns), np.zeros(tree.boxes, bool)
         threads, share = self._threads(columns), self._room * columns
         transposed = transposed and not self._symmetric
-        sweep = Structures()(*self._factors, columns, transposed, share, *ports, *solved)
+        sweep = Structures()(*self._factors, columns, transposed, share, *ends, *solved)
         with own_threads():
             kernels.call("sweep_tree", sweep, tree.root[0], threads, kernels.room(threads * share))
         return result

@@ -15,15 +15,22 @@ def entries_in_strips(size: int, strip: int) -> int:
 
 
 class SymmetricFactors:
-    """Of `count` matrices with `size` rows. A kernel writes them to the StripStack `compiled`."""
+    """Of matrices with `size` rows, in `entries` (count, entries_in_strips) and flags (count, size)
+    for the strips that are `joined`. If all are, they hold the inverse. Kernels take `compiled`."""
 
-    def __init__(self, kernels: Kernels, count: int, size: int) -> None:
-        self._kernels, self._count, self._size = kernels, count, size
+    def __init__(
+        self, kernels: Kernels, size: int, strip: int, entries: Array, joined: Array
+    ) -> None:
+        self._kernels, self._count, self._size = kernels, len(entries), size
+        self._structure, self.nbytes = Structures(), entries.nbytes
+        self.compiled = self._structure(entries, size, strip, joined, entries.shape[1])
+
+    @classmethod
+    def empty(cls, kernels: Kernels, count: int, size: int) -> "SymmetricFactors":
+        """For a kernel to write."""
         strip = size if size < FACTORS_FROM else kernels.call("strip_for", size)
         entries = np.empty((count, entries_in_strips(size, strip)), kernels.dtype)
-        self._structure, self.nbytes = Structures(), entries.nbytes
-        joined = np.empty((count, size), bool)
-        self.compiled = self._structure(entries, size, strip, joined, entries.shape[1])
+        return cls(kernels, size, strip, entries, np.empty((count, size), bool))
 
     def solve(self, loads: Array, transposed: bool = False) -> Array:
         """For loads (count, size, columns), or any number of them if there is just one matrix."""

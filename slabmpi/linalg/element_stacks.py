@@ -6,6 +6,8 @@ The kind -1 stands for no cell, and its blocks are zero.
 import numpy as np
 
 from slabmpi.arrays import Array, cached_runs
+from slabmpi.kernels import kernels_for
+from slabmpi.linalg.compiled_factors import SymmetricFactors
 from slabmpi.linalg.dense import times_strips, transpose
 from slabmpi.linalg.products import times
 
@@ -54,10 +56,11 @@ class HalvedElements:
     def __init__(self, count: int, faces: int, block: int, dtype: np.dtype) -> None:
         self.count, self.size, self._block, self._dtype = count, faces * block, block, dtype
         self._rows = [slice(face * block, (face + 1) * block) for face in range(faces)]
-        self._strips = [np.empty((count + 1, block, rows.stop), dtype) for rows in self._rows]
-        for strip in self._strips:
-            strip[-1] = 0
-        self.nbytes = sum(strip[:-1].nbytes for strip in self._strips)
+        ends = np.cumsum([block * rows.stop for rows in self._rows])
+        self._entries = np.empty((count + 1, ends[-1]), dtype)
+        self._entries[-1], self.nbytes = 0, self._entries[:-1].nbytes
+        parts = np.split(self._entries, ends[:-1], axis=1)
+        self._strips = [part.reshape(count + 1, block, -1) for part in parts]
 
     def store(self, first: int, matrices: Array) -> None:
         """Of any that are not quite symmetric, it keeps the symmetric part."""
@@ -83,6 +86,9 @@ class HalvedElements:
         return found
 
     def times(self, kinds: slice, vectors: Array, transposed: bool) -> Array:
+        if kernels := kernels_for(self._dtype):  # they take it for some matrix's inverse
+            joined = np.tile(np.arange(self.size) > 0, (len(entries := self._entries[kinds]), 1))
+            return SymmetricFactors(kernels, self.size, self._block, entries, joined).solve(vectors)
         found = np.empty(vectors.shape, np.result_type(self._dtype, vectors))
         return times_strips((strip[kinds] for strip in self._strips), vectors, found)
 

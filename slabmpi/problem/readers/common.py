@@ -103,7 +103,7 @@ def mapped(
     check_length(path, offset + math.prod(shape) * dtype.itemsize)
 
     def read(box: Box) -> Part:
-        return Part(np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[box])
+        return Part(np.memmap(str(path), dtype, "r", offset, shape, "F" if fortran else "C")[box])
 
     return Samples(shape, dtype, read)
 
