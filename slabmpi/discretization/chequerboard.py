@@ -53,12 +53,10 @@ class Block:
     def pattern(self) -> tuple[Argument, ...]:
         """Give the fields of the kernels' Pattern."""
         rows, columns = np.divmod(self._places, self.shape[1])
-        return (
-            self.shape[0],
-            rows.searchsorted(np.arange(self.shape[0] + 1)),
-            columns,
-            self._sources,
-        )
+        starts = rows.searchsorted(np.arange(self.shape[0] + 1))
+        own = [one.tobytes() for one in np.split(columns, starts[1:-1])][: self.shape[0]]
+        order = np.array(sorted(range(len(own)), key=own.__getitem__), np.intp)
+        return self.shape[0], starts, columns, self._sources, order
 
     def _take(self, entries: Array) -> Array:
         return entries.reshape(len(entries), -1).take(self._sources, 1)

@@ -5,7 +5,7 @@
 
 #include <float.h>
 
-#include "kernels.h"
+#include "tiles.h"
 
 enum { CHUNK = 256 / sizeof(number) }; /* columns whose sums stay in registers */
 enum { ITERATED_FROM = 8 }; /* cells in a chunk; fewer would be factorized as soon */
@@ -15,6 +15,7 @@ enum { MOST_STEPS = 60 };   /* of that iteration, which takes 30 where the waves
 typedef struct {
     integer rows;
     const integer *starts, *columns, *sources;
+    const integer *order; /* of the rows, with those that have the same columns together */
 } Pattern;
 
 typedef struct {
@@ -98,6 +99,70 @@ VECTORIZED static void add_product(REAL sign, Pattern pattern, const number *ent
                       left + width <= triangular ? left + width : pattern.rows, left, width);
 }
 
+#ifdef TILES
+
+/* A few rows of a sparse matrix that have the same columns. */
+typedef struct {
+    integer depth;
+    const integer *rows, *columns;
+    const number *factors; /* (depth, HEIGHT) */
+} Band;
+
+INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix result, integer left)
+{
+    for (integer end = padded(result.columns), width; left < end; left += width * LANES) {
+        width = width_for(end - left);
+#pragma GCC unroll 3
+        for (int own = 1; own <= WIDTH; own++) {
+            if (own != width) continue;
+            Tile tile = empty_tile(height, own, own * LANES);
+            for (integer k = 0; k < band.depth; k++)
+                add_to_tile(&tile, band.factors + k * HEIGHT, 1,
+                            row_of(right, band.columns[k]) + left);
+#pragma GCC unroll 4
+            for (int i = 0; i < height; i++) {
+                number *row = row_of(result, band.rows[i]) + left;
+                write_tile(&tile, i, sign, row, row);
+            }
+        }
+    }
+}
+
+TILES static void add_by_bands(REAL sign, Pattern pattern, const number *entries, Matrix right,
+                               Matrix result, integer triangular)
+{
+    const integer *rows = pattern.order, *starts = pattern.starts;
+    for (int height; rows < pattern.order + pattern.rows; rows += height) {
+        const integer depth = starts[*rows + 1] - starts[*rows];
+        const integer *columns = pattern.columns + starts[*rows];
+        number factors[depth + 1][HEIGHT];
+        for (height = 0; height < least(HEIGHT, pattern.order + pattern.rows - rows); height++) {
+            integer start = starts[rows[height]];
+            if (starts[rows[height] + 1] - start != depth) break;
+            if (memcmp(pattern.columns + start, columns, depth * sizeof(integer))) break;
+            for (integer k = 0; k < depth; k++)
+                factors[k][height] = entries[pattern.sources[start + k]];
+        }
+        integer left = least(*rows, triangular) / LANES * LANES;
+#pragma GCC unroll 4
+        for (int own = 1; own <= HEIGHT; own++)
+            if (own == height && depth)
+                add_band(sign, (Band){depth, rows, columns, *factors}, own, right, result, left);
+    }
+}
+
+#else
+#define add_by_bands add_product
+#endif
+
+/* The same as `add_product`, where all nodes of a line have the same red neighbours. */
+static void add_on_lines(REAL sign, Pattern pattern, const number *entries, Matrix right,
+                         Matrix result, integer triangular)
+{
+    (has_small_products() ? add_by_bands : add_product)(sign, pattern, entries, right, result,
+                                                        triangular);
+}
+
 EXPORT integer room_for_cells(const Cells *cells, integer columns)
 {
     const Board *board = cells->board;
@@ -123,9 +188,9 @@ static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, integer
     invert_factors(own, room);
     if (inverse) copy(own.factors, matrix_at(inverse, size, size));
     clear(with_padding(passed));
-    add_product(1, red->from_rest, cell.entries, own.factors, passed, 0);
+    add_on_lines(1, red->from_rest, cell.entries, own.factors, passed, 0);
     transpose(passed, solved);
-    add_product(-1, red->from_rest, cell.entries, solved, rest, black);
+    add_on_lines(-1, red->from_rest, cell.entries, solved, rest, black);
     return largest(solved);
 }
 

@@ -130,6 +130,7 @@ integer room_to_reduce(integer size);
 bool reduce(Matrix tableau, bool inverting, number *room);
 
 /* symmetric.c, for a matrix [[A, B], [Bᵀ, D]] */
+enum { MOST_GROWTH = 32 }; /* of a pivot; half an update errs by its square */
 typedef struct {
     Matrix rows;     /* [A B], with the upper triangle of A; they are overwritten */
     Matrix factors;  /* each pivot's inverse, and to its right that times its rows */

@@ -53,8 +53,9 @@ EXPORT integer room_to_merge(const Merge *merge)
 /* `pairs` (count, 2) number the boxes' maps. The `lefts` may be null. The `growths` are the
  * largest entries of each response and of its probe's solution. */
 EXPORT void merge_boxes(const Merge *merge, integer count, const integer *pairs, number *maps,
-                        const number *probes, integer symmetric, number *merged, number *responses,
-                        number *pivots, number *lefts, double *growths, number *room)
+                        const number *probes, integer symmetric, integer is_last, number *merged,
+                        number *responses, number *pivots, number *lefts, double *growths,
+                        number *room)
 {
     integer size = merge->merged, between = merge->between;
     Matrix tableau = take_aligned(&room, between, between + size + 1);
@@ -69,14 +70,19 @@ EXPORT void merge_boxes(const Merge *merge, integer count, const integer *pairs,
             own[half] = matrix_in(maps, pairs[half], merge->size, merge->size);
             take_shared(merge->halves + half, own[half], pivot, right, left);
         }
+        /* Next to a resonance, a map's errors cancel later only if they are left unsymmetric. */
+        bool halved = symmetric;
+        for (integer j = 0; j < size; j++) halved &= *row_of(left, j) == right.first[j];
         copy(pivot, tableau);
         for (integer i = 0; i < between; i++) row_of(right, i)[size] = probes[i];
         reduce(tableau, false, room);
         growths[k] = largest(part(tableau, 0, between, between, tableau.columns));
         copy(right, matrix_in(responses, k, between, size));
-        multiply(1, PLAIN, left, right, false, result);
+        halved &= growths[k] <= MOST_GROWTH;
+        (halved ? multiply_lower : multiply)(1, PLAIN, left, right, false, result);
         for (int half = 0; half < 2; half++) add_outer(merge->halves + half, own[half], result);
-        if (symmetric) keep_symmetric_part(result);
+        if (halved) mirror(result);
+        if (symmetric && is_last && !halved) keep_symmetric_part(result);
     }
 }
 

@@ -5,7 +5,6 @@
 
 #include "kernels.h"
 
-static const double MOST_GROWTH = 32; /* of a pivot; half an update errs by its square */
 static const REAL MOST_CONDITION = 64; /* of a pivot whose inverse may stand in for a solve */
 static const REAL MOST_MULTIPLIER = 8; /* within a pivot whose diagonal is taken as it comes */
 enum { PANEL = 128 };                  /* rows that repay packing all those before them */

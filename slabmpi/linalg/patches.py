@@ -82,12 +82,15 @@ class Merge:
                 values[half.boxes][..., rows, :] = outer[..., place, :]
         return values
 
-    def condense(self, maps: Array, left: bool, symmetric: bool) -> tuple[Array, "Joint", float]:
-        """The merged boxes' maps, or their `symmetric` part; what remains of the merge, with or
-        without its `left`; and how much it amplifies."""
+    def condense(
+        self, maps: Array, left: bool, symmetric: bool, is_last: bool
+    ) -> tuple[Array, "Joint", float]:
+        """The merged boxes' maps; what remains of the merge, with or without its `left`; and how
+        much it amplifies. The last maps of `symmetric` equations are made exactly so: symmetric
+        factors would not see the rest, and every solve would need a correction."""
         low, high = (half.of(maps)[..., half.shared, half.shared] for half in self._halves)
         if kernels := kernels_for(maps.dtype):
-            return self._by_kernels(kernels, maps, _probe(low, high), left, symmetric)
+            return self._by_kernels(kernels, maps, _probe(low, high), left, symmetric, is_last)
         pivot = -(low + high)
         right = np.empty((*pivot.shape[:-1], self._size + 1), maps.dtype)
         right[..., -1] = _probe(low, high)
@@ -107,10 +110,11 @@ class Merge:
                     target = merged[..., row_places, column_places]
                     target += part[..., rows, columns]
         joint = Joint(response, pivot, lower if left else np.empty(0))
-        return symmetric_part(merged) if symmetric else merged, joint, largest(solved)
+        merged = symmetric_part(merged) if symmetric and is_last else merged
+        return merged, joint, largest(solved)
 
     def _by_kernels(
-        self, kernels: Kernels, maps: Array, probes: Array, left: bool, symmetric: bool
+        self, kernels: Kernels, maps: Array, probes: Array, left: bool, *flags: bool
     ) -> tuple[Array, "Joint", float]:
         pairs = self._pairs(maps.shape[:-2])
         boxes, size, between = pairs.shape[:-1], self._size, self.between
@@ -119,7 +123,7 @@ class Merge:
         given = (np.ascontiguousarray(one, maps.dtype) for one in (maps, probes))
         growths, room = np.empty(boxes), kernels.room(kernels.call("room_to_merge", self._compiled))
         found = merged, *joint[:2], joint[2] if left else None, growths
-        arguments = prod(boxes), pairs, *given, symmetric, *found, room
+        arguments = prod(boxes), pairs, *given, *flags, *found, room
         kernels.call("merge_boxes", self._compiled, *arguments)
         return merged, Joint(*joint), largest(growths)
 
@@ -203,9 +207,8 @@ class Patches:
         """
         maps = _boxed(maps, self._cells if len(maps) > 1 else (1,) * len(self._cells))
         for merge in self._merges:
-            # Symmetric factors would not see the rest, and every solve would need a correction.
             is_last = merge is self._merges[-1]
-            maps, joint, growth = merge.condense(maps, loads and not symmetric, symmetric & is_last)
+            maps, joint, growth = merge.condense(maps, loads and not symmetric, symmetric, is_last)
             self.growth = max(self.growth, growth)
             self._joints.append(joint)
         return _listed(maps)
