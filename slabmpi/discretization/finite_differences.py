@@ -20,7 +20,7 @@ from slabmpi.discretization.coefficients import (
 from slabmpi.discretization.geometry import Frame, Tensor, inverse
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium, is_symmetric
-from slabmpi.discretization.scheme import FaceFlux, FaceKey, Keep, Samples
+from slabmpi.discretization.scheme import Deltas, FaceFlux, FaceKey, Keep, Samples, written_out
 from slabmpi.discretization.vertex import VertexScheme
 from slabmpi.discretization.vertex_means import Corner, hat_means
 from slabmpi.linalg.matrix import StencilMatrix
@@ -139,13 +139,13 @@ class FiniteDifferences(VertexScheme):
         return self._reaction
 
     def outflow(
-        self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
+        self, values: Array, source: Array, deltas: Deltas | None, faces: Mapping[FaceKey, FaceFlux]
     ) -> dict[FaceKey, Array]:
         """A vertex's balance gives its flux. Where faces with given values meet, each takes the
         terms along its own normal, and an equal part of the rest."""
         grid, outer = self.grid, self.grid.outer_faces()
         held, rest = np.zeros((grid.dimension, *grid.shape, 1), bool), self._reaction[..., None]
-        rest = (rest * values - source) * self.volumes()[..., None]
+        rest = (rest * values - written_out(source, deltas)) * self.volumes()[..., None]
         bared = faces.get(EXCLUDED)
         rest = rest - bared.flux if bared else rest
         for (axis, side), (fixed, flux) in ((key, faces[key]) for key in outer if key in faces):

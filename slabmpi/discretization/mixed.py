@@ -23,7 +23,15 @@ from slabmpi.discretization.medium import Medium
 from slabmpi.discretization.mixed_capacity import RoughCapacity
 from slabmpi.discretization.mixed_cell import MixedCell, mixed_cell_of
 from slabmpi.discretization.mixed_terms import Terms
-from slabmpi.discretization.scheme import CondensedLoad, Delta, FaceFlux, FaceKey, Neighbours, delta
+from slabmpi.discretization.scheme import (
+    CondensedLoad,
+    Delta,
+    Deltas,
+    FaceFlux,
+    FaceKey,
+    Neighbours,
+    delta,
+)
 from slabmpi.discretization.spectral import Assembler, SpectralScheme
 from slabmpi.integration import Integrand, Moments, legendre
 from slabmpi.linalg.products import times
@@ -260,7 +268,7 @@ class Mixed(SpectralScheme):
         return values
 
     def outflow(
-        self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
+        self, values: Array, source: Array, deltas: Deltas | None, faces: Mapping[FaceKey, FaceFlux]
     ) -> dict[FaceKey, Array]:
         values, found = values.reshape(-1, values.shape[-1]), dict[FaceKey, Array]()
         listed = np.zeros(prod(self.grid.cells), int)

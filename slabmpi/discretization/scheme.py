@@ -48,6 +48,11 @@ class Deltas(NamedTuple):
     values: Array  # (1 + those few, columns); the first row is zero
 
 
+def written_out(source: Array, deltas: Deltas | None) -> Array:
+    """Give the sum of the two, which broadcasts to (*grid.shape, columns)."""
+    return source + deltas.values[deltas.rows] if deltas else source
+
+
 class CondensedLoad(NamedTuple):
     rows: Array  # the right-hand side, (sites, block, columns)
     inner: list[list[Array]]  # whatever else the scheme needs to give the values at all nodes
@@ -113,7 +118,6 @@ class Scheme(ABC):
     keeps_symmetry: ClassVar[bool] = True  # a self-adjoint equation gives a symmetric matrix
     conserves: ClassVar[bool] = False  # it has `outflow`
     has_weak_form: ClassVar[bool] = False  # its error is estimated by a residual, not a second grid
-    takes_deltas: ClassVar[bool] = False  # `load` does, and `outflow` needs no source
     leaks: ClassVar[bool] = False  # across the field lines of a strongly anisotropic diffusion
     thinnest_slab: ClassVar[int]  # in cells, for the transfer blocks to be smooth
     layer_nodes: ClassVar[int]  # where a layer damps, to keep the grid's reflection near 1e-4
@@ -293,7 +297,7 @@ class Scheme(ABC):
         return values
 
     def outflow(
-        self, values: Array, source: Array, faces: Mapping[FaceKey, FaceFlux]
+        self, values: Array, source: Array, deltas: Deltas | None, faces: Mapping[FaceKey, FaceFlux]
     ) -> dict[FaceKey, Array]:
         """Give this slab's share (columns,) of the flux through each outer face, and through the
         bared ones if `faces` has them, from the discrete equations. A face that fixes no node may

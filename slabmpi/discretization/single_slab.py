@@ -14,7 +14,14 @@ from slabmpi.discretization.boundary import Face
 from slabmpi.discretization.geometry import Frame
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.medium import Medium
-from slabmpi.discretization.scheme import CondensedLoad, Deltas, FaceKey, Keep, scheme_of
+from slabmpi.discretization.scheme import (
+    CondensedLoad,
+    Deltas,
+    FaceKey,
+    Keep,
+    scheme_of,
+    written_out,
+)
 from slabmpi.discretization.survey import Survey
 from slabmpi.linalg.matrix import HeldMatrix, StoredMatrix
 from slabmpi.problem import EXCLUDED, Field, Problem, parts_of
@@ -35,7 +42,7 @@ class Data(NamedTuple):
 
     @property
     def whole_source(self) -> Array:
-        return self.source + self.deltas.values[self.deltas.rows] if self.deltas else self.source
+        return written_out(self.source, self.deltas)
 
     @classmethod
     def joined(cls, parts: list["Data"]) -> "Data":
@@ -184,8 +191,7 @@ class SingleSlab:
         ]
         sources = problem.equation.source[columns]
         data = Data(self._densities(sources, time), faces, None, self._deltas(sources, time))
-        apart = self.scheme.takes_deltas and not problem.time
-        return data if apart else Data(data.whole_source, faces)
+        return Data(data.whole_source, faces) if problem.time else data
 
     def zero_data(self, columns: int, dtype: np.dtype) -> Data:
         faces = [np.zeros((*face.alpha.shape, columns), dtype) for face in self.faces.values()]
@@ -299,7 +305,7 @@ class SingleSlab:
         """This slab's share (d, 2, columns) of the fluxes through the domain's faces, with a row
         more for those of any holes. `values` is the solution for the data."""
         known = {f.key: f.flux(given, values) for f, given in zip(self.faces.values(), data.faces)}
-        found = self.scheme.outflow(values, data.source, known)
+        found = self.scheme.outflow(values, data.source, data.deltas, known)
         total = np.zeros(
             (self.grid.dimension + bool(self.grid.holes), 2, values.shape[-1]), complex
         )

@@ -63,7 +63,7 @@ class Group(NamedTuple):
 class SpectralScheme(Scheme):
     """`along` (order - 2,) are the weights of a face's rows along a unit side."""
 
-    has_weak_form, takes_deltas, thinnest_slab = True, True, 1
+    has_weak_form, thinnest_slab = True, 1
     remedy = remedy_for_jumps = "raise discretization.order or discretization.cells"
     _weighs_loads: bool  # a row inside a cell is an integral, and not a value at its node
 

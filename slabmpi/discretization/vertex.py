@@ -21,6 +21,7 @@ from slabmpi.discretization.scheme import (
     Neighbours,
     Scheme,
     delta,
+    written_out,
 )
 from slabmpi.discretization.tails import weighted_norms
 from slabmpi.discretization.vertex_means import VertexMeans
@@ -119,8 +120,8 @@ class VertexScheme(Scheme):
         dtype: np.dtype,
         transposed: bool,
     ) -> CondensedLoad:
-        assert deltas is residual is None  # the error is estimated by a second solve
-        loads = np.multiply(source, self.volumes()[..., None], dtype=dtype)
+        assert residual is None  # the error is estimated by a second solve
+        loads = np.multiply(written_out(source, deltas), self.volumes()[..., None], dtype=dtype)
         return CondensedLoad(self.by_site(loads), [])
 
     def outer_values(self, values: Array) -> Array:

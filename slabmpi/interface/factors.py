@@ -32,7 +32,7 @@ class LocalFactors:
         self.are_needed = self.keep or strategy != strategy.in_full_precision()
         self.alive: dict[int, DoubleSlab] = {}
         self.gains: dict[int, float] = {}  # by double slab, if there are waves
-        self.most_bytes = 0  # that were alive at once
+        self._most_bytes = 0
         self._error = self._rounding = 0.0  # the largest so far
         self._growth = Growth()
         self._matrices: dict[int, StoredMatrix] = {}  # by single slab
@@ -76,11 +76,15 @@ class LocalFactors:
             self.alive[double] = slab
             self._error = max(self._error, slab.solver.error)
             self._rounding = max(self._rounding, slab.solver.rounding)
-            held = sum(one.solver.nbytes for one in self.alive.values())
-            held += sum(one.nbytes for one in self._matrices.values())
-            held += sum(one.nbytes for one in slabs.singles.values())
-            self.most_bytes = max(self.most_bytes, held)
+            self._most_bytes = self.most_bytes
         return rules.judge_gain(self.gains.get(double, 0), width, slabs.survey) if sides else None
+
+    @property
+    def most_bytes(self) -> int:
+        """That were alive at once."""
+        held = sum(one.solver.nbytes for one in self.alive.values())
+        held += sum(one.nbytes for one in self._matrices.values())
+        return max(self._most_bytes, held + sum(one.nbytes for one in self._slabs.singles.values()))
 
     def _matrix(self, index: int) -> StoredMatrix:
         if index not in self._matrices:
@@ -132,6 +136,7 @@ class LocalFactors:
 
     def release(self) -> None:
         """Free all factors now, whoever still holds this object."""
+        self._most_bytes = self.most_bytes
         while self.alive:
             self.alive.popitem()[1].release()
         for single in self._slabs.singles.values():

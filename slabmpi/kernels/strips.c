@@ -72,6 +72,19 @@ EXPORT void solve_strips(const StripStack *stack, integer count, integer columns
     }
 }
 
+/* From symmetric matrices in strips, each with a `step` of entries, copy some square blocks. Their
+ * `places` are the matrix, and the row and the column among its blocks. */
+EXPORT void take_blocks(number *entries, integer step, integer strip, integer count,
+                        const integer (*places)[3], number *blocks)
+{
+    for (integer k = 0; k < count; k++) {
+        integer top = places[k][1] * strip, left = places[k][2] * strip, first = least(top, left);
+        Strips strips = {entries + places[k][0] * step, most(top, left) + strip, strip, NULL};
+        Matrix block = part(strip_of(strips, most(top, left)), 0, strip, first, first + strip);
+        (top < left ? transpose : copy)(block, matrix_in(blocks, k, strip, strip));
+    }
+}
+
 /* For stacks of matrices [[A, B], [Bᵀ, D]], overwrite D with D - BᵀA⁻¹B, and write A⁻¹B, its
  * largest entries, and any `factors` of A. With a `step` of zero, all have the same B. */
 EXPORT void condense_stack(integer count, integer size, integer border, number *squares,

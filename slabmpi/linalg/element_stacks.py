@@ -78,6 +78,11 @@ class HalvedElements:
 
     def blocks(self, kinds: Array, rows: Array, columns: Array) -> Array:
         found = np.empty((len(kinds), self._block, self._block), self._dtype)
+        if kernels := kernels_for(self._dtype):
+            places = np.array([kinds % (self.count + 1), rows, columns], np.intp).T.copy()
+            stack = self._entries, self._entries.shape[1], self._block
+            kernels.call("take_blocks", *stack, len(found), places, found)
+            return found
         for face, strip in enumerate(self._strips):
             by_face = strip.reshape(len(strip), self._block, face + 1, self._block)
             low, high = (rows == face) & (columns <= face), (columns == face) & (rows < face)

@@ -140,7 +140,7 @@ class SlabSolver:
 
     @property
     def nbytes(self) -> int:
-        return self.factors.nbytes
+        return self.factors.nbytes + sum(one.nbytes for kept in self._kept.values() for one in kept)
 
     def release(self) -> None:
         """Free all that is large, whoever still holds this object."""

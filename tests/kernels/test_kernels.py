@@ -65,7 +65,7 @@ def test_large_fronts_on_any_number_of_threads(twins, monkeypatch, dtype, symmet
     schedule = layout_of(box).schedule
     factors, port = dissect(matrix, schedule, np.dtype(dtype)), schedule.unknowns
     square = matrix.to_sparse()[port.sites][:, port.sites]
-    for columns, transposed in [(1, False), (3, True), (9, False), (9, True)]:
+    for columns, transposed in [(1, False), (3, True), (9, False), (9, True), (131, True)]:
         known = draw(random, own, len(port.sites), columns)
         load = (square.T if transposed else square) @ known
         found = factors.solve(load[:, None], port, port, transposed)[:, 0]

@@ -95,7 +95,7 @@ def test_two_slabs_of_cells_and_an_absorbing_end(across, block, types, columns, 
 
 @pytest.mark.parametrize("types", [(float, float), (float, complex), (complex, complex)])
 @pytest.mark.parametrize("seed", range(3))
-def test_halves_of_symmetric_cells(types, seed):
+def test_halves_of_symmetric_cells(twins, types, seed):
     random = np.random.default_rng(seed)
     lattice = Lattice(Stencil(2, HALVED_FROM, staggered=True), (2, 2), (False, seed == 1))
     matrix, dense = by_cells(lattice, random, *types, symmetric=True)
