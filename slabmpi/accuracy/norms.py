@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, outer
+from slabmpi.arrays import Array, column_sizes, outer
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.tails import weighted_norms
 from slabmpi.integration import legendre
@@ -115,27 +115,27 @@ class Norms:
 
     def local(self) -> list[Finding]:
         """What the cells cannot hold of each solution."""
-        singles = self._slabs.singles
-        found = {
-            i: singles[i].scheme.local_error(self._volume[i], weights)
-            for i, weights in self._weights.items()
-        }
-        self._sizes = self._joined(norms for _, norms in found.values())
-        total, sizes = np.zeros(self._count), np.where(self._sizes > 0, self._sizes, 1)
-        worst: list[tuple[float, tuple[float, ...]]] = [(0.0, ())] * self._count
-        for index, (errors, _) in found.items():
-            edges = singles[index].grid.edges()
-            centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
-            volumes = outer(map(_lengths, edges, self._bounds))
-            volumes = volumes * self._domain.measure(centres)
-            squares = np.sum((errors / sizes) ** 2, axis=0)
-            squares = (squares * volumes[..., None]).reshape(-1, self._count)
-            total += squares.sum(axis=0)
-            cells = np.unravel_index(squares.argmax(axis=0), volumes.shape)
-            at = zip(*(line.ravel()[i].tolist() for line, i in zip(centres, cells)))
-            worst = list(map(max, worst, zip(squares.max(axis=0).tolist(), at)))
-        places = [max(each)[1] for each in zip(*self._team.gather(worst))]
-        return list(map(Finding, np.sqrt(self._team.sum(total)).tolist(), places))
+        found = [self._local_on(index) for index in self._slabs.kept]
+        self._sizes = self._joined(norms for norms, _, _ in found)
+        errors = self._joined(errors for _, errors, _ in found)
+        errors = errors / np.where(self._sizes > 0, self._sizes, 1)
+        worst = list(map(max, zip([Finding()] * self._count, *(each for _, _, each in found))))
+        places = [max(each).place for each in zip(*self._team.gather(worst))]
+        return list(map(Finding, errors.tolist(), places))
+
+    def _local_on(self, index: int) -> tuple[Array, Array, list[Finding]]:
+        """Give the norms of the solutions and of their errors on one slab, and the worst cells."""
+        single = self._slabs.singles[index]
+        errors, norms = single.scheme.local_error(self._volume[index], self._weights[index])
+        edges, unit = single.grid.edges(), column_sizes(errors)
+        centres = np.ix_(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
+        volumes = outer(map(_lengths, edges, self._bounds)) * self._domain.measure(centres)
+        squares = np.sum((errors / np.where(unit > 0, unit, 1)) ** 2, axis=0)
+        squares = (squares * volumes[..., None]).reshape(-1, self._count)
+        cells = np.unravel_index(squares.argmax(axis=0), volumes.shape)
+        at = zip(*(line.ravel()[i].tolist() for line, i in zip(centres, cells)))
+        worst = list(map(Finding, (unit * np.sqrt(squares.max(axis=0))).tolist(), at))
+        return norms, unit * np.sqrt(squares.sum(axis=0)), worst
 
 
 def difference(

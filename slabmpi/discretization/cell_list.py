@@ -115,11 +115,11 @@ def interleaved(values: Array, dimension: int) -> Array:
 
 def add_up(values: Array) -> Array:
     """From (*cells, *nodes) to the grid's nodes, with the sum where cells meet."""
-    values, kinds = interleaved(values, values.ndim // 2), []
+    values = interleaved(values, values.ndim // 2)
     cells, nodes = values.shape[::2], values.shape[1::2]
     total = np.zeros([count * (n - 1) + 1 for count, n in zip(cells, nodes)], values.dtype)
-    for n in nodes:  # all nodes of a cell but the last, and then the last
-        kinds.append([(np.s_[:-1], np.s_[:-1]), (np.s_[-1:], np.s_[n - 1 :: max(n - 1, 1)])])
+    # Along each axis, all nodes of a cell but the last, and then the last.
+    kinds = ([(np.s_[:-1], np.s_[:-1]), (np.s_[-1:], np.s_[n - 1 :: n - 1 or 1])] for n in nodes)
     for chosen in product(*kinds):
         own = values[*(part for which, _ in chosen for part in (slice(None), which))]
         target = total[*(place for _, place in chosen)].reshape(own.shape)

@@ -128,7 +128,7 @@ def _add_by_kernels(
         kernels.call("add_term", compiled, share.start, share.stop, room)
 
     entries = size * given.shape[-1]
-    shared = len(shares(len(cells) >> len(trial), entries)) > 1
+    shared = len(shares(len(cells) // 2 ** len(trial), entries)) > 1  # if each set would be
     for chosen in _apart(cells, corners.shape) if shared else [np.arange(len(cells))]:
         own = lanes.cell_fields(given, term.nodes, corners.take(cells[chosen]))
         compiled = structure(*own, *points, *transforms, chosen, *rest)

@@ -85,7 +85,8 @@ def _by_kernels(
         line[len(basis) - 1 : -1 : len(basis) - 1] = 0.5
     sums = np.empty((2 * len(shape) + 1, *corners.shape, columns))
     cells = lanes.cell_fields(values, nodes, corners)
-    compiled = structure(*cells, matrices, weights * outer(halves), sums[0].size, sums)
+    weights = np.multiply(weights, outer(halves), dtype=float, order="C")
+    compiled = structure(*cells, matrices, weights, sums[0].size, sums)
 
     def of(share: slice) -> None:
         room = kernels.room(kernels.call("room_for_tails", compiled))
