@@ -51,7 +51,7 @@ class Limits(NamedTuple):
     no_contraction: float = 0.5  # rounding has taken over
     local_accuracy: float = 1e-11  # what local solves can be trusted to, relative to the solution
     local_share: float = 0.02  # of the residual that is aimed at, which their errors may take
-    first_local_share: float = 1e-3  # of the tolerance, for f̂, whose error a pass cannot see
+    first_local_share: float = 1e-3  # of the tolerance, for f̂, if a further pass would be dear
     error_allowance: float = 1e3  # the factor by which the error may exceed the tolerance,
     strict_allowance: float = 30  # and that where S is ill conditioned but the problem benign
     underflow: float = 1e-290  # a lesser load, as in the tail of a pulse, has no digits to spare

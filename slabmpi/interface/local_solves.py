@@ -1,6 +1,7 @@
 """Local solves on all of a rank's double slabs, for given data and given traces."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -64,12 +65,15 @@ class LocalSolves:
             return data._replace(faces=rest.faces, residual=rest.residual)
         return data.map(convert)
 
-    def reduce(self, double: int, slab: DoubleSlab) -> None:
-        """Find one interface's part of f̂ now, while its factors are at hand. Not collective."""
+    def reduce(self, double: int, slab: DoubleSlab, kept: bool = False) -> None:
+        """Find one interface's part of f̂ now, while its factors are at hand. If they are `kept`,
+        a further pass can make up for its error. Not collective."""
         zeros = [np.zeros((self._slabs.size, len(self._slack)), self._slabs.work_type)] * len(
             slab.sides
         )
-        accuracy = self._accuracy * LIMITS.first_local_share / LIMITS.local_share
+        accuracy = self._accuracy
+        if not (kept and self._slabs.settings.refine):
+            accuracy *= LIMITS.first_local_share / LIMITS.local_share
         accuracy = 1.0 if is_single(slab.solver.dtype) else accuracy  # the first pass is no better
         self._reduced[double] = self._solve(double, slab, zeros, accuracy)
         self._means[double] = np.abs(self._values[double]).mean(axis=(0, 1))
@@ -78,7 +82,8 @@ class LocalSolves:
 
     def reduce_all(self, factors: LocalFactors) -> ReducedLoad:
         traces, owned = self._slabs.zero_traces(len(self._slack)), self._slabs.chain.owned
-        self._on_each(factors, [j for j in owned if j not in self._reduced], self.reduce)
+        missing = [double for double in owned if double not in self._reduced]
+        self._on_each(factors, missing, partial(self.reduce, kept=factors.keep))
         for row, double in zip(traces, owned):
             row[:] = self._reduced[double]
         return self._with_scales(traces)

@@ -7,7 +7,7 @@
 enum { ASKED_AT_ONCE = 1 << 16 }; /* bytes */
 enum { ASKED_UP_TO = 48 };        /* columns; with more, the flops hide the wait */
 
-/* Sites at which a sweep takes or gives `values` (sites, block, columns). */
+/* Sites at which a sweep takes or gives some columns of `values` (sites, block, stride). */
 typedef struct {
     const int *rows;     /* for each site of each separator, its row in `values`, or -1 */
     const bool *reached; /* for each box, whether it holds such a site */
@@ -16,7 +16,7 @@ typedef struct {
 
 typedef struct {
     Factors factors;
-    integer columns, transposed;
+    integer columns, stride, transposed;
     integer share; /* of the room, for each thread */
     Port source, target;
     number *solved;  /* (unknowns, columns): each separator's solution while its border is zero, */
@@ -85,36 +85,47 @@ INLINE void finish(Task *task, Work *work)
 }
 
 /* Copy the numbers of one site. Often there is just one, which a call would take far longer for. */
-INLINE void copy_site(const number *from, number *to, integer width)
+INLINE void copy_site(Matrix from, Matrix to)
 {
-    if (width == 1)
-        *to = *from;
-    else if (width == 2)
-        to[0] = from[0], to[1] = from[1];
+    integer count = from.rows * from.columns;
+    if (from.stride != to.stride)
+        copy(from, to);
+    else if (count == 1)
+        *to.first = *from.first;
+    else if (count == 2)
+        to.first[0] = from.first[0], to.first[1] = from.first[1];
     else
-        memcpy(to, from, width * sizeof(number));
+        memcpy(to.first, from.first, count * sizeof(number));
+}
+
+INLINE Matrix site_in(const Sweep *sweep, const Port *port, integer row)
+{
+    integer block = sweep->factors.block, stride = sweep->stride;
+    return (Matrix){port->values + row * block * stride, block, sweep->columns, stride};
 }
 
 /* Copy a separator's share of the source to its load, and say whether any of it is not zero. */
 static bool take_load(const Task *task, Matrix load)
 {
     const Port *source = &task->sweep->source;
-    integer block = task->sweep->factors.block, width = block * load.columns;
+    integer block = task->sweep->factors.block;
     const int *rows = source->rows + first_unknown(task) / block;
     for (integer site = 0; site * block < load.rows; site++)
         if (rows[site] >= 0)
-            copy_site(source->values + rows[site] * width, load.first + site * width, width);
+            copy_site(site_in(task->sweep, source, rows[site]),
+                      rows_of(load, site * block, (site + 1) * block));
     return !is_zero(load);
 }
 
 static void give_values(const Task *task, Matrix values)
 {
     const Port *target = &task->sweep->target;
-    integer block = task->sweep->factors.block, width = block * values.columns;
+    integer block = task->sweep->factors.block;
     const int *rows = target->rows + first_unknown(task) / block;
     for (integer site = 0; site * block < values.rows; site++)
         if (rows[site] >= 0)
-            copy_site(values.first + site * width, target->values + rows[site] * width, width);
+            copy_site(rows_of(values, site * block, (site + 1) * block),
+                      site_in(task->sweep, target, rows[site]));
 }
 
 VECTORIZED static void add_to_parent(const Task *task)

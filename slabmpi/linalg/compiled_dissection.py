@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -84,27 +85,25 @@ class CompiledDissection:
 
     def solve(self, load: Array, source: Port, target: Port, transposed: bool = False) -> Array:
         """The solution at the target's sites for a load (sites, block, columns) at the source's."""
-        tree, rows, columns = self._tree, len(target.sites), load.shape[-1]
-        assert load.shape[:-1] == (len(source.sites), tree.block)
-        if not tree.boxes:
-            return np.zeros((rows, tree.block, columns), self.dtype)
-        ports = tree.port(self._schedule.adopt(source)), tree.port(self._schedule.adopt(target))
-        sweep, threads = partial(self._sweep, ports, rows, transposed), self._threads(columns)
-        if threads == 1 or columns * self.dtype.itemsize < threads * THREAD_ROW:
-            return sweep(load)
-        return np.concatenate(list(in_threads(sweep, np.array_split(load, threads, -1))), -1)
-
-    def _sweep(
-        self, ports: tuple[tuple[Array, Array], ...], rows: int, transposed: bool, load: Array
-    ) -> Array:
         kernels, tree, columns = self._kernels, self._tree, load.shape[-1]
+        assert load.shape[:-1] == (len(source.sites), tree.block)
         load = np.ascontiguousarray(load, self.dtype)
-        result = np.zeros((rows, tree.block, columns), self.dtype)
-        ends = *ports[0], load, *ports[1], result
-        solved = kernels.room(tree.unknowns * columns), np.zeros(tree.boxes, bool)
-        threads, share = self._threads(columns), self._room * columns
+        result = np.zeros((len(target.sites), tree.block, columns), self.dtype)
+        if not tree.boxes:
+            return result
+        taken, given = (tree.port(self._schedule.adopt(port)) for port in (source, target))
         transposed = transposed and not self._symmetric
-        sweep = Structures()(*self._factors, columns, transposed, share, *ends, *solved)
+
+        def sweep(run: tuple[int, int]) -> None:
+            first, count = run[0], run[1] - run[0]
+            ports = *taken, load.ravel()[first:], *given, result.ravel()[first:]
+            solved = kernels.room(tree.unknowns * count), np.zeros(tree.boxes, bool)
+            threads, share = self._threads(count), self._room * count
+            own = Structures()(*self._factors, count, columns, transposed, share, *ports, *solved)
+            kernels.call("sweep_tree", own, tree.root[0], threads, kernels.room(threads * share))
+
+        parts = self._threads(columns)
+        parts = parts if columns * self.dtype.itemsize >= parts * THREAD_ROW else 1
         with own_threads():
-            kernels.call("sweep_tree", sweep, tree.root[0], threads, kernels.room(threads * share))
+            list(in_threads(sweep, list(pairwise(columns * k // parts for k in range(parts + 1)))))
         return result

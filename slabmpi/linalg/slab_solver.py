@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slabmpi.arrays import Array, column_sizes
+from slabmpi.arrays import Array, column_sizes, in_parts
 from slabmpi.kernels import kernels_for
 from slabmpi.linalg.boxes import Box, Side
 from slabmpi.linalg.compiled_dissection import CompiledDissection
@@ -159,10 +159,13 @@ class SlabSolver:
         """
         sites, error, previous = self._unknowns.sites, self.error, np.inf
         for _ in range(MOST_CORRECTIONS if len(sites) else 0):
-            left = load - (self.matrix.product(values, transposed) if values.any() else values)
-            correction = self._solve(left[sites], transposed)
-            values[sites] += correction
-            change = float((_column_sizes(correction) / _column_sizes(values)).max())
+            if in_parts(values).any():
+                left = load - self.matrix.product(values, transposed)
+                values[sites] += (correction := self._solve(left[sites], transposed))
+                change = float((_column_sizes(correction) / _column_sizes(values)).max())
+            else:
+                left = load[sites].astype(values.dtype, copy=False)
+                values[sites], change = self._solve(left, transposed), 1.0
             error = max(error, change / previous)
             if not 4 * error * change > accuracy or change > previous / 2:
                 break
