@@ -77,7 +77,7 @@ VECTORIZED static void sum_group(const Tails *t, const Group *group, Ahead ahead
             Lanes *done = found;
             found = spare, spare = done;
         }
-        for (integer before = 0; before < size; before += 2 * step) /* the last, and those before */
+        for (integer before = 0; before < size; before += 2 * step) /* the last, then the rest */
             for (integer i = before; i < before + step; i++)
                 for (int m = 0; m < 2; m++)
                     add_product(squares + m, found + i + m * step, found + i + m * step);
