@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cython_blas
 
 from slabmpi.arrays import Array
-from slabmpi.kernels.build import FOLDER, library_name
+from slabmpi.kernels.build import FOLDER, INSTRUCTIONS, library_name
 
 LETTERS = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
 CACHE_LINE = 64  # bytes
@@ -26,9 +26,9 @@ class Kernels:
 
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype, letter = dtype, LETTERS[dtype.name]
-        self._library = ctypes.CDLL(str(FOLDER / library_name(letter)))
+        self._library = _library(letter, width := vector_bytes())
         self.call("use_blas", _blas(f"{letter}gemm"))
-        self.has_small_products = bool(self.call("has_small_products"))
+        self.has_small_products = width > min(INSTRUCTIONS)
 
     def call(self, name: str, *arguments: Argument) -> int:
         function = getattr(self._library, name)
@@ -43,6 +43,15 @@ class Kernels:
     def room(self, count: int) -> Array:
         """Give so many numbers of workspace."""
         return aligned(count, self.dtype)
+
+
+def vector_bytes() -> int:
+    """Give the size of this processor's vectors. Raises OSError if the kernels are not there."""
+    return min(int(_library("d", min(INSTRUCTIONS)).widest_vector()), max(INSTRUCTIONS))
+
+
+def _library(letter: str, width: int) -> ctypes.CDLL:
+    return ctypes.CDLL(str(FOLDER / library_name(letter, width)))
 
 
 def aligned(count: int, dtype: np.dtype) -> Array:

@@ -88,7 +88,7 @@ INLINE void add_chunk(REAL sign, Pattern pattern, const number *entries, Matrix 
 
 /* The result's rows must be aligned, for the rest of their last cache line is written too. Its
  * first so many columns are wanted only down to the diagonal. */
-VECTORIZED static void add_product(REAL sign, Pattern pattern, const number *entries, Matrix right,
+static void add_product(REAL sign, Pattern pattern, const number *entries, Matrix right,
                                    Matrix result, integer triangular)
 {
     integer left = 0, end = padded(result.columns);
@@ -98,8 +98,6 @@ VECTORIZED static void add_product(REAL sign, Pattern pattern, const number *ent
             add_chunk(sign, pattern, entries, right, result,
                       left + width <= triangular ? left + width : pattern.rows, left, width);
 }
-
-#ifdef TILES
 
 /* A few rows of a sparse matrix that have the same columns. */
 typedef struct {
@@ -119,7 +117,7 @@ INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix resu
             for (integer k = 0; k < band.depth; k++)
                 add_to_tile(&tile, band.factors + k * HEIGHT, 1,
                             row_of(right, band.columns[k]) + left);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
             for (int i = 0; i < height; i++) {
                 number *row = row_of(result, band.rows[i]) + left;
                 write_tile(&tile, i, sign, row, row);
@@ -128,7 +126,7 @@ INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix resu
     }
 }
 
-TILES static void add_by_bands(REAL sign, Pattern pattern, const number *entries, Matrix right,
+static void add_by_bands(REAL sign, Pattern pattern, const number *entries, Matrix right,
                                Matrix result, integer triangular)
 {
     const integer *rows = pattern.order, *starts = pattern.starts;
@@ -144,23 +142,18 @@ TILES static void add_by_bands(REAL sign, Pattern pattern, const number *entries
                 factors[k][height] = entries[pattern.sources[start + k]];
         }
         integer left = least(*rows, triangular) / LANES * LANES;
-#pragma GCC unroll 4
+#pragma GCC unroll 8
         for (int own = 1; own <= HEIGHT; own++)
             if (own == height && depth)
                 add_band(sign, (Band){depth, rows, columns, *factors}, own, right, result, left);
     }
 }
 
-#else
-#define add_by_bands add_product
-#endif
-
 /* The same as `add_product`, where all nodes of a line have the same red neighbours. */
 static void add_on_lines(REAL sign, Pattern pattern, const number *entries, Matrix right,
                          Matrix result, integer triangular)
 {
-    (has_small_products() ? add_by_bands : add_product)(sign, pattern, entries, right, result,
-                                                        triangular);
+    (HAS_TILES ? add_by_bands : add_product)(sign, pattern, entries, right, result, triangular);
 }
 
 EXPORT integer room_for_cells(const Cells *cells, integer columns)
@@ -243,7 +236,7 @@ typedef REAL Chunk[CHUNK];
 
 /* Conjugate gradients on each real column, preconditioned by its own diagonal. Gives false if a
  * matrix is not positive definite, or nearly so. */
-VECTORIZED static bool iterate(Pattern within, const number *entries, Chunk *restrict diagonal,
+static bool iterate(Pattern within, const number *entries, Chunk *restrict diagonal,
                                Chunk *restrict residual, Chunk *restrict solution, Chunk *room)
 {
     integer size = within.rows;

@@ -53,7 +53,7 @@ INLINE void transpose_tile(const number *from, integer stride, number *to, integ
             transpose_four(from + i * stride + j, stride, to + j * other + i, other);
 }
 
-VECTORIZED void transpose(Matrix from, Matrix to)
+void transpose(Matrix from, Matrix to)
 {
     if (least(from.rows, from.columns) < TILE) {
         for (integer i = 0; i < from.rows; i++)
@@ -84,7 +84,7 @@ void mirror(Matrix square)
 }
 
 /* Any asymmetry, as of an inverse, would be amplified level by level. */
-VECTORIZED void keep_symmetric_part(Matrix square)
+void keep_symmetric_part(Matrix square)
 {
     integer size = square.rows, whole = size - size % TILE;
     for (integer top = 0; top < whole; top += TILE)
@@ -121,7 +121,7 @@ void gather(Matrix from, const integer *rows, Matrix to)
 
 /* The largest real or imaginary part by size, or NaN. Their bits are in the order of their sizes,
  * and compilers vectorize a maximum of integers. */
-VECTORIZED double largest(Matrix matrix)
+double largest(Matrix matrix)
 {
     int64_t found = 0;
     for (integer i = 0; i < matrix.rows; i++) {
@@ -142,7 +142,7 @@ VECTORIZED double largest(Matrix matrix)
 }
 
 /* It stops soon after an entry that is not. */
-VECTORIZED bool is_zero(Matrix matrix)
+bool is_zero(Matrix matrix)
 {
     if (matrix.stride == matrix.columns)
         matrix = matrix_at(matrix.first, 1, matrix.rows * matrix.columns);

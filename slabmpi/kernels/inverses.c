@@ -31,7 +31,7 @@ INLINE integer pivot_in(const number *row, integer own, integer size)
     return best;
 }
 
-VECTORIZED static bool eliminate_panel(const Elimination *e, integer top, integer bottom)
+static bool eliminate_panel(const Elimination *e, integer top, integer bottom)
 {
     integer start = e->inverting ? 0 : top, end = e->whole.columns;
     bool regular = true;
@@ -89,7 +89,7 @@ static integer room_for_swaps(integer size) { return padded(2 * size); }
 
 integer room_to_reduce(integer size) { return room_for_swaps(size) + padded(size * size / 4); }
 
-VECTORIZED static void swap_rows(Matrix matrix, integer one, integer other, integer start)
+static void swap_rows(Matrix matrix, integer one, integer other, integer start)
 {
     number *restrict first = row_of(matrix, one), *restrict second = row_of(matrix, other);
     for (integer j = start; j < matrix.columns; j++) swap(first + j, second + j);

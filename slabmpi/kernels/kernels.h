@@ -1,4 +1,4 @@
-/* What the kernels share. They are compiled once for each type of number.
+/* What the kernels share. They are compiled for each type of number, and each size of VECTOR.
  *
  * Matrices are stored by rows, as in NumPy. A kernel allocates nothing: its caller brings `room`,
  * of as many numbers as the function `room_to_...` beside it asks for. */
@@ -21,12 +21,11 @@ typedef REAL number;
 #endif
 typedef ptrdiff_t integer; /* NumPy's intp */
 
-/* A function with long loops is compiled for several processors, and the loader picks one. */
-#if defined(CLONES) && defined(__x86_64__)
-#define VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#else
-#define VECTORIZED
-#endif
+typedef REAL vector __attribute__((vector_size(VECTOR), aligned(sizeof(REAL))));
+enum { REALS = VECTOR / sizeof(REAL), LANES = VECTOR / sizeof(number), PARTS = 1 + IS_COMPLEX };
+enum { REGISTERS = VECTOR == 64 ? 32 : 16 };
+enum { HAS_TILES = VECTOR > 16 }; /* for small products; with short vectors BLAS is the faster */
+
 #define INLINE static inline __attribute__((always_inline))
 #define EXPORT __attribute__((visibility("default")))
 
@@ -101,6 +100,26 @@ INLINE number reciprocal(number value)
     return 1 / (value / size) / size;
 }
 
+/* List something for each pair of reals in a vector. Compilers make shuffles of such lists. */
+#if IS_SINGLE
+#define PAIRS_16(pair, k) pair(2 * (k)), pair(2 * (k) + 1)
+#else
+#define PAIRS_16(pair, k) pair(k)
+#endif
+#define PAIRS_32(pair, k) PAIRS_16(pair, 2 * (k)), PAIRS_16(pair, 2 * (k) + 1)
+#define PAIRS_64(pair, k) PAIRS_32(pair, 2 * (k)), PAIRS_32(pair, 2 * (k) + 1)
+#define PAIRS_OF(bytes, pair) PAIRS_##bytes(pair, 0)
+#define EXPANDED(macro, ...) macro(__VA_ARGS__)
+#define BY_PAIRS(pair) ((vector){EXPANDED(PAIRS_OF, VECTOR, pair)})
+
+/* Multiply complex numbers by i. */
+INLINE vector turned(vector values)
+{
+#define SWAPPED(k) values[2 * (k) + 1], values[2 * (k)]
+#define SIGNS(k) -1, 1
+    return BY_PAIRS(SWAPPED) * BY_PAIRS(SIGNS);
+}
+
 /* dense.c */
 void clear(Matrix matrix);
 void copy(Matrix from, Matrix to);
@@ -115,7 +134,6 @@ bool is_zero(Matrix matrix);
 /* products.c */
 enum { BY_COLUMNS_UP_TO = 4 }; /* a matrix product first packs its matrix, which costs more */
 typedef enum { PLAIN, TRANSPOSED } Form;
-integer has_small_products(void);
 bool is_small(integer rows, integer inner, integer columns);
 void multiply(REAL factor, Form form, Matrix left, Matrix right, bool adding, Matrix result);
 void multiply_lower(REAL factor, Form form, Matrix left, Matrix right, bool adding,

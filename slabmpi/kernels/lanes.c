@@ -4,7 +4,7 @@
 
 enum { TALLEST = 6 }; /* rows of a band, for 16 registers */
 
-VECTORIZED void gather_lanes(const Cells *cells, const Group *group, Lanes *restrict result)
+void gather_lanes(const Cells *cells, const Group *group, Lanes *restrict result)
 {
     const REAL *from[COUNT];
     for (int k = 0; k < COUNT; k++) from[k] = cells->values + place_of(cells, group, k);
@@ -16,7 +16,7 @@ VECTORIZED void gather_lanes(const Cells *cells, const Group *group, Lanes *rest
     }
 }
 
-VECTORIZED void fold(integer axes, const integer *shape, Lanes *values)
+void fold(integer axes, const integer *shape, Lanes *values)
 {
     integer size = 1;
     for (integer axis = 0; axis < axes; axis++) size *= shape[axis];
@@ -25,9 +25,9 @@ VECTORIZED void fold(integer axes, const integer *shape, Lanes *values)
         for (Lanes *line = values; line < values + size; line += count * after)
             for (Lanes *low = line, *high = line + (count - 1) * after; low < high; high -= after)
                 for (Lanes *own = high; own < high + after; own++, low++)
-                    for (int k = 0; k < 2; k++) {
-                        Half first = low->halves[k], second = own->halves[k];
-                        low->halves[k] = first + second, own->halves[k] = first - second;
+                    for (int k = 0; k < VECTORS; k++) {
+                        vector first = low->vectors[k], second = own->vectors[k];
+                        low->vectors[k] = first + second, own->vectors[k] = first - second;
                     }
     }
 }
@@ -50,7 +50,7 @@ INLINE void multiply_band(Banded matrix, Band band, int height, integer before, 
         }
 }
 
-VECTORIZED void multiply_along(const Banded *matrix, integer before, integer after,
+void multiply_along(const Banded *matrix, integer before, integer after,
                                const Lanes *given, Lanes *result)
 {
     for (const Band *band = matrix->bands; band < matrix->bands + matrix->count; band++)

@@ -2,13 +2,11 @@
 
 #include "kernels.h"
 
-/* A cache line of values, each of another cell or column. Compilers keep a vector in registers
- * only if the processor has some of its size. */
-typedef REAL Half __attribute__((vector_size(32), aligned(sizeof(REAL))));
+/* A cache line of values, each of another cell or column. */
+enum { VECTORS = 64 / VECTOR, COUNT = VECTORS * REALS };
 typedef struct {
-    Half halves[2];
+    vector vectors[VECTORS];
 } Lanes;
-enum { COUNT = sizeof(Lanes) / sizeof(REAL) };
 
 /* Some cells of a grid. Each has `size` rows of the `values`, at its corner's plus the `nodes`. */
 typedef struct {
@@ -49,7 +47,7 @@ INLINE Lanes lanes_at(const REAL *const *arrays, integer index)
 {
     Lanes found;
 #pragma GCC unroll 16
-    for (int k = 0; k < COUNT; k++) found.halves[2 * k / COUNT][k % (COUNT / 2)] = arrays[k][index];
+    for (int k = 0; k < COUNT; k++) found.vectors[k / REALS][k % REALS] = arrays[k][index];
     return found;
 }
 
@@ -57,22 +55,22 @@ INLINE REAL lane_of(const Lanes *lanes, int k) { return ((const REAL *)lanes)[k]
 
 INLINE void put_lanes(Lanes *to, const Lanes *from)
 {
-    for (int k = 0; k < 2; k++) to->halves[k] = from->halves[k];
+    for (int k = 0; k < VECTORS; k++) to->vectors[k] = from->vectors[k];
 }
 
 INLINE void put_product(Lanes *result, const Lanes *first, const Lanes *second)
 {
-    for (int k = 0; k < 2; k++) result->halves[k] = first->halves[k] * second->halves[k];
+    for (int k = 0; k < VECTORS; k++) result->vectors[k] = first->vectors[k] * second->vectors[k];
 }
 
 INLINE void add_product(Lanes *total, const Lanes *first, const Lanes *second)
 {
-    for (int k = 0; k < 2; k++) total->halves[k] += first->halves[k] * second->halves[k];
+    for (int k = 0; k < VECTORS; k++) total->vectors[k] += first->vectors[k] * second->vectors[k];
 }
 
 INLINE void add_multiple(Lanes *total, REAL factor, const Lanes *term)
 {
-    for (int k = 0; k < 2; k++) total->halves[k] += factor * term->halves[k];
+    for (int k = 0; k < VECTORS; k++) total->vectors[k] += factor * term->vectors[k];
 }
 
 /* A few rows of a matrix, which are zero outside these columns. */

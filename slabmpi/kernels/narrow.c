@@ -5,8 +5,10 @@
 
 #include "kernels.h"
 
+#define vector narrow_vector
+#define LANES NLANES
 typedef REAL vector __attribute__((vector_size(32), aligned(sizeof(REAL))));
-enum { LANES = sizeof(vector) / sizeof(REAL), PARTS = 1 + IS_COMPLEX };
+enum { LANES = sizeof(vector) / sizeof(REAL) };
 enum { HEIGHT = 4, WIDTH = 2 }; /* rows and columns at a time, for 16 registers */
 enum { ROOM = 512 };            /* vectors for a piece of the long columns; half the first cache */
 
@@ -124,7 +126,7 @@ INLINE void multiply_piece(REAL factor, Form form, Matrix matrix, Matrix along, 
 }
 
 /* Add `factor` times the product to the result, which has no more than BY_COLUMNS_UP_TO columns. */
-VECTORIZED void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix result)
+void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix result)
 {
     Matrix along = form == PLAIN ? right : result, across = form == PLAIN ? result : right;
     if (left.columns * PARTS < LANES) {

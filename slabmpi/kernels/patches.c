@@ -33,7 +33,7 @@ static void take_shared(const Half *half, Matrix map, Matrix pivot, Matrix right
     }
 }
 
-VECTORIZED static void add_outer(const Half *half, Matrix map, Matrix merged)
+static void add_outer(const Half *half, Matrix map, Matrix merged)
 {
     const Face *end = half->faces + half->count;
     for (const Face *down = half->faces; down < end; down++)

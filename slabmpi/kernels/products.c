@@ -16,8 +16,6 @@ static Gemm *gemm;
 
 EXPORT void use_blas(Gemm *given) { gemm = given; }
 
-#ifdef TILES
-
 /* `down` and `across` are the steps through the left factor. */
 typedef struct {
     REAL factor;
@@ -33,7 +31,7 @@ INLINE void multiply_tile(const Product *p, integer top, integer left, int heigh
     const number *factors = p->left + top * p->down, *row = p->right.first + left;
     for (integer k = p->right.rows; k; k--, factors += p->across, row += p->right.stride)
         add_to_tile(&tile, factors, p->down, row);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int i = 0; i < height; i++) {
         number *own = row_of(p->result, top + i) + left;
         write_tile(&tile, i, p->factor, p->adding ? own : NULL, own);
@@ -44,12 +42,12 @@ INLINE void multiply_columns(const Product *p, integer left, int width)
 {
     integer top = 0, rows = p->result.rows;
     for (; top + HEIGHT <= rows; top += HEIGHT) multiply_tile(p, top, left, HEIGHT, width);
-#pragma GCC unroll 3
+#pragma GCC unroll 8
     for (int height = 1; height < HEIGHT; height++)
         if (rows - top == height) multiply_tile(p, top, left, height, width);
 }
 
-TILES static void multiply_tiles(Product p)
+static void multiply_tiles(Product p)
 {
     for (integer left = 0, width; left < p.result.columns; left += width * LANES) {
         width = width_for(p.result.columns - left);
@@ -57,13 +55,6 @@ TILES static void multiply_tiles(Product p)
         for (int own = 1; own <= WIDTH; own++)
             if (own == width) multiply_columns(&p, left, own);
     }
-}
-
-/* With AVX-512, OpenBLAS has kernels of its own for small matrices. */
-EXPORT integer has_small_products(void)
-{
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-           !__builtin_cpu_supports("avx512f");
 }
 
 static void multiply_small(REAL factor, Form form, Matrix left, Matrix right, bool adding,
@@ -77,12 +68,6 @@ static void multiply_small(REAL factor, Form form, Matrix left, Matrix right, bo
                                  rows_of(result, top, least(top + step, result.rows)), adding});
 }
 
-#else
-enum { LANES = 1 };
-EXPORT integer has_small_products(void) { return false; }
-#define multiply_small(...) (void)0
-#endif
-
 /* Whether such a product is left to `multiply_small`. */
 bool is_small(integer rows, integer inner, integer columns)
 {
@@ -90,7 +75,7 @@ bool is_small(integer rows, integer inner, integer columns)
     if (IS_COMPLEX) /* with four times the flops, packing pays sooner */
         fits = least(least(rows, inner), 2 * columns) <= FEW / 2 &&
                inner * columns * sizeof(number) <= UNPACKED_UP_TO;
-    return inner && columns >= LANES && fits && has_small_products();
+    return inner && columns >= LANES && fits && HAS_TILES;
 }
 
 /* Add `factor` times the product to the result, or put it in its place. BLAS goes by columns, and

@@ -29,8 +29,6 @@ static void multiply_copies(const Item *p, integer columns, number *room)
     scatter(found, p->places, matrix_at(p->target, 0, columns));
 }
 
-#ifdef TILES
-
 /* The matrices and the target are mostly in no cache, so each tile asks for its share of what the
  * next rows of tiles will need. */
 INLINE void multiply_tile(const Item *p, integer columns, integer top, integer left,
@@ -47,7 +45,7 @@ INLINE void multiply_tile(const Item *p, integer columns, integer top, integer l
     Tile tile = empty_tile(height, width, columns - left);
     for (integer k = 0; k < p->width; k++)
         add_to_tile(&tile, factors + k, p->width, source + p->rows[k] * columns);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int i = 0; i < height; i++)
         write_tile(&tile, i, p->sign, p->addends ? p->addends + (top + i) * columns + left : NULL,
                    p->target + p->places[top + i] * columns + left);
@@ -63,18 +61,14 @@ INLINE void multiply_band(const Item *p, integer columns, integer top, int heigh
     }
 }
 
-TILES static void multiply_tiles(Item p, integer columns)
+static void multiply_tiles(Item p, integer columns)
 {
     integer top = 0;
     for (; top + HEIGHT <= p.height; top += HEIGHT) multiply_band(&p, columns, top, HEIGHT);
-#pragma GCC unroll 3
+#pragma GCC unroll 8
     for (int height = 1; height < HEIGHT; height++)
         if (p.height - top == height) multiply_band(&p, columns, top, height);
 }
-
-#else
-#define multiply_tiles(...) (void)0
-#endif
 
 static void multiply_item(const RowProduct *p, integer index, integer columns, number *values,
                           number *aside, number *addends, number *room)

@@ -128,7 +128,7 @@ static void give_values(const Task *task, Matrix values)
                       site_in(task->sweep, target, rows[site]));
 }
 
-VECTORIZED static void add_to_parent(const Task *task)
+static void add_to_parent(const Task *task)
 {
     integer columns = task->parent.columns;
     const number *border = task->room + batch_of(task)->separator * columns;
@@ -143,7 +143,7 @@ static void subtract_product(Form form, Matrix stored, Matrix right, bool adding
 {
     integer row = stored.columns * sizeof(number), columns = right.columns;
     if (columns <= BY_COLUMNS_UP_TO || columns > ASKED_UP_TO || !row || !stored.rows ||
-        16 * row > ASKED_AT_ONCE || !has_small_products()) {
+        16 * row > ASKED_AT_ONCE || !HAS_TILES) {
         multiply(-1, form, stored, right, adding, result);
         return;
     }

@@ -11,7 +11,7 @@ enum { PANEL = 128 };                  /* rows that repay packing all those befo
 enum { THIN = 16 };                    /* rows of a strip; a row fills a few vector registers */
 
 /* By the diagonal of |A| |A⁻¹|, which no scaling of the unknowns changes. */
-VECTORIZED static bool is_well_conditioned(Matrix square, Matrix inverse, REAL *restrict sums)
+static bool is_well_conditioned(Matrix square, Matrix inverse, REAL *restrict sums)
 {
     int faults = 0;
     memset(sums, 0, square.rows * sizeof(REAL));
@@ -24,7 +24,7 @@ VECTORIZED static bool is_well_conditioned(Matrix square, Matrix inverse, REAL *
 
 /* Invert a thin pivot by sweeping on each diagonal entry in turn (Goodnight, Amer. Statist. 33,
  * 1979), in loops of a fixed length. Gives false if it needs pivoting. */
-VECTORIZED static bool invert_thin(Matrix square, Matrix inverse)
+static bool invert_thin(Matrix square, Matrix inverse)
 {
     static const REAL unit[2 * THIN] = {[THIN] = 1};
     number swept[THIN][THIN] __attribute__((aligned(64))) = {0};

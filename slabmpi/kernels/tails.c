@@ -54,7 +54,7 @@ INLINE Lanes weighted_squares(const Tails *t, const Group *group, const Lanes *c
     return total;
 }
 
-VECTORIZED static void sum_group(const Tails *t, const Group *group, Ahead ahead, REAL *sums,
+static void sum_group(const Tails *t, const Group *group, Ahead ahead, REAL *sums,
                                  Lanes *cell)
 {
     const Cells c = t->cells;
@@ -104,7 +104,7 @@ EXPORT void sum_tails(const Tails *t, integer first, integer end, Lanes *room)
     }
 }
 
-VECTORIZED static void add_squares(Matrix values, const number *weights, number *restrict sums)
+static void add_squares(Matrix values, const number *weights, number *restrict sums)
 {
     for (integer i = 0; i < values.rows; i++) {
         const number *restrict row = row_of(values, i), weight = weights[i];

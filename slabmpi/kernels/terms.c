@@ -35,7 +35,7 @@ INLINE void scale(const REAL *const *factors, integer count, const Lanes *given,
 {
     bool same = factors[0] == factors[COUNT - 1];
     for (integer i = 0; same && i < count; i++)
-        for (int k = 0; k < 2; k++) result[i].halves[k] = factors[0][i] * given[i].halves[k];
+        for (int k = 0; k < VECTORS; k++) result[i].vectors[k] = factors[0][i] * given[i].vectors[k];
     for (integer i = 0; !same && i < count; i++) {
         Lanes factor = lanes_at(factors, i);
         put_product(result + i, &factor, given + i);
@@ -97,7 +97,7 @@ INLINE void add_to_total(const Term *t, const Group *group, const Lanes *found)
     }
 }
 
-VECTORIZED static void add_group(const Term *t, const Group *group, Lanes *u)
+static void add_group(const Term *t, const Group *group, Lanes *u)
 {
     integer axes = t->cells.axes;
     Lanes *work = u + t->size, *room = work + t->size;

@@ -1,14 +1,9 @@
-/* The tile of a small product that is summed in registers. Only AVX2 has `TILES`. */
+/* The tile of a small product that is summed in registers. */
 
 #include "kernels.h"
 
-#if defined(CLONES) && defined(__x86_64__)
-#define TILES __attribute__((target("avx2,fma")))
-
-typedef REAL vector __attribute__((vector_size(32), aligned(sizeof(REAL))));
-/* A tile fills 16 registers. The two parts of a complex row of the left factor count as two. */
-enum { LANES = sizeof(vector) / sizeof(number), PARTS = 1 + IS_COMPLEX };
-enum { HEIGHT = 4 / PARTS, WIDTH = 3 };
+/* The two parts of a complex row of the left factor count as two. */
+enum { WIDTH = 3, HEIGHT = REGISTERS / (WIDTH + 1) / PARTS };
 
 /* So many rows, of so many vectors. The `last` of these begins so many numbers after the first: it
  * ends with the matrix, and may overlap the one before it. */
@@ -38,7 +33,7 @@ INLINE vector *vector_in(const Tile *tile, const number *row, int index)
 /* Add the product of a column, whose entries are `down` apart, and a row. */
 INLINE void add_to_tile(Tile *tile, const number *column, integer down, const number *row)
 {
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int i = 0; i < tile->height * PARTS; i++)
 #pragma GCC unroll 3
         for (int j = 0; j < tile->width; j++)
@@ -52,14 +47,10 @@ INLINE void write_tile(Tile *tile, int row, REAL factor, const number *addend, n
     vector *found = tile->sums[row * PARTS];
 #pragma GCC unroll 3
     for (int j = 0; j < tile->width; j++) {
-        vector turned, imaginary = tile->sums[row * PARTS + IS_COMPLEX][j];
-        for (int k = 0; k < (int)(sizeof(vector) / sizeof(REAL)); k += 2)
-            turned[k] = -imaginary[k + 1], turned[k + 1] = imaginary[k];
-        if (IS_COMPLEX) found[j] += turned;
+        if (IS_COMPLEX) found[j] += turned(tile->sums[row * PARTS + IS_COMPLEX][j]);
         found[j] *= factor;
         if (addend) found[j] += *vector_in(tile, addend, j);
     }
 #pragma GCC unroll 3
     for (int j = 0; j < tile->width; j++) *vector_in(tile, result, j) = found[j];
 }
-#endif
