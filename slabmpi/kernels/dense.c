@@ -1,7 +1,5 @@
 /* Copies of matrices, and their sizes. */
 
-#include <stdint.h>
-
 #include "kernels.h"
 
 enum { TILE = 8 }; /* rows and columns; such a square is transposed at once */

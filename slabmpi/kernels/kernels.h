@@ -7,6 +7,7 @@
 #include <math.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <string.h>
 
 #if IS_SINGLE
@@ -100,6 +101,16 @@ INLINE number reciprocal(number value)
     return 1 / (value / size) / size;
 }
 
+/* Ask for memory that will soon be read. A call for each STRETCH of bytes on the `way` through it
+ * asks for all, from four pages in turn, which may be half as fast again as page by page. */
+enum { PAGE = 4096, PAGES = 4, STRETCH = 64 * PAGES };
+INLINE void ask_ahead(const void *now, integer way)
+{
+    uintptr_t within = (uintptr_t)now % (PAGES * PAGE);
+    uintptr_t first = (uintptr_t)now - within + way * PAGES * PAGE + within / PAGES;
+    for (int k = 0; k < PAGES; k++) __builtin_prefetch((const void *)(first + k * PAGE));
+}
+
 /* List something for each pair of reals in a vector. Compilers make shuffles of such lists. */
 #if IS_SINGLE
 #define PAIRS_16(pair, k) pair(2 * (k)), pair(2 * (k) + 1)
@@ -140,8 +151,8 @@ void multiply_lower(REAL factor, Form form, Matrix left, Matrix right, bool addi
                     Matrix result);
 
 /* narrow.c */
-enum { AHEAD = 3072 }; /* bytes that arrive from memory in the time that it takes to answer */
-void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix result);
+typedef enum { BACKWARDS = -1, FORWARDS = 1 } Way;
+void multiply_narrow(REAL factor, Form form, Way way, Matrix left, Matrix right, Matrix result);
 
 /* inverses.c */
 integer room_to_reduce(integer size);

@@ -5,50 +5,55 @@
 
 #include "kernels.h"
 
-#define vector narrow_vector
-#define LANES NLANES
-typedef REAL vector __attribute__((vector_size(32), aligned(sizeof(REAL))));
-enum { LANES = sizeof(vector) / sizeof(REAL) };
+/* A vector that does not grow with the processor's, since rows are often short. */
+typedef REAL Slice __attribute__((vector_size(32), aligned(sizeof(REAL))));
+enum { SLICE = sizeof(Slice) / sizeof(REAL) };
 enum { HEIGHT = 4, WIDTH = 2 }; /* rows and columns at a time, for 16 registers */
-enum { ROOM = 512 };            /* vectors for a piece of the long columns; half the first cache */
+enum { ROOM = 512 };            /* slices for a piece of the long columns; half the first cache */
 
-/* Some columns of the matrix. The last of its `vectors` ends with the row, and so may overlap the
- * one before it. The columns that go with a row are in `along`, in the same vectors. */
+/* Some columns of the matrix. The last of its `slices` ends with the row, and so may overlap the
+ * one before it. The columns that go with a row are in `along`, in the same slices. */
 typedef struct {
     const REAL *first;
-    integer stride, length, vectors, ahead;
-    vector *along;
+    integer stride, length, slices, way;
+    Slice *along;
 } Piece;
 
 INLINE integer place_in(const Piece *p, integer k)
 {
-    return k < (p->vectors - 1) * LANES ? k : k + p->vectors * LANES - p->length;
+    return k < (p->slices - 1) * SLICE ? k : k + p->slices * SLICE - p->length;
 }
 
-INLINE const REAL *vector_in(const Piece *p, integer top, integer v, integer column, int height)
+INLINE const REAL *slice_in(const Piece *p, integer top, integer v, integer column, int height)
 {
     const REAL *rows = p->first + top * p->stride;
-    for (int i = 0; !column && i < height; i += 2) /* a cache line holds two vectors */
-        __builtin_prefetch(rows + p->ahead + (v * height + i) * LANES);
-    return rows + least(v * LANES, p->length - LANES);
+    if (!column && v * height * sizeof(Slice) % STRETCH == 0) {
+        integer done = p->way == FORWARDS ? v * height * SLICE : height * (p->length - v * SLICE);
+        if (p->stride <= 2 * p->length)
+            ask_ahead(rows + done, p->way);
+        else
+            for (int i = 0; i < height; i++)
+                __builtin_prefetch(rows + (p->way * HEIGHT + i) * p->stride + v * SLICE);
+    }
+    return rows + least(v * SLICE, p->length - SLICE);
 }
 
 /* Give the `sums` (rows, columns) of the products of some rows with some of the long columns. */
 INLINE void dot_tile(const Piece *p, integer top, integer column, int height, int width,
                      REAL (*sums)[BY_COLUMNS_UP_TO * PARTS])
 {
-    vector own[HEIGHT][WIDTH] = {0};
-    for (integer v = 0; v < p->vectors; v++) {
-        const REAL *rows = vector_in(p, top, v, column, height);
+    Slice own[HEIGHT][WIDTH] = {0};
+    for (integer v = 0; v < p->slices; v++) {
+        const REAL *rows = slice_in(p, top, v, column, height);
         for (int i = 0; i < height; i++)
             for (int j = 0; j < width; j++)
-                own[i][j] += *(const vector *)(rows + i * p->stride) *
-                             p->along[(column + j) * p->vectors + v];
+                own[i][j] += *(const Slice *)(rows + i * p->stride) *
+                             p->along[(column + j) * p->slices + v];
     }
     typedef REAL half __attribute__((vector_size(16)));
     for (int i = 0; i < height; i++)
         for (int j = 0; j < width; j++) {
-            vector v = own[i][j];
+            Slice v = own[i][j];
 #if IS_SINGLE
             half h = (half){v[0], v[1], v[2], v[3]} + (half){v[4], v[5], v[6], v[7]};
             h += (half){h[2], h[3], h[2], h[3]};
@@ -66,14 +71,14 @@ INLINE void add_tile(const Piece *p, integer top, integer column, int height, in
     REAL own[HEIGHT][WIDTH];
     for (int i = 0; i < height; i++)
         for (int j = 0; j < width; j++) own[i][j] = ((REAL *)row_of(factors, top + i))[column + j];
-    for (integer v = 0; v < p->vectors; v++) {
-        const REAL *rows = vector_in(p, top, v, column, height);
-        vector sums[WIDTH];
-        for (int j = 0; j < width; j++) sums[j] = p->along[(column + j) * p->vectors + v];
+    for (integer v = 0; v < p->slices; v++) {
+        const REAL *rows = slice_in(p, top, v, column, height);
+        Slice sums[WIDTH];
+        for (int j = 0; j < width; j++) sums[j] = p->along[(column + j) * p->slices + v];
         for (int i = 0; i < height; i++)
             for (int j = 0; j < width; j++)
-                sums[j] += own[i][j] * *(const vector *)(rows + i * p->stride);
-        for (int j = 0; j < width; j++) p->along[(column + j) * p->vectors + v] = sums[j];
+                sums[j] += own[i][j] * *(const Slice *)(rows + i * p->stride);
+        for (int j = 0; j < width; j++) p->along[(column + j) * p->slices + v] = sums[j];
     }
 }
 
@@ -94,17 +99,17 @@ INLINE void multiply_rows(const Piece *p, REAL factor, Form form, integer top, i
             ((REAL *)row_of(across, top + i))[j] += factor * sums[i][j];
 }
 
-/* The matrix must be a vector wide. `along` has a row for each of its columns. */
-INLINE void multiply_piece(REAL factor, Form form, Matrix matrix, Matrix along, Matrix across)
+/* The matrix must be a slice wide. `along` has a row for each of its columns. */
+INLINE void multiply_piece(REAL factor, Form form, Way way, Matrix matrix, Matrix along,
+                           Matrix across)
 {
-    vector room[ROOM] __attribute__((aligned(64)));
+    Slice room[ROOM] __attribute__((aligned(64)));
     integer length = matrix.columns * PARTS, stride = matrix.stride * PARTS;
-    Piece p = {(REAL *)matrix.first, stride, length, (length + LANES - 1) / LANES, 0, room};
-    p.ahead = most(AHEAD / sizeof(REAL), HEIGHT * stride);
-    integer step = p.vectors * LANES;
+    Piece p = {(REAL *)matrix.first, stride, length, (length + SLICE - 1) / SLICE, way, room};
+    integer step = p.slices * SLICE;
     for (integer j = 0; j < along.columns * PARTS; j++)
-        for (integer v = form == PLAIN ? p.vectors - 1 : 0; v < p.vectors; v++)
-            room[j * p.vectors + v] = (vector){0};
+        for (integer v = form == PLAIN ? p.slices - 1 : 0; v < p.slices; v++)
+            room[j * p.slices + v] = (Slice){0};
     for (integer j = 0; form == PLAIN && j < along.columns; j++)
         for (integer k = 0; k < along.rows; k++) {
             REAL *to = (REAL *)room + j * PARTS * step + place_in(&p, k * PARTS);
@@ -112,9 +117,9 @@ INLINE void multiply_piece(REAL factor, Form form, Matrix matrix, Matrix along, 
             to[0] = from[0];
             if (IS_COMPLEX) to[1] = -from[1], to[step] = from[1], to[step + 1] = from[0];
         }
-    integer top = 0;
-    for (; top + HEIGHT <= matrix.rows; top += HEIGHT)
-        multiply_rows(&p, factor, form, top, HEIGHT, across);
+    integer top = matrix.rows - matrix.rows % HEIGHT;
+    for (integer k = 0; k < top; k += HEIGHT)
+        multiply_rows(&p, factor, form, way == FORWARDS ? k : top - HEIGHT - k, HEIGHT, across);
     for (; top < matrix.rows; top++) multiply_rows(&p, factor, form, top, 1, across);
     for (integer j = 0; form == TRANSPOSED && j < along.columns; j++)
         for (integer k = 0; k < along.rows; k++) {
@@ -126,10 +131,10 @@ INLINE void multiply_piece(REAL factor, Form form, Matrix matrix, Matrix along, 
 }
 
 /* Add `factor` times the product to the result, which has no more than BY_COLUMNS_UP_TO columns. */
-void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix result)
+void multiply_narrow(REAL factor, Form form, Way way, Matrix left, Matrix right, Matrix result)
 {
     Matrix along = form == PLAIN ? right : result, across = form == PLAIN ? result : right;
-    if (left.columns * PARTS < LANES) {
+    if (left.columns * PARTS < SLICE) {
         for (integer i = 0; i < left.rows; i++)
             for (integer k = 0; k < left.columns; k++)
                 for (integer j = 0; j < result.columns; j++)
@@ -137,13 +142,13 @@ void multiply_narrow(REAL factor, Form form, Matrix left, Matrix right, Matrix r
                         factor * row_of(left, i)[k] * row_of(right, form == PLAIN ? k : i)[j];
         return;
     }
-    const integer widest = ROOM / (BY_COLUMNS_UP_TO * PARTS) * LANES / PARTS;
+    const integer widest = ROOM / (BY_COLUMNS_UP_TO * PARTS) * SLICE / PARTS;
     integer most_columns = widest * (result.columns > 2 ? 1 : result.columns > 1 ? 2 : 4);
     for (integer begin = 0, end; begin < left.columns; begin = end) {
         integer rest = left.columns - begin;
         end = begin + (rest <= most_columns ? rest : least(most_columns, rest / 2));
         Matrix piece = part(left, 0, left.rows, begin, end), own = rows_of(along, begin, end);
-        form == PLAIN ? multiply_piece(factor, PLAIN, piece, own, across)
-                      : multiply_piece(factor, TRANSPOSED, piece, own, across);
+        form == PLAIN ? multiply_piece(factor, PLAIN, way, piece, own, across)
+                      : multiply_piece(factor, TRANSPOSED, way, piece, own, across);
     }
 }

@@ -72,9 +72,6 @@ static void multiply_small(REAL factor, Form form, Matrix left, Matrix right, bo
 bool is_small(integer rows, integer inner, integer columns)
 {
     bool fits = least(rows, inner) <= FEW || inner * columns * sizeof(number) <= UNPACKED_UP_TO;
-    if (IS_COMPLEX) /* with four times the flops, packing pays sooner */
-        fits = least(least(rows, inner), 2 * columns) <= FEW / 2 &&
-               inner * columns * sizeof(number) <= UNPACKED_UP_TO;
     return inner && columns >= LANES && fits && HAS_TILES;
 }
 
@@ -96,7 +93,7 @@ void multiply(REAL factor, Form form, Matrix left, Matrix right, bool adding, Ma
         return;
     }
     if (!adding) clear(result);
-    if (rows && inner) multiply_narrow(factor, form, left, right, result);
+    if (rows && inner) multiply_narrow(factor, form, FORWARDS, left, right, result);
 }
 
 /* The same for a symmetric result, of which only the lower triangle comes out right. */

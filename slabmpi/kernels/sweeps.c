@@ -139,10 +139,16 @@ static void add_to_parent(const Task *task)
 
 /* Subtract the product with a matrix of the factors. Tiles would jump about in it and wait for each
  * line. So it is asked for first, in order, as much at a time as stays in the cache. */
-static void subtract_product(Form form, Matrix stored, Matrix right, bool adding, Matrix result)
+static void subtract_product(Form form, Way way, Matrix stored, Matrix right, bool adding,
+                             Matrix result)
 {
     integer row = stored.columns * sizeof(number), columns = right.columns;
-    if (columns <= BY_COLUMNS_UP_TO || columns > ASKED_UP_TO || !row || !stored.rows ||
+    if (columns <= BY_COLUMNS_UP_TO) {
+        if (!adding) clear(result);
+        if (row && stored.rows) multiply_narrow(-1, form, way, stored, right, result);
+        return;
+    }
+    if (columns > ASKED_UP_TO || !row || !stored.rows ||
         16 * row > ASKED_AT_ONCE || !HAS_TILES) {
         multiply(-1, form, stored, right, adding, result);
         return;
@@ -187,18 +193,10 @@ static void *pass_up(void *given)
         sweep->is_solved[batch->first_box + task->box] = true;
     }
     if (sweep->factors.symmetric || sweep->transposed)
-        subtract_product(TRANSPOSED, front.upper, load, true, border);
+        subtract_product(TRANSPOSED, FORWARDS, front.upper, load, true, border);
     else
-        subtract_product(PLAIN, front.lower, load, true, border);
+        subtract_product(PLAIN, FORWARDS, front.lower, load, true, border);
     return NULL;
-}
-
-/* The way down goes backwards through memory, which no product foresees. */
-INLINE void ask_for_those_before(Matrix matrix)
-{
-    const char *first = (const char *)matrix.first - AHEAD;
-    integer bytes = least(matrix.rows * matrix.columns * sizeof(number), AHEAD);
-    for (integer k = 0; k < bytes; k += 64) __builtin_prefetch(first + k);
 }
 
 /* Solve in a box, from the values on its parent's front. */
@@ -220,11 +218,10 @@ static void *hand_down(void *given)
     if (loaded)
         copy(matrix_at(sweep->solved + first_unknown(task) * own.columns, own.rows, own.columns),
              own);
-    ask_for_those_before(sweep->transposed ? front.lower : front.upper);
     if (sweep->transposed)
-        subtract_product(TRANSPOSED, front.lower, border, loaded, own);
+        subtract_product(TRANSPOSED, BACKWARDS, front.lower, border, loaded, own);
     else
-        subtract_product(PLAIN, front.upper, border, loaded, own);
+        subtract_product(PLAIN, BACKWARDS, front.upper, border, loaded, own);
     solve_triangle(front.own, TRANSPOSED, own);
     give_values(task, own);
     /* Backwards through the memory, from where the way up has ended. */

@@ -108,8 +108,8 @@ static void add_squares(Matrix values, const number *weights, number *restrict s
 {
     for (integer i = 0; i < values.rows; i++) {
         const number *restrict row = row_of(values, i), weight = weights[i];
-        for (integer j = 0; j < values.columns; j += COUNT)
-            __builtin_prefetch((const char *)(row + j) + AHEAD);
+        for (integer j = 0; j < values.columns; j += STRETCH / sizeof(number))
+            ask_ahead(row + j, FORWARDS);
         for (integer j = 0; j < values.columns; j++) sums[j] += weight * row[j] * row[j];
     }
 }
