@@ -113,14 +113,15 @@ INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix resu
 #pragma GCC unroll 3
         for (int own = 1; own <= WIDTH; own++) {
             if (own != width) continue;
-            Tile tile = empty_tile(height, own, own * LANES);
+            Sums sums;
+            Tile tile = begin_tile(sums, height, own, own * LANES);
             for (integer k = 0; k < band.depth; k++)
-                add_to_tile(&tile, band.factors + k * HEIGHT, 1,
+                add_to_tile(tile, sums, band.factors + k * HEIGHT, 1,
                             row_of(right, band.columns[k]) + left);
 #pragma GCC unroll 8
             for (int i = 0; i < height; i++) {
                 number *row = row_of(result, band.rows[i]) + left;
-                write_tile(&tile, i, sign, row, row);
+                write_tile(tile, sums, i, sign, row, row);
             }
         }
     }

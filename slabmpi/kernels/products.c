@@ -27,14 +27,15 @@ typedef struct {
 
 INLINE void multiply_tile(const Product *p, integer top, integer left, int height, int width)
 {
-    Tile tile = empty_tile(height, width, p->result.columns - left);
+    Sums sums;
+    Tile tile = begin_tile(sums, height, width, p->result.columns - left);
     const number *factors = p->left + top * p->down, *row = p->right.first + left;
     for (integer k = p->right.rows; k; k--, factors += p->across, row += p->right.stride)
-        add_to_tile(&tile, factors, p->down, row);
+        add_to_tile(tile, sums, factors, p->down, row);
 #pragma GCC unroll 8
     for (int i = 0; i < height; i++) {
         number *own = row_of(p->result, top + i) + left;
-        write_tile(&tile, i, p->factor, p->adding ? own : NULL, own);
+        write_tile(tile, sums, i, p->factor, p->adding ? own : NULL, own);
     }
 }
 

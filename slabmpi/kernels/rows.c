@@ -15,7 +15,6 @@ typedef struct {
 typedef struct {
     number *matrix;
     integer height, width, sign;
-    integer known; /* places, with those of the next item if they follow */
     number *addends, *source, *target;
     const integer *rows, *places;
 } Item;
@@ -30,24 +29,28 @@ static void multiply_copies(const Item *p, integer columns, number *room)
 }
 
 /* The matrices and the target are mostly in no cache, so each tile asks for its share of what the
- * next rows of tiles will need. */
+ * next rows of tiles will need. It does so step by step: a burst would hold up the sums. */
 INLINE void multiply_tile(const Item *p, integer columns, integer top, integer left,
                           int height, int width)
 {
     const number *factors = p->matrix + top * p->width, *source = p->source + left;
-    const integer line = padded(1), whole = HEIGHT * p->width;
-    integer share = whole * width * LANES / columns, done = whole * left / columns;
-    for (integer k = 0; k <= share; k += line) __builtin_prefetch(factors + 2 * whole + done + k);
-    for (integer i = top + height; i < least(top + height + HEIGHT, p->known); i++)
-        for (integer k = 0; k < width * LANES; k += line)
-            __builtin_prefetch(p->target + p->places[i] * columns + left + k, 1);
+    const number *later = factors + 2 * HEIGHT * p->width + HEIGHT * p->width * left / columns;
+    const integer step = (HEIGHT * width * VECTOR + columns - 1) / columns;
+    const number *targets[HEIGHT];
+    for (int i = 0; i < HEIGHT; i++)
+        targets[i] = p->target + p->places[least(top + HEIGHT + i, p->height - 1)] * columns + left;
 
-    Tile tile = empty_tile(height, width, columns - left);
-    for (integer k = 0; k < p->width; k++)
-        add_to_tile(&tile, factors + k, p->width, source + p->rows[k] * columns);
+    Sums sums;
+    Tile tile = begin_tile(sums, height, width, columns - left);
+    for (size_t k = 0; k < p->width; k++) {
+        __builtin_prefetch((const char *)later + k * step);
+        if (k / HEIGHT * 64 < width * VECTOR)
+            __builtin_prefetch((const char *)targets[k % HEIGHT] + k / HEIGHT * 64, 1);
+        add_to_tile(tile, sums, factors + k, p->width, source + p->rows[k] * columns);
+    }
 #pragma GCC unroll 8
     for (int i = 0; i < height; i++)
-        write_tile(&tile, i, p->sign, p->addends ? p->addends + (top + i) * columns + left : NULL,
+        write_tile(tile, sums, i, p->sign, p->addends ? p->addends + (top + i) * columns + left : NULL,
                    p->target + p->places[top + i] * columns + left);
 }
 
@@ -77,7 +80,6 @@ static void multiply_item(const RowProduct *p, integer index, integer columns, n
                  .height = p->height,
                  .width = p->width,
                  .sign = p->sign,
-                 .known = p->height * (1 + (p->place_step == p->height && index + 1 < p->items)),
                  .addends = addends ? addends + index * p->height * columns : NULL,
                  .source = values,
                  .target = p->aside ? aside : values,

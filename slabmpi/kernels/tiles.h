@@ -5,17 +5,23 @@
 /* The two parts of a complex row of the left factor count as two. */
 enum { WIDTH = 3, HEIGHT = REGISTERS / (WIDTH + 1) / PARTS };
 
+typedef vector Sums[HEIGHT * PARTS][WIDTH];
+
 /* So many rows, of so many vectors. The `last` of these begins so many numbers after the first: it
- * ends with the matrix, and may overlap the one before it. */
+ * ends with the matrix, and may overlap the one before it. In one structure with the sums, these
+ * would not be taken for constants, and all would be kept in memory. */
 typedef struct {
     int height, width;
     integer last;
-    vector sums[HEIGHT * PARTS][WIDTH];
 } Tile;
 
-INLINE Tile empty_tile(int height, int width, integer columns_left)
+INLINE Tile begin_tile(Sums sums, int height, int width, integer columns_left)
 {
-    return (Tile){.height = height, width, least((width - 1) * LANES, columns_left - LANES)};
+#pragma GCC unroll 8
+    for (int i = 0; i < height * PARTS; i++)
+#pragma GCC unroll 3
+        for (int j = 0; j < width; j++) sums[i][j] = (vector){0};
+    return (Tile){height, width, least((width - 1) * LANES, columns_left - LANES)};
 }
 
 /* The width of the next tile, which leaves no single vector for the one after. */
@@ -25,32 +31,33 @@ INLINE int width_for(integer columns_left)
     return vectors == WIDTH + 1 ? 2 : least(vectors, WIDTH);
 }
 
-INLINE vector *vector_in(const Tile *tile, const number *row, int index)
+INLINE vector *vector_in(Tile tile, const number *row, int index)
 {
-    return (vector *)(row + (index < tile->width - 1 ? index * LANES : tile->last));
+    return (vector *)(row + (index < tile.width - 1 ? index * LANES : tile.last));
 }
 
 /* Add the product of a column, whose entries are `down` apart, and a row. */
-INLINE void add_to_tile(Tile *tile, const number *column, integer down, const number *row)
+INLINE void add_to_tile(Tile tile, Sums sums, const number *column, integer down, const number *row)
 {
 #pragma GCC unroll 8
-    for (int i = 0; i < tile->height * PARTS; i++)
+    for (int i = 0; i < tile.height * PARTS; i++)
 #pragma GCC unroll 3
-        for (int j = 0; j < tile->width; j++)
-            tile->sums[i][j] +=
+        for (int j = 0; j < tile.width; j++)
+            sums[i][j] +=
                 ((const REAL *)(column + i / PARTS * down))[i % PARTS] * *vector_in(tile, row, j);
 }
 
 /* Write a multiple of one of its rows, plus any addend, which may lie in the same place. */
-INLINE void write_tile(Tile *tile, int row, REAL factor, const number *addend, number *result)
+INLINE void write_tile(Tile tile, Sums sums, int row, REAL factor, const number *addend,
+                       number *result)
 {
-    vector *found = tile->sums[row * PARTS];
+    vector found[WIDTH];
 #pragma GCC unroll 3
-    for (int j = 0; j < tile->width; j++) {
-        if (IS_COMPLEX) found[j] += turned(tile->sums[row * PARTS + IS_COMPLEX][j]);
-        found[j] *= factor;
-        if (addend) found[j] += *vector_in(tile, addend, j);
+    for (int j = 0; j < tile.width; j++) {
+        found[j] = sums[row * PARTS][j];
+        if (IS_COMPLEX) found[j] += turned(sums[row * PARTS + IS_COMPLEX][j]);
+        found[j] = addend ? factor * found[j] + *vector_in(tile, addend, j) : factor * found[j];
     }
 #pragma GCC unroll 3
-    for (int j = 0; j < tile->width; j++) *vector_in(tile, result, j) = found[j];
+    for (int j = 0; j < tile.width; j++) *vector_in(tile, result, j) = found[j];
 }
