@@ -2,7 +2,8 @@
 
 #include "kernels.h"
 
-enum { TILE = 8 }; /* rows and columns; such a square is transposed at once */
+enum { TILE = 8 };    /* rows and columns; such a square is transposed at once */
+enum { PANEL = 128 }; /* rows; a few cache lines of each stay in the first cache */
 
 void clear(Matrix matrix)
 {
@@ -58,13 +59,19 @@ void transpose(Matrix from, Matrix to)
             for (integer j = 0; j < from.columns; j++) row_of(to, j)[i] = row_of(from, i)[j];
         return;
     }
-    /* The last tiles overlap those before them. */
-    for (integer down = 0; down < from.rows; down += TILE)
-        for (integer across = 0; across < from.columns; across += TILE) {
-            integer top = least(down, from.rows - TILE), left = least(across, from.columns - TILE);
-            transpose_tile(row_of(from, top) + left, from.stride, row_of(to, left) + top,
-                           to.stride);
-        }
+    for (integer first = 0; first < from.rows; first += PANEL)
+        for (integer across = 0; across < from.columns; across += TILE)
+            for (integer down = first; down < least(first + PANEL, from.rows); down += TILE) {
+                /* The last tiles overlap those before them. */
+                integer top = least(down, from.rows - TILE);
+                integer left = least(across, from.columns - TILE);
+                for (int i = 0; i < TILE; i++) { /* no processor foresees so many rows */
+                    __builtin_prefetch(row_of(from, top + i) + left + padded(2 * TILE));
+                    __builtin_prefetch(row_of(to, left + TILE + i) + top, 1);
+                }
+                transpose_tile(row_of(from, top) + left, from.stride, row_of(to, left) + top,
+                               to.stride);
+            }
 }
 
 /* Copy the lower triangle to the upper one. */
