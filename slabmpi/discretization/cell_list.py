@@ -15,6 +15,9 @@ from slabmpi.linalg.lanes import first_nodes, offsets
 from slabmpi.linalg.stencil import Lattice
 
 GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
+# A group's calls take as long as solving in some 16 large cells. So those may outgrow the cache, up
+# to so many cells and entries, as long as that leaves some groups for the threads.
+ENOUGH_CELLS, MOST_ENTRIES, FEWEST_GROUPS = 64, 4 * 10**5, 8
 
 
 class CellList:
@@ -27,7 +30,8 @@ class CellList:
     def __init__(self, grid: Grid, cell: Cell, lattice: Lattice, labels: Array) -> None:
         self._each, size = grid.patch**grid.dimension, 2 * grid.dimension * cell.block
         together = max(GROUP_ENTRIES // size**2, batch_size(cell.inner.stop, size))
-        self._step = max(1, together // self._each)
+        more = min(ENOUGH_CELLS, MOST_ENTRIES // size**2, len(labels) // FEWEST_GROUPS)
+        self._step = max(1, max(together, more) // self._each)
 
         cells = by_patch(grid).reshape(-1, self._each)
         patches = np.flatnonzero(np.broadcast_to(grid.live, grid.cells).ravel()[cells[:, 0]])
