@@ -124,7 +124,7 @@ def _add_by_kernels(
     rest = np.ascontiguousarray(factors, float), *weighing, total
 
     def add(compiled: Array, share: slice) -> None:
-        room = kernels.room(kernels.call("room_for_term", compiled))
+        room = kernels.room_by("room_for_term", compiled)
         kernels.call("add_term", compiled, share.start, share.stop, room)
 
     entries = size * given.shape[-1]

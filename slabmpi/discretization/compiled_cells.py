@@ -21,7 +21,7 @@ def condense_symmetric(
     couplings = couplings if couplings.strides[0] else couplings[:1]
     given = (np.ascontiguousarray(one, kernels.dtype) for one in (squares, couplings))
     factors = SymmetricFactors.empty(kernels, count, sizes[0]) if keeps else None
-    room = kernels.room(kernels.call("room_to_condense", *sizes))
+    room = kernels.room_by("room_to_condense", *sizes)
     found = maps, response, factors.compiled if factors else None, growths
     kernels.call("condense_stack", count, *sizes, *given, len(couplings) > 1, *found, room)
     return response, factors, largest(growths)
@@ -59,7 +59,7 @@ class BlackResponse:
         self.red_growth, self.growth = float(growths[:, :-1].max()), float(growths[:, -1].max())
 
     def _call(self, name: str, columns: int, *arguments: Array | int | None) -> None:
-        room = self._kernels.room(self._kernels.call("room_for_cells", self._cells, columns))
+        room = self._kernels.room_by("room_for_cells", self._cells, columns)
         self._kernels.call(name, self._cells, *arguments, room)
 
     def _product(self, vectors: Array | None, transposed: bool = False) -> Array:

@@ -89,7 +89,7 @@ def _by_kernels(
     compiled = structure(*cells, matrices, weights, sums[0].size, sums)
 
     def of(share: slice) -> None:
-        room = kernels.room(kernels.call("room_for_tails", compiled))
+        room = kernels.room_by("room_for_tails", compiled)
         kernels.call("sum_tails", compiled, share.start, share.stop, room)
 
     list(in_threads(of, shares(corners.size, prod(nodes) * columns)))

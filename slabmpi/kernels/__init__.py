@@ -26,15 +26,17 @@ class Kernels:
 
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype, letter = dtype, LETTERS[dtype.name]
-        self._library = _library(letter, width := vector_bytes())
-        self.call("use_blas", _blas(f"{letter}gemm"))
+        path = _path(letter, width := vector_bytes())
+        self._releasing, self._holding = ctypes.CDLL(path), ctypes.PyDLL(path)
+        self.ask("use_blas", _blas(f"{letter}gemm"))
         self.has_small_products = width > min(INSTRUCTIONS)
 
     def call(self, name: str, *arguments: Argument) -> int:
-        function = getattr(self._library, name)
-        if function.argtypes is None:
-            function.restype, function.argtypes = WORD, [WORD] * len(arguments)
-        return int(function(*map(_word, arguments)))
+        return _call(getattr(self._releasing, name), arguments)
+
+    def ask(self, name: str, *arguments: Argument) -> int:
+        """Call one that answers at once. It keeps Python's lock, which is slow to win back."""
+        return _call(getattr(self._holding, name), arguments)
 
     def padded(self, count: int) -> int:
         """Round so many numbers up to whole cache lines."""
@@ -44,14 +46,24 @@ class Kernels:
         """Give so many numbers of workspace."""
         return aligned(count, self.dtype)
 
+    def room_by(self, name: str, *arguments: Argument) -> Array:
+        """Give as much workspace as this function asks for."""
+        return self.room(self.ask(name, *arguments))
+
 
 def vector_bytes() -> int:
     """Give the size of this processor's vectors. Raises OSError if the kernels are not there."""
-    return min(int(_library("d", min(INSTRUCTIONS)).widest_vector()), max(INSTRUCTIONS))
+    return min(int(ctypes.CDLL(_path("d", min(INSTRUCTIONS))).widest_vector()), max(INSTRUCTIONS))
 
 
-def _library(letter: str, width: int) -> ctypes.CDLL:
-    return ctypes.CDLL(str(FOLDER / library_name(letter, width)))
+def _path(letter: str, width: int) -> str:
+    return str(FOLDER / library_name(letter, width))
+
+
+def _call(function: Any, arguments: tuple[Argument, ...]) -> int:
+    if function.argtypes is None:
+        function.restype, function.argtypes = WORD, [WORD] * len(arguments)
+    return int(function(*map(_word, arguments)))
 
 
 def aligned(count: int, dtype: np.dtype) -> Array:

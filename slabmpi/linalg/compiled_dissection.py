@@ -42,7 +42,7 @@ class CompiledDissection:
         if tree.boxes:
             self._place_entries(matrix, scale)
             self._factorize()
-            self._room = kernels.call("room_to_sweep", self._factors, tree.root[0])
+            self._room = kernels.ask("room_to_sweep", self._factors, tree.root[0])
 
     def _place_entries(self, matrix: LatticeMatrix, scale: float) -> None:
         def place(index: int) -> None:
@@ -78,7 +78,7 @@ class CompiledDissection:
             complements = [child and self._eliminate(done, child) for child in tree.below(node)]
             name, below = "eliminate_front", [Structures()(*complements)]
         complement = kernels.room(tree.borders[node[0]] ** 2)
-        room = kernels.room(kernels.call(f"room_to_{name}", self._factors, node[0]))
+        room = kernels.room_by(f"room_to_{name}", self._factors, node[0])
         if not kernels.call(name, self._factors, *node, *below, complement, room):
             raise np.linalg.LinAlgError("singular matrix")
         return complement

@@ -28,7 +28,7 @@ class SymmetricFactors:
     @classmethod
     def empty(cls, kernels: Kernels, count: int, size: int) -> "SymmetricFactors":
         """For a kernel to write."""
-        strip = size if size < FACTORS_FROM else kernels.call("strip_for", size)
+        strip = size if size < FACTORS_FROM else kernels.ask("strip_for", size)
         entries = np.empty((count, entries_in_strips(size, strip)), kernels.dtype)
         return cls(kernels, size, strip, entries, np.empty((count, size), bool))
 

@@ -258,7 +258,7 @@ def solve_compiled(
     assert stack.shape[:-1] == loads.shape[:-1]
     stack, loads = (np.ascontiguousarray(one, kernels.dtype) for one in (stack, loads))
     (*count, size, columns), solutions = loads.shape, np.empty(loads.shape, kernels.dtype)
-    room = kernels.room(kernels.call("room_to_solve", size, columns))
+    room = kernels.room_by("room_to_solve", size, columns)
     arrays = stack, loads, solutions, inverses, room
     return solutions, kernels.call("solve_stack", prod(count), size, columns, *arrays)
 

@@ -121,7 +121,7 @@ class Merge:
         shapes = (size, size), (between, size), (between, between), (size * left, between)
         merged, *joint = (np.empty((*boxes, *shape), maps.dtype) for shape in shapes)
         given = (np.ascontiguousarray(one, maps.dtype) for one in (maps, probes))
-        growths, room = np.empty(boxes), kernels.room(kernels.call("room_to_merge", self._compiled))
+        growths, room = np.empty(boxes), kernels.room_by("room_to_merge", self._compiled)
         found = merged, *joint[:2], joint[2] if left else None, growths
         arguments = prod(boxes), pairs, *given, *flags, *found, room
         kernels.call("merge_boxes", self._compiled, *arguments)
@@ -160,7 +160,7 @@ class Merge:
         merged, between = (
             np.empty((*boxes, rows, columns), fluxes.dtype) for rows in (self._size, self.between)
         )
-        room = kernels.room(kernels.call("room_to_solve", self.between, columns))
+        room = kernels.room_by("room_to_solve", self.between, columns)
         count, found = prod(boxes), (merged, between, room)
         kernels.call(
             "merge_fluxes", self._compiled, count, pairs, columns, *given, joints > 1, *found
