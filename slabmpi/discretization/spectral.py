@@ -49,7 +49,7 @@ from slabmpi.linalg.threads import in_threads
 from slabmpi.problem.settings import MAX_ORDER, DiscretizationSettings
 
 WIDEST_PATCH = 100  # unknowns on a face; larger patches cost more flops than they save the slabs
-THREADS_FROM = 100  # inner nodes; smaller cells spend their time under Python's lock
+THREADS_FROM = 100  # inner nodes; without the kernels, smaller cells wait for Python's lock
 HALF = 0.56  # of a symmetric matrix, what its strips up to the diagonal take
 LOWER_ORDER = 0.74  # of a second solve, over the first's; in 2D it then costs a third as much
 
@@ -290,7 +290,7 @@ class SpectralScheme(Scheme):
 
     @property
     def _most_threads(self) -> int:
-        return len(self._list.sites) if self.cell.inner.stop >= THREADS_FROM else 1
+        return len(self._list.sites) if are_built() or self.cell.inner.stop >= THREADS_FROM else 1
 
     def is_heterogeneous(self) -> bool:
         plain = self.coefficients

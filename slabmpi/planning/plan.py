@@ -183,7 +183,7 @@ def plan(
     if not checkpointed and (halves := _halves(problem, outline, whole.partition, ranks)):
         # Across a thinner overlap than gives a low rank, HBS blocks mostly end up dense.
         thick = best([one for one in halves if best([one]).strategy.low_rank] or halves)
-        quicker = thick.seconds + LIMITS.noticeable_seconds < found.seconds
+        quicker = thick.seconds + LIMITS.noticeable_seconds < LIMITS.thin_overhead * found.seconds
         if quicker and thick.fits:
             found = thick
     problem.plans[key] = found.strategy.partition, found.seconds, memory
