@@ -89,7 +89,7 @@ class Limits(NamedTuple):
     removed_work: float = 0.3  # of a live cell's time: vectors and matrices still span a hole
     patience: float = 1.03  # a run may take this much longer than the fastest if that saves memory
     fewest_slabs: int = 4  # with fewer, a double slab is nearly the whole domain
-    noticeable_seconds: float = 0.05  # what halves must save; the cost model cannot tell less
+    noticeable_seconds: float = 0.08  # what halves must save; the cost model cannot tell less
     thin_overhead: float = 1.25  # of thin slabs beside halves, in calls that the model leaves out
     thinnest_open_slab: int = 2  # cells; any thinner, and the traces outgrow the factors
     least_leak: float = 0.25  # of a wave on each crossing; with less, it echoes too long for sweeps

@@ -62,16 +62,24 @@ def all_cores():
     os.sched_setaffinity(0, own)
 
 
-@pytest.fixture(scope="module", params=["compiled", "numpy"])
+NARROWER = [pytest.param(size, marks=pytest.mark.slow, id=f"{size}-bytes") for size in (16, 32)]
+
+
+@pytest.fixture(scope="module", params=["compiled", "numpy", *NARROWER])
 def twins(request):
-    """Run each test with the compiled kernels, and with their twins in NumPy."""
+    """Run each test with the compiled kernels, with those for lesser processors, and with their
+    twins in NumPy."""
     from slabmpi import kernels
 
-    if request.param == "compiled" and not kernels.are_built():
+    if request.param != "numpy" and not kernels.are_built():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("the kernels are not compiled")
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "numpy":
             patch.setattr(kernels, "LETTERS", {})
+        elif request.param != "compiled":
+            if request.param >= kernels.vector_bytes():
+                pytest.skip("this processor has no wider vectors")
+            patch.setattr(kernels, "vector_bytes", lambda: request.param)
         kernels.kernels_for.cache_clear()
         yield request.param
     kernels.kernels_for.cache_clear()

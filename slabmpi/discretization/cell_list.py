@@ -11,7 +11,7 @@ from slabmpi.discretization.cell import Cell
 from slabmpi.discretization.condensation import batch_size
 from slabmpi.discretization.grid import Grid
 from slabmpi.integration import Moments
-from slabmpi.linalg.lanes import first_nodes, offsets
+from slabmpi.linalg.lanes import all_nodes
 from slabmpi.linalg.stencil import Lattice
 
 GROUP_ENTRIES = 10**5  # of the maps of the cells that are condensed together; they fit the cache
@@ -108,8 +108,7 @@ def sites_of_patches(grid: Grid, lattice: Lattice) -> Array:
 
 def nodes_of_cells(grid: Grid) -> Array:
     """Give their flat indices, (cells, nodes)."""
-    sizes = grid.shape, [grid.order] * grid.dimension
-    return np.add.outer(first_nodes(*sizes).ravel(), offsets(*sizes))
+    return all_nodes(grid.shape, [grid.order] * grid.dimension)
 
 
 def interleaved(values: Array, dimension: int) -> Array:

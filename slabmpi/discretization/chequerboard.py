@@ -54,9 +54,13 @@ class Block:
         """Give the fields of the kernels' Pattern."""
         rows, columns = np.divmod(self._places, self.shape[1])
         starts = rows.searchsorted(np.arange(self.shape[0] + 1))
-        own = [one.tobytes() for one in np.split(columns, starts[1:-1])][: self.shape[0]]
-        order = np.array(sorted(range(len(own)), key=own.__getitem__), np.intp)
-        return self.shape[0], starts, columns, self._sources, order
+        return self.shape[0], starts, columns, self._sources
+
+    def by_lines(self) -> Array:
+        """Order the rows so that those with the same columns come together."""
+        rows, columns = np.divmod(self._places, self.shape[1])
+        own = [one.tobytes() for one in np.split(columns, rows.searchsorted(range(self.shape[0])))]
+        return np.array(sorted(range(self.shape[0]), key=own[1:].__getitem__), np.intp)
 
     def _take(self, entries: Array) -> Array:
         return entries.reshape(len(entries), -1).take(self._sources, 1)
@@ -104,7 +108,8 @@ class Chequerboard:
         for one in self.classes:
             nodes = self.red[one.rows]
             blocks = one.within, Block(self.lines, rest, nodes), Block(self.lines, nodes, rest)
-            classes.append(self._structure(nodes, *(x for one in blocks for x in one.pattern())))
+            patterns = (field for one in blocks for field in one.pattern())
+            classes.append(self._structure(nodes, *patterns, blocks[1].by_lines()))
         sizes = len(self.back), len(self.black), len(self._faces), len(classes)
         pattern = Block(self.lines, rest, rest).pattern()
         return self._structure(*sizes, self.black, *pattern, np.array(classes))

@@ -15,10 +15,15 @@ from slabmpi.integration.features import GOLDEN, features_of
 from slabmpi.integration.integrand import DECAY, STEEPNESS_PER_NODE, Integrand, tails
 from slabmpi.integration.quadrature import OnParts, Pieces, Quadrature, joined, rule_of, summed
 from slabmpi.integration.subdivision import NEGLIGIBLE, Subdivision
+from slabmpi.problem.enclosure import may_switch
 from slabmpi.problem.fields import ExpressionField, Field
 from slabmpi.problem.intervals import Span
 
 BLOCK = 2**20  # values at a time
+MERGED, MERGED_FROM = (
+    4,
+    10_000,
+)  # cells a side that are judged as one at first, if there are so many
 ROUGH = 1e-3  # a relative coefficient beyond a cell's degree that counts, however low the degree
 FAINT = 1e-4  # of a source's largest value: a second-order scheme may sample a tail below this
 
@@ -117,8 +122,9 @@ def integrate(
     broken = np.zeros((), bool)
     for second, last in zip(*(np.ix_(*(ends[:, k] for ends in parts)) for k in (1, -1))):
         broken = broken | (second < last)
-    spans = [Span(*ends) for ends in zip(*(np.ix_(*(p[:, k] for p in parts)) for k in (0, -1)))]
-    doubts = _doubtful(integrand, spans, resolution or STEEPNESS_PER_NODE * nodes)
+    spans, steepness = _spans(parts), resolution or STEEPNESS_PER_NODE * nodes
+    is_tame = prod(shape) >= MERGED_FROM and _is_tame(integrand, _spans(parts, MERGED), steepness)
+    doubts = np.zeros((), bool) if is_tame else _doubtful(integrand, spans, steepness)
     if resolution and integrand.judged_globally and doubts.any():
         doubts = doubts & ~_faint_tails(integrand, edges, spans, resolution)
     doubts = doubts | suspects
@@ -244,6 +250,24 @@ def _parts(integrand: Integrand, edges: Sequence[Array]) -> list[Array]:
         table[:, 0], table[cell, place] = ends[:-1], breaks
         parts.append(table)
     return parts
+
+
+def _spans(parts: Sequence[Array], count: int = 1) -> list[Span]:
+    """An open grid of boxes, of so many cells a side."""
+    lows = [ends[::count, 0] for ends in parts]
+    highs = [np.maximum.reduceat(ends[:, -1], range(0, len(ends), count)) for ends in parts]
+    return list(map(Span, np.ix_(*lows), np.ix_(*highs)))
+
+
+def _is_tame(integrand: Integrand, spans: Sequence[Span], resolution: float) -> bool:
+    """Whether a smooth formula is nowhere steep on these boxes, nor therefore on their parts."""
+    fields = [*integrand.varying, *integrand.domain.map_fields]
+    if any(
+        not isinstance(one, ExpressionField) or one.external or may_switch(one) for one in fields
+    ):
+        return False
+    boxes = integrand.boxes(spans, resolution)
+    return not any(boxes.enclose(field).is_doubtful for field in integrand.varying)
 
 
 def _doubtful(integrand: Integrand, spans: Sequence[Span], resolution: float) -> Array:

@@ -15,12 +15,12 @@ enum { MOST_STEPS = 60 };   /* of that iteration, which takes 30 where the waves
 typedef struct {
     integer rows;
     const integer *starts, *columns, *sources;
-    const integer *order; /* of the rows, with those that have the same columns together */
 } Pattern;
 
 typedef struct {
     const integer *nodes; /* their places among the inner nodes */
     Pattern within, from_rest, to_rest;
+    const integer *order; /* of the rows of `from_rest`: those with the same columns together */
 } RedClass;
 
 typedef struct {
@@ -127,15 +127,21 @@ INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix resu
     }
 }
 
-static void add_by_bands(REAL sign, Pattern pattern, const number *entries, Matrix right,
-                               Matrix result, integer triangular)
+/* The same as `add_product` with `from_rest`. All nodes of a line have the same red neighbours. */
+static void add_on_lines(REAL sign, const RedClass *red, const number *entries, Matrix right,
+                         Matrix result, integer triangular)
 {
-    const integer *rows = pattern.order, *starts = pattern.starts;
-    for (int height; rows < pattern.order + pattern.rows; rows += height) {
+    const Pattern pattern = red->from_rest;
+    const integer *rows = red->order, *end = rows + pattern.rows, *starts = pattern.starts;
+    if (!HAS_TILES) {
+        add_product(sign, pattern, entries, right, result, triangular);
+        return;
+    }
+    for (int height; rows < end; rows += height) {
         const integer depth = starts[*rows + 1] - starts[*rows];
         const integer *columns = pattern.columns + starts[*rows];
         number factors[depth + 1][HEIGHT];
-        for (height = 0; height < least(HEIGHT, pattern.order + pattern.rows - rows); height++) {
+        for (height = 0; height < least(HEIGHT, end - rows); height++) {
             integer start = starts[rows[height]];
             if (starts[rows[height] + 1] - start != depth) break;
             if (memcmp(pattern.columns + start, columns, depth * sizeof(integer))) break;
@@ -148,13 +154,6 @@ static void add_by_bands(REAL sign, Pattern pattern, const number *entries, Matr
             if (own == height && depth)
                 add_band(sign, (Band){depth, rows, columns, *factors}, own, right, result, left);
     }
-}
-
-/* The same as `add_product`, where all nodes of a line have the same red neighbours. */
-static void add_on_lines(REAL sign, Pattern pattern, const number *entries, Matrix right,
-                         Matrix result, integer triangular)
-{
-    (HAS_TILES ? add_by_bands : add_product)(sign, pattern, entries, right, result, triangular);
 }
 
 EXPORT integer room_for_cells(const Cells *cells, integer columns)
@@ -182,9 +181,9 @@ static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, integer
     invert_factors(own, room);
     if (inverse) copy(own.factors, matrix_at(inverse, size, size));
     clear(with_padding(passed));
-    add_on_lines(1, red->from_rest, cell.entries, own.factors, passed, 0);
+    add_on_lines(1, red, cell.entries, own.factors, passed, 0);
     transpose(passed, solved);
-    add_on_lines(-1, red->from_rest, cell.entries, solved, rest, black);
+    add_on_lines(-1, red, cell.entries, solved, rest, black);
     return largest(solved);
 }
 

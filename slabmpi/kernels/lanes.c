@@ -4,6 +4,8 @@
 
 enum { TALLEST = 6 }; /* rows of a band, for 16 registers */
 
+EXPORT integer tallest_band(void) { return TALLEST; }
+
 void gather_lanes(const Cells *cells, const Group *group, Lanes *restrict result)
 {
     const REAL *from[COUNT];

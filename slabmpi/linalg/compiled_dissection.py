@@ -2,7 +2,6 @@
 
 from contextlib import nullcontext
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +10,14 @@ from slabmpi.kernels import Kernels, Structures
 from slabmpi.linalg.front_tree import Node, tree_of
 from slabmpi.linalg.matrix import LatticeMatrix
 from slabmpi.linalg.schedule import Port, Schedule
-from slabmpi.linalg.threads import in_threads, own_threads, rank_threads, shares, threads_for_scipy
+from slabmpi.linalg.threads import (
+    evenly,
+    in_threads,
+    own_threads,
+    rank_threads,
+    shares,
+    threads_for_scipy,
+)
 
 # Unknowns in a front. The boxes within a smaller one take a single call, during which no signal is
 # heeded, and would not repay the threads of BLAS.
@@ -94,8 +100,8 @@ class CompiledDissection:
         taken, given = (tree.port(self._schedule.adopt(port)) for port in (source, target))
         transposed = transposed and not self._symmetric
 
-        def sweep(run: tuple[int, int]) -> None:
-            first, count = run[0], run[1] - run[0]
+        def sweep(run: slice) -> None:
+            first, count = run.start, run.stop - run.start
             ports = *taken, load.ravel()[first:], *given, result.ravel()[first:]
             solved = kernels.room(tree.unknowns * count), np.zeros(tree.boxes, bool)
             threads, share = self._threads(count), self._room * count
@@ -105,5 +111,5 @@ class CompiledDissection:
         parts = self._threads(columns)
         parts = parts if columns * self.dtype.itemsize >= parts * THREAD_ROW else 1
         with own_threads():
-            list(in_threads(sweep, list(pairwise(columns * k // parts for k in range(parts + 1)))))
+            list(in_threads(sweep, evenly(columns, parts)))
         return result

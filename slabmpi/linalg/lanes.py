@@ -11,9 +11,8 @@ from math import prod
 import numpy as np
 
 from slabmpi.arrays import Array
-from slabmpi.kernels import Argument, Structures
+from slabmpi.kernels import Argument, Structures, kernels_for
 
-TALLEST = 6  # rows of a band, as in the kernels
 ROUNDING = 1e-13  # of a matrix's largest entry; what folding should cancel is below that
 
 
@@ -27,6 +26,11 @@ def first_nodes(shape: Sequence[int], nodes: Sequence[int]) -> Array:
 def offsets(shape: Sequence[int], nodes: Sequence[int]) -> Array:
     """Give the flat indices (nodes,) of all nodes of the first cell."""
     return np.ravel(np.ravel_multi_index(np.ix_(*map(range, nodes)), shape))
+
+
+def all_nodes(shape: Sequence[int], nodes: Sequence[int]) -> Array:
+    """Give the flat indices (cells, nodes) of those of all cells."""
+    return np.add.outer(first_nodes(shape, nodes).ravel(), offsets(shape, nodes))
 
 
 def cell_fields(values: Array, nodes: Sequence[int], corners: Array) -> list[Argument]:
@@ -53,9 +57,11 @@ def _banded(entries: bytes, rows: int, from_nodes: bool, to_nodes: bool) -> tupl
     matrix = _unfolding(rows) @ matrix if to_nodes else matrix
     used = ~(np.abs(matrix) <= ROUNDING * np.abs(matrix).max())
     begins = np.flatnonzero(~(used[1:] & used[:-1]).any(axis=1)) + 1
-    bands = []
+    bands, kernels = [], kernels_for(np.dtype(float))
+    assert kernels
+    tallest = kernels.ask("tallest_band")
     for block in np.split(np.arange(rows), begins):
-        for band in np.array_split(block, -(-len(block) // TALLEST)):
+        for band in np.array_split(block, -(-len(block) // tallest)):
             columns = np.flatnonzero(used[band].any(axis=0))
             ends = (columns[0], columns[-1] + 1) if len(columns) else (0, 0)
             bands.append((band[0], len(band), *ends))

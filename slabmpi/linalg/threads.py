@@ -151,7 +151,10 @@ def in_threads(
 def shares(count: int, entries: int) -> list[slice]:
     """Divide so many items, of so many `entries` each, among as many threads as they repay."""
     parts = min(count, count * entries // SHARED_ENTRIES)
-    parts = min(parts, rank_threads()) if parts > 1 else 1
+    return evenly(count, min(parts, rank_threads()) if parts > 1 else 1)
+
+
+def evenly(count: int, parts: int) -> list[slice]:
     return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
 

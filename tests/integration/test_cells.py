@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import slabmpi
-from slabmpi.integration import Integrand, legendre, project
+from slabmpi.integration import Integrand, cells, legendre, project
 
 DISC, BALL = "(x - 0.43)^2 + (y - 0.41)^2", "(x - 0.43)^2 + (y - 0.41)^2 + (z - 0.5)^2"
 BLOCKS = np.random.default_rng(0).uniform(1, 2, (37, 23))
@@ -86,3 +86,24 @@ def test_a_cell_gets_the_same_moments_in_any_slab():
     whole, part = (projected(field, edges=[edges, across])[1] for edges in (across, across[1:3]))
     chosen = (whole.cells >= 4) & (whole.cells < 8)
     np.testing.assert_allclose(whole.coefficients[:, chosen], part.coefficients, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("field", "is_rough"),
+    [
+        ("2 + sin(3*x + 2*y)", False),
+        ("1e9 + sin(1000*x)", False),  # but too steep for merged cells
+        (f"exp(-({DISC})/1e-6)", True),
+        ("1/(1e-8 + (x - 0.9951)^2)", True),
+        ("1/sqrt(x^2 + y^2)", True),
+        ("tanh(1e5*(x - 0.3*y - 0.3))", True),
+        (f"{DISC} < 1e-8", True),
+    ],
+)
+def test_merging_many_cells_hides_no_feature(monkeypatch, field, is_rough):
+    edges = [np.linspace(0, 1, 103), np.linspace(0, 1, 102) ** 1.1]
+    found = projected(field, nodes=12, edges=edges)[1]
+    monkeypatch.setattr(cells, "MERGED_FROM", np.inf)
+    expected = projected(field, nodes=12, edges=edges)[1]
+    assert bool(len(found.cells)) == is_rough
+    np.testing.assert_array_equal(found.cells, expected.cells)

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -146,6 +147,15 @@ def test_whole_solves_against_a_closed_form(twins, method, plain):
     wave = Wave(2, convection=not plain, reaction=-150.0 if plain else -150 - 40j)
     sections = wave.sections([8, 12], tolerance=1e-10)
     assert error(solve(**sections | {"discretization": grid([8, 12], 14, 4, method)})) < 1e-8
+
+
+def test_the_widest_vectors_of_this_processor_are_used(twins):
+    if twins != "compiled":
+        pytest.skip("it has no choice")
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    wide = {"avx2", "fma"} <= flags
+    widest = {"avx512f", "avx512vl", "avx512dq"} <= flags
+    assert kernels.vector_bytes() == 16 << wide + widest
 
 
 @pytest.fixture

@@ -58,6 +58,24 @@ def test_more_ranks_and_a_chosen_solver_get_thin_slabs(waves, ranks, setting):
     assert plan(slabmpi.load(waves, [setting]), ranks).as_dict()["slabs"] >= 4
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    ("grid", "halves"),
+    [
+        ({"cells": [64, 64], "order": 12}, True),
+        ({"cells": [1600, 1600], "method": "fd"}, True),
+        ({"cells": [16, 16], "order": 6}, False),
+    ],
+)
+def test_diffusion_takes_halves_unless_it_is_over_at_once(ranks, grid, halves):
+    problem = slabmpi.Problem(
+        domain={"bounds": [[0, 1]] * 2},
+        equation={"diffusion": "2 + sin(x*y)", "source": 1},
+        discretization=grid,
+    )
+    assert (plan(problem, ranks).as_dict()["slabs"] == ranks + 1) == halves
+
+
 def test_a_checkpoint_gets_thin_slabs(waves):
     with slabmpi.Solver(slabmpi.load(waves), checkpoint=waves.with_name("kept")):
         assert len(list(waves.with_name("kept").glob("blocks-*"))) >= 3
