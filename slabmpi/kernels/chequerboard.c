@@ -57,14 +57,19 @@ INLINE Matrix with_padding(Matrix matrix)
     return matrix_at(matrix.first, matrix.rows, matrix.stride);
 }
 
-/* Write the matrix between some nodes, of which the first `count` are these inner ones. */
+/* Add the matrix between some nodes, of which the first `count` are these inner ones. */
 static void assemble(Cell cell, Pattern pattern, const integer *nodes, integer count, Matrix result)
 {
-    clear(with_padding(result));
     for (integer i = 0; i < pattern.rows; i++)
         for (integer k = pattern.starts[i]; k < pattern.starts[i + 1]; k++)
-            row_of(result, i)[pattern.columns[k]] = cell.entries[pattern.sources[k]];
+            row_of(result, i)[pattern.columns[k]] += cell.entries[pattern.sources[k]];
     for (integer i = 0; i < count; i++) row_of(result, i)[i] += cell.diagonal[nodes[i]];
+}
+
+static void assemble_red(Cell cell, const RedClass *red, Matrix rows)
+{
+    clear(with_padding(rows));
+    assemble(cell, red->within, red->nodes, rows.rows, rows);
 }
 
 INLINE void add_chunk(REAL sign, Pattern pattern, const number *entries, Matrix right,
@@ -106,7 +111,8 @@ typedef struct {
     const number *factors; /* (depth, HEIGHT) */
 } Band;
 
-INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix result, integer left)
+INLINE void add_band(REAL sign, Band band, int height, Matrix right, bool adding, Matrix result,
+                     integer left)
 {
     for (integer end = padded(result.columns), width; left < end; left += width * LANES) {
         width = width_for(end - left);
@@ -121,19 +127,21 @@ INLINE void add_band(REAL sign, Band band, int height, Matrix right, Matrix resu
 #pragma GCC unroll 8
             for (int i = 0; i < height; i++) {
                 number *row = row_of(result, band.rows[i]) + left;
-                write_tile(tile, sums, i, sign, row, row);
+                write_tile(tile, sums, i, sign, adding ? row : NULL, row);
             }
         }
     }
 }
 
-/* The same as `add_product` with `from_rest`. All nodes of a line have the same red neighbours. */
+/* The same as `add_product` with `from_rest`, to zero unless it is `adding`. All nodes of a line
+ * have the same red neighbours. */
 static void add_on_lines(REAL sign, const RedClass *red, const number *entries, Matrix right,
-                         Matrix result, integer triangular)
+                         bool adding, Matrix result, integer triangular)
 {
     const Pattern pattern = red->from_rest;
     const integer *rows = red->order, *end = rows + pattern.rows, *starts = pattern.starts;
     if (!HAS_TILES) {
+        if (!adding) clear(with_padding(result));
         add_product(sign, pattern, entries, right, result, triangular);
         return;
     }
@@ -151,8 +159,9 @@ static void add_on_lines(REAL sign, const RedClass *red, const number *entries, 
         integer left = least(*rows, triangular) / LANES * LANES;
 #pragma GCC unroll 8
         for (int own = 1; own <= HEIGHT; own++)
-            if (own == height && depth)
-                add_band(sign, (Band){depth, rows, columns, *factors}, own, right, result, left);
+            if (own == height && (depth || !adding))
+                add_band(sign, (Band){depth, rows, columns, *factors}, own, right, adding, result,
+                         left);
     }
 }
 
@@ -169,21 +178,20 @@ EXPORT integer room_for_cells(const Cells *cells, integer columns)
 
 /* Subtract a class's share from the rest, and give how much it amplifies. Its `inverse` may be
  * null. */
-static double eliminate_red(Cell cell, const RedClass *red, Matrix rest, integer black,
+static double eliminate_red(Cell cell, const RedClass *red, bool adding, Matrix rest, integer black,
                             number *inverse, number *room)
 {
     integer size = red->within.rows;
     Matrix passed = take_aligned(&room, rest.rows, size);
     Matrix solved = take_aligned(&room, size, rest.rows);
     Symmetric own = take_symmetric(&room, size, size);
-    assemble(cell, red->within, red->nodes, size, own.rows);
+    assemble_red(cell, red, own.rows);
     factorize(own, room);
     invert_factors(own, room);
     if (inverse) copy(own.factors, matrix_at(inverse, size, size));
-    clear(with_padding(passed));
-    add_on_lines(1, red, cell.entries, own.factors, passed, 0);
+    add_on_lines(1, red, cell.entries, own.factors, false, passed, 0);
     transpose(passed, solved);
-    add_on_lines(-1, red, cell.entries, solved, rest, black);
+    add_on_lines(-1, red, cell.entries, solved, adding, rest, black);
     return largest(solved);
 }
 
@@ -198,13 +206,14 @@ EXPORT void eliminate_cells(const Cells *cells, number *maps, number *red,
     number *spare = room; /* for the red nodes, then for the factors: all should fit the cache */
     Symmetric own = take_symmetric(&room, middle, size);
     own.factors = own.rows, own.rows = rows_of(rest, 0, middle);
+    clear(with_padding(rest)); /* what is left of the diagonal is computed with, though not used */
     for (integer k = 0; k < cells->count; k++) {
         Cell cell = cell_of(cells, k);
-        assemble(cell, board->rest, board->black_nodes, middle, rest);
         for (const RedClass *one = board->red; one < board->red + board->classes; one++) {
-            *growths++ = eliminate_red(cell, one, rest, middle, red, spare);
+            *growths++ = eliminate_red(cell, one, one > board->red, rest, middle, red, spare);
             if (red) red += one->within.rows * one->within.rows;
         }
+        assemble(cell, board->rest, board->black_nodes, middle, rest);
         *growths++ = condense(own, !cells->responses, map, cells->responses, room);
         copy(map, matrix_in(maps, k, faces, faces));
         if (cells->responses) copy(part(own.factors, 0, middle, middle, size), cell.response);
@@ -311,7 +320,7 @@ static void solve_red(Run run, const RedClass *red, Matrix loads, number *room)
     Symmetric own = take_symmetric(&room, size, width);
     own.watched = size;
     for (integer k = 0; k < run.count; k++) {
-        assemble(cell_in(run, k), red->within, red->nodes, size, part(own.rows, 0, size, 0, size));
+        assemble_red(cell_in(run, k), red, own.rows);
         copy(share_of(run, k, loads), part(own.rows, 0, size, size, width));
         factorize(own, room);
         substitute(own);
