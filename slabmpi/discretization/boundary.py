@@ -153,7 +153,8 @@ class Face:
 
     def add_flux(self, load: Array, values: Array) -> None:
         """To a load (unknowns, columns)."""
-        np.add.at(load, self._unknowns[~self._fixed], values[~self._fixed])
+        loaded = ~self._fixed & values.any(axis=-1)
+        np.add.at(load, self._unknowns[loaded], values[loaded])
 
     def flux(self, values: Array, on_nodes: Array) -> FaceFlux:
         """What the condition says of it, for these data and this solution."""

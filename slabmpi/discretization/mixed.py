@@ -217,10 +217,9 @@ class Mixed(SpectralScheme):
         for node in range(corners.shape[1]):  # no two cells have the same one in the same place
             values[self._list.inactive[:, node]] += corners[:, node]
         values = values.reshape(*self.grid.shape, columns)
-        ends = np.ix_(*(1 * (weights == 0) for weights in self.weights))
-        is_corner = np.asarray(sum(ends) > 1)
         for axis in np.flatnonzero(self.lattice.periodic):
-            along, seam = np.moveaxis(values, axis, 0), is_corner.take(0, axis)
+            ends = np.ix_(*(1 * (weights == 0) for weights in self.weights))
+            along, seam = np.moveaxis(values, axis, 0), np.take(sum(ends), 0, axis) > 1
             along[0][seam] = along[-1][seam] = along[0][seam] + along[-1][seam]
         return values
 

@@ -1,12 +1,12 @@
 """Reading solutions at some points straight from the slabs, without joining them."""
 
 import numpy as np
-from scipy import sparse
 
-from slabmpi.arrays import Array, in_parts
+from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.discretization.nodal import stencil_on
 from slabmpi.interface.slabs import Slabs, Volume
+from slabmpi.linalg.rows import RowProduct, RowProducts
 
 
 class Receivers:
@@ -14,24 +14,24 @@ class Receivers:
 
     def __init__(self, slabs: Slabs, reference: Array) -> None:
         self._slabs, self._count = slabs, len(reference)
-        self._rows: dict[int, tuple[Array, sparse.csr_array]] = {}
+        self._rows: dict[int, RowProducts] = {}
         for index in slabs.kept:
             scheme = slabs.singles[index].scheme
             first = scheme.grid.axes[0]
             cells = np.searchsorted(first.all_edges[1:-1], reference[:, 0], side="right")
             if len(own := np.flatnonzero((first.span.start <= cells) & (cells < first.span.stop))):
                 nodes, weights = interpolation(scheme.grid, scheme.to_grid, reference[own])
-                rows = weights.ravel(), nodes.ravel(), np.arange(len(own) + 1) * nodes.shape[1]
-                self._rows[index] = own, sparse.csr_array(rows, (len(own), scheme.grid.size))
+                product = RowProduct(weights[:, None], nodes, own[:, None], aside=True)
+                self._rows[index] = RowProducts([product])
 
     def read(self, volume: Volume, columns: int) -> Array:
         """Give the values (columns, points) that a Solution would. It blends the volume where
         slabs meet. Collective."""
         slabs, volume = self._slabs, self._slabs.blended(volume, overwrite=True)
         found = np.zeros((self._count, columns), slabs.type_of(volume.values()))
-        for index, (own, rows) in self._rows.items():
+        for index, rows in self._rows.items():
             values = slabs.singles[index].scheme.without_lost_layers(volume[index])
-            found[own] = (rows @ in_parts(values.reshape(-1, columns))).view(values.dtype)
+            rows.apply(np.ascontiguousarray(values, found.dtype).reshape(-1, columns), found)
         return np.asarray(slabs.run.team.sum(found).T)
 
 
