@@ -17,7 +17,7 @@ TYPES = {"s": (1, 0), "d": (0, 0), "c": (1, 1), "z": (0, 1)}
 INSTRUCTIONS = {16: ""}
 if platform.machine() == "x86_64":
     INSTRUCTIONS[32] = "-mavx2 -mfma"
-    INSTRUCTIONS[64] = "-mavx512f -mavx512vl -mavx512dq -mfma -mprefer-vector-width=512"
+    INSTRUCTIONS[64] = "-mavx512f -mavx512vl -mavx512dq -mfma"
 FLAGS = "-O3 -shared -fPIC -pthread -fvisibility=hidden -fno-strict-aliasing -ffp-contract=fast"
 # The first of these that the compiler knows is added.
 WISHES = "-fcx-limited-range -fno-loop-unroll-and-jam", "-fcx-limited-range", ""

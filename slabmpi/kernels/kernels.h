@@ -24,8 +24,7 @@ typedef ptrdiff_t integer; /* NumPy's intp */
 
 typedef REAL vector __attribute__((vector_size(VECTOR), aligned(sizeof(REAL))));
 enum { REALS = VECTOR / sizeof(REAL), LANES = VECTOR / sizeof(number), PARTS = 1 + IS_COMPLEX };
-enum { REGISTERS = VECTOR == 64 ? 32 : 16 };
-enum { HAS_TILES = VECTOR > 16 }; /* for small products; with short vectors BLAS is the faster */
+enum { HAS_TILES = VECTOR > 16 }; /* or else small products are left to BLAS */
 
 #define INLINE static inline __attribute__((always_inline))
 #define EXPORT __attribute__((visibility("default")))
@@ -102,33 +101,13 @@ INLINE number reciprocal(number value)
 }
 
 /* Ask for memory that will soon be read. A call for each STRETCH of bytes on the `way` through it
- * asks for all, from four pages in turn, which may be half as fast again as page by page. */
+ * asks for all, from four pages in turn, which some memories serve far faster than one. */
 enum { PAGE = 4096, PAGES = 4, STRETCH = 64 * PAGES };
 INLINE void ask_ahead(const void *now, integer way)
 {
     uintptr_t within = (uintptr_t)now % (PAGES * PAGE);
     uintptr_t first = (uintptr_t)now - within + way * PAGES * PAGE + within / PAGES;
     for (int k = 0; k < PAGES; k++) __builtin_prefetch((const void *)(first + k * PAGE));
-}
-
-/* List something for each pair of reals in a vector. Compilers make shuffles of such lists. */
-#if IS_SINGLE
-#define PAIRS_16(pair, k) pair(2 * (k)), pair(2 * (k) + 1)
-#else
-#define PAIRS_16(pair, k) pair(k)
-#endif
-#define PAIRS_32(pair, k) PAIRS_16(pair, 2 * (k)), PAIRS_16(pair, 2 * (k) + 1)
-#define PAIRS_64(pair, k) PAIRS_32(pair, 2 * (k)), PAIRS_32(pair, 2 * (k) + 1)
-#define PAIRS_OF(bytes, pair) PAIRS_##bytes(pair, 0)
-#define EXPANDED(macro, ...) macro(__VA_ARGS__)
-#define BY_PAIRS(pair) ((vector){EXPANDED(PAIRS_OF, VECTOR, pair)})
-
-/* Multiply complex numbers by i. */
-INLINE vector turned(vector values)
-{
-#define SWAPPED(k) values[2 * (k) + 1], values[2 * (k)]
-#define SIGNS(k) -1, 1
-    return BY_PAIRS(SWAPPED) * BY_PAIRS(SIGNS);
 }
 
 /* dense.c */

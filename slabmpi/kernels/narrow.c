@@ -1,5 +1,5 @@
 /* Products with a few columns, which read their matrix once and are bound by memory. Unlike BLAS,
- * these ask for it ahead, past its end too: the next matrix mostly lies there.
+ * these ask for it ahead, past its end too: the next matrix on the caller's way mostly lies there.
  *
  * All is done in real numbers. A complex matrix is twice as wide, and a complex column is two. */
 
@@ -24,6 +24,7 @@ INLINE integer place_in(const Piece *p, integer k)
     return k < (p->slices - 1) * SLICE ? k : k + p->slices * SLICE - p->length;
 }
 
+/* Give a slice of the first of some rows. The first pass over them also asks for later ones. */
 INLINE const REAL *slice_in(const Piece *p, integer top, integer v, integer column, int height)
 {
     const REAL *rows = p->first + top * p->stride;

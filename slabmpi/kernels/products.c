@@ -6,6 +6,7 @@ enum {
     WHOLE_UP_TO = 64,     /* rows of a triangle; halving it would cost more than it saves */
     UNPACKED_UP_TO = 1 << 18, /* bytes of a right factor, so that it stays in a core's own cache */
     FEW = 64,                 /* rows of either factor; the flops would not repay packing */
+    STREAMS = 32,             /* rows of a larger right factor that a processor can follow */
     NARROW_FROM = 1000,       /* entries of a left factor that may have to come from memory */
     FIRST_CACHE = 1 << 14,    /* bytes; half of it */
 };
@@ -58,10 +59,23 @@ static void multiply_tiles(Product p)
     }
 }
 
+static bool fits_cache(integer rows, integer columns)
+{
+    return rows * columns * sizeof(number) <= UNPACKED_UP_TO;
+}
+
 static void multiply_small(REAL factor, Form form, Matrix left, Matrix right, bool adding,
                            Matrix result)
 {
     integer down = form == PLAIN ? left.stride : 1, across = form == PLAIN ? 1 : left.stride;
+    if (right.rows > FEW && !fits_cache(right.rows, right.columns)) {
+        for (integer k = 0; k < right.rows; k += STREAMS) {
+            Matrix some = {left.first + k * across, .stride = left.stride};
+            multiply_small(factor, form, some, rows_of(right, k, least(k + STREAMS, right.rows)),
+                           adding || k, result);
+        }
+        return;
+    }
     /* These rows are read again for each tile of columns. */
     integer step = HEIGHT * (1 + FIRST_CACHE / sizeof(number) / HEIGHT / most(right.rows, FEW / 2));
     for (integer top = 0; top < result.rows; top += step)
@@ -72,7 +86,7 @@ static void multiply_small(REAL factor, Form form, Matrix left, Matrix right, bo
 /* Whether such a product is left to `multiply_small`. */
 bool is_small(integer rows, integer inner, integer columns)
 {
-    bool fits = least(rows, inner) <= FEW || inner * columns * sizeof(number) <= UNPACKED_UP_TO;
+    bool fits = least(rows, inner) <= FEW || fits_cache(inner, columns);
     return inner && columns >= LANES && fits && HAS_TILES;
 }
 

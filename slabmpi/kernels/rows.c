@@ -49,9 +49,10 @@ INLINE void multiply_tile(const Item *p, integer columns, integer top, integer l
         add_to_tile(tile, sums, factors + k, p->width, source + p->rows[k] * columns);
     }
 #pragma GCC unroll 8
-    for (int i = 0; i < height; i++)
-        write_tile(tile, sums, i, p->sign, p->addends ? p->addends + (top + i) * columns + left : NULL,
-                   p->target + p->places[top + i] * columns + left);
+    for (int i = 0; i < height; i++) {
+        const number *addend = p->addends ? p->addends + (top + i) * columns + left : NULL;
+        write_tile(tile, sums, i, p->sign, addend, p->target + p->places[top + i] * columns + left);
+    }
 }
 
 INLINE void multiply_band(const Item *p, integer columns, integer top, int height)

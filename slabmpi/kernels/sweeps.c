@@ -148,8 +148,7 @@ static void subtract_product(Form form, Way way, Matrix stored, Matrix right, bo
         if (row && stored.rows) multiply_narrow(-1, form, way, stored, right, result);
         return;
     }
-    if (columns > ASKED_UP_TO || !row || !stored.rows ||
-        16 * row > ASKED_AT_ONCE || !HAS_TILES) {
+    if (columns > ASKED_UP_TO || !row || !stored.rows || 16 * row > ASKED_AT_ONCE || !HAS_TILES) {
         multiply(-1, form, stored, right, adding, result);
         return;
     }

@@ -2,8 +2,28 @@
 
 #include "kernels.h"
 
-/* The two parts of a complex row of the left factor count as two. */
-enum { WIDTH = 3, HEIGHT = REGISTERS / (WIDTH + 1) / PARTS };
+/* A tile fills the registers. The two parts of a complex row of the left factor count as two. */
+enum { REGISTERS = VECTOR == 64 ? 32 : 16, WIDTH = 3, HEIGHT = REGISTERS / (WIDTH + 1) / PARTS };
+
+/* List something for each pair of reals in a vector. Compilers make shuffles of such lists. */
+#if IS_SINGLE
+#define PAIRS_16(pair, k) pair(2 * (k)), pair(2 * (k) + 1)
+#else
+#define PAIRS_16(pair, k) pair(k)
+#endif
+#define PAIRS_32(pair, k) PAIRS_16(pair, 2 * (k)), PAIRS_16(pair, 2 * (k) + 1)
+#define PAIRS_64(pair, k) PAIRS_32(pair, 2 * (k)), PAIRS_32(pair, 2 * (k) + 1)
+#define PAIRS_OF(bytes, pair) PAIRS_##bytes(pair, 0)
+#define EXPANDED(macro, ...) macro(__VA_ARGS__)
+#define BY_PAIRS(pair) ((vector){EXPANDED(PAIRS_OF, VECTOR, pair)})
+
+/* Multiply complex numbers by i. */
+INLINE vector turned(vector values)
+{
+#define SWAPPED(k) values[2 * (k) + 1], values[2 * (k)]
+#define SIGNS(k) -1, 1
+    return BY_PAIRS(SWAPPED) * BY_PAIRS(SIGNS);
+}
 
 typedef vector Sums[HEIGHT * PARTS][WIDTH];
 

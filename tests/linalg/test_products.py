@@ -46,7 +46,7 @@ def test_narrow_products_of_any_width(dtype, transposed, columns):
 @pytest.mark.parametrize("transposed", [False, True])
 def test_long_stacks_within_larger_arrays(dtype, transposed):
     random = np.random.default_rng(0)
-    for rows, columns in zip([5, 6, 7, 8, 67] * 4, [*range(3, 18), 23, 25, 33, 41, 49]):
+    for rows, columns in zip([*range(5, 13), 67] * 3, [*range(3, 18), 23, 25, 33, 41, 49, 65, 81]):
         stack = draw(random, dtype, 200, 1, *(19, rows + 2)[:: 1 if transposed else -1])
         stack = (stack.swapaxes(-1, -2) if transposed else stack)[..., 1:-1, 1:-1]
         vectors = draw(random, dtype, 2, 17, columns + 1)[..., 1:]
@@ -54,6 +54,16 @@ def test_long_stacks_within_larger_arrays(dtype, transposed):
         expected = np.pad(stack @ vectors, [(0, 0), (0, 0), (1, 1), (1, 1)])
         times(stack, vectors, around[..., 1:-1, 1:-1])
         assert_close(around, expected)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_few_rows_times_more_than_the_cache_holds(dtype, transposed):
+    random = np.random.default_rng(0)
+    left = draw(random, dtype, 2, 13, 211)
+    left = left.swapaxes(1, 2).copy().swapaxes(1, 2) if transposed else left
+    right, found = draw(random, dtype, 2, 211, 333), np.full((2, 13, 333), np.nan, dtype)
+    assert_close(times(left, right, found), left.astype(complex) @ right)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
