@@ -97,39 +97,40 @@ static void add_product(REAL sign, Pattern pattern, const number *entries, Matri
                                    Matrix result, integer triangular)
 {
     integer left = 0, end = padded(result.columns);
-#pragma GCC unroll 3
-    for (integer width = CHUNK; width >= CHUNK / 4; width /= 2)
+    UNROLLED for (integer width = CHUNK; width >= CHUNK / 4; width /= 2)
         for (; left + width <= end; left += width)
             add_chunk(sign, pattern, entries, right, result,
                       left + width <= triangular ? left + width : pattern.rows, left, width);
 }
 
-/* A few rows of a sparse matrix that have the same columns. */
+/* A few rows of a sparse matrix that have the same columns, in a product. */
 typedef struct {
     integer depth;
     const integer *rows, *columns;
     const number *factors; /* (depth, HEIGHT) */
+    REAL sign;
+    bool adding;
+    Matrix right, result;
 } Band;
 
-INLINE void add_band(REAL sign, Band band, int height, Matrix right, bool adding, Matrix result,
-                     integer left)
+INLINE void add_tile(const Band *band, integer left, int height, int width)
 {
-    for (integer end = padded(result.columns), width; left < end; left += width * LANES) {
+    Sums sums;
+    Tile tile = begin_tile(sums, height, width, width * LANES);
+    for (integer k = 0; k < band->depth; k++)
+        add_to_tile(tile, sums, band->factors + k * HEIGHT, 1,
+                    row_of(band->right, band->columns[k]) + left);
+    UNROLLED for (int i = 0; i < height; i++) {
+        number *row = row_of(band->result, band->rows[i]) + left;
+        write_tile(tile, sums, i, band->sign, band->adding ? row : NULL, row);
+    }
+}
+
+INLINE void add_band(Band band, integer left, int height)
+{
+    for (integer end = padded(band.result.columns), width; left < end; left += width * LANES) {
         width = width_for(end - left);
-#pragma GCC unroll 3
-        for (int own = 1; own <= WIDTH; own++) {
-            if (own != width) continue;
-            Sums sums;
-            Tile tile = begin_tile(sums, height, own, own * LANES);
-            for (integer k = 0; k < band.depth; k++)
-                add_to_tile(tile, sums, band.factors + k * HEIGHT, 1,
-                            row_of(right, band.columns[k]) + left);
-#pragma GCC unroll 8
-            for (int i = 0; i < height; i++) {
-                number *row = row_of(result, band.rows[i]) + left;
-                write_tile(tile, sums, i, sign, adding ? row : NULL, row);
-            }
-        }
+        WITH_CONSTANT(width, WIDTH, add_tile(&band, left, height, CONSTANT));
     }
 }
 
@@ -157,11 +158,8 @@ static void add_on_lines(REAL sign, const RedClass *red, const number *entries, 
                 factors[k][height] = entries[pattern.sources[start + k]];
         }
         integer left = least(*rows, triangular) / LANES * LANES;
-#pragma GCC unroll 8
-        for (int own = 1; own <= HEIGHT; own++)
-            if (own == height && (depth || !adding))
-                add_band(sign, (Band){depth, rows, columns, *factors}, own, right, adding, result,
-                         left);
+        Band band = {depth, rows, columns, *factors, sign, adding, right, result};
+        if (depth || !adding) WITH_CONSTANT(height, HEIGHT, add_band(band, left, CONSTANT));
     }
 }
 

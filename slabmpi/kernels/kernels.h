@@ -29,6 +29,25 @@ enum { HAS_TILES = VECTOR > 16 }; /* or else small products are left to BLAS */
 #define INLINE static inline __attribute__((always_inline))
 #define EXPORT __attribute__((visibility("default")))
 
+/* Make a call for a `value` from one to the `most`, in which `CONSTANT` has that value. */
+#define WITH_CONSTANT(value, most, call)                                                           \
+    switch (value) {                                                                               \
+        CASE(1, most, call) CASE(2, most, call) CASE(3, most, call) CASE(4, most, call)            \
+        CASE(5, most, call) CASE(6, most, call) CASE(7, most, call) CASE(8, most, call)            \
+    }
+#define CASE(value, most, call)                                                                    \
+    case value: {                                                                                  \
+        enum { CONSTANT = value <= most ? value : 1 };                                             \
+        if (value <= most) call;                                                                   \
+    } break;
+
+/* For a loop over registers. */
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 16")
+#endif
+
 typedef struct {
     number *first;
     integer rows, columns, stride;

@@ -45,10 +45,9 @@ INLINE void multiply_band(Banded matrix, Band band, int height, integer before, 
             const REAL *factors = first;
             const Lanes *term = given + line;
             for (integer k = band.first; k < band.end; k++, factors += matrix.rows, term += after)
-#pragma GCC unroll 6
-                for (int i = 0; i < height; i++) add_multiple(sums + i, factors[i], term);
-#pragma GCC unroll 6
-            for (int i = 0; i < height; i++) put_lanes(result + line + i * after, sums + i);
+                UNROLLED for (int i = 0; i < height; i++) add_multiple(sums + i, factors[i], term);
+            UNROLLED for (int i = 0; i < height; i++)
+                put_lanes(result + line + i * after, sums + i);
         }
 }
 
@@ -56,10 +55,8 @@ void multiply_along(const Banded *matrix, integer before, integer after,
                                const Lanes *given, Lanes *result)
 {
     for (const Band *band = matrix->bands; band < matrix->bands + matrix->count; band++)
-#pragma GCC unroll 6
-        for (int height = 1; height <= TALLEST; height++)
-            if (band->height == height)
-                multiply_band(*matrix, *band, height, before, after, given, result);
+        WITH_CONSTANT(band->height, TALLEST,
+                      multiply_band(*matrix, *band, CONSTANT, before, after, given, result));
 }
 
 void transform_lanes(integer axes, const Banded *matrices, const Lanes *given, Lanes *result,

@@ -46,8 +46,7 @@ INLINE integer place_of(const Cells *cells, const Group *group, int lane)
 INLINE Lanes lanes_at(const REAL *const *arrays, integer index)
 {
     Lanes found;
-#pragma GCC unroll 16
-    for (int k = 0; k < COUNT; k++) found.vectors[k / REALS][k % REALS] = arrays[k][index];
+    UNROLLED for (int k = 0; k < COUNT; k++) found.vectors[k / REALS][k % REALS] = arrays[k][index];
     return found;
 }
 

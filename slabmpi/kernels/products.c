@@ -33,8 +33,7 @@ INLINE void multiply_tile(const Product *p, integer top, integer left, int heigh
     const number *factors = p->left + top * p->down, *row = p->right.first + left;
     for (integer k = p->right.rows; k; k--, factors += p->across, row += p->right.stride)
         add_to_tile(tile, sums, factors, p->down, row);
-#pragma GCC unroll 8
-    for (int i = 0; i < height; i++) {
+    UNROLLED for (int i = 0; i < height; i++) {
         number *own = row_of(p->result, top + i) + left;
         write_tile(tile, sums, i, p->factor, p->adding ? own : NULL, own);
     }
@@ -44,18 +43,14 @@ INLINE void multiply_columns(const Product *p, integer left, int width)
 {
     integer top = 0, rows = p->result.rows;
     for (; top + HEIGHT <= rows; top += HEIGHT) multiply_tile(p, top, left, HEIGHT, width);
-#pragma GCC unroll 8
-    for (int height = 1; height < HEIGHT; height++)
-        if (rows - top == height) multiply_tile(p, top, left, height, width);
+    WITH_CONSTANT(rows - top, HEIGHT - 1, multiply_tile(p, top, left, CONSTANT, width));
 }
 
 static void multiply_tiles(Product p)
 {
     for (integer left = 0, width; left < p.result.columns; left += width * LANES) {
         width = width_for(p.result.columns - left);
-#pragma GCC unroll 3
-        for (int own = 1; own <= WIDTH; own++)
-            if (own == width) multiply_columns(&p, left, own);
+        WITH_CONSTANT(width, WIDTH, multiply_columns(&p, left, CONSTANT));
     }
 }
 

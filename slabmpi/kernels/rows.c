@@ -48,8 +48,7 @@ INLINE void multiply_tile(const Item *p, integer columns, integer top, integer l
             __builtin_prefetch((const char *)targets[k % HEIGHT] + k / HEIGHT * 64, 1);
         add_to_tile(tile, sums, factors + k, p->width, source + p->rows[k] * columns);
     }
-#pragma GCC unroll 8
-    for (int i = 0; i < height; i++) {
+    UNROLLED for (int i = 0; i < height; i++) {
         const number *addend = p->addends ? p->addends + (top + i) * columns + left : NULL;
         write_tile(tile, sums, i, p->sign, addend, p->target + p->places[top + i] * columns + left);
     }
@@ -59,9 +58,7 @@ INLINE void multiply_band(const Item *p, integer columns, integer top, int heigh
 {
     for (integer left = 0, width; left < columns; left += width * LANES) {
         width = width_for(columns - left);
-#pragma GCC unroll 3
-        for (int own = 1; own <= WIDTH; own++)
-            if (own == width) multiply_tile(p, columns, top, left, height, own);
+        WITH_CONSTANT(width, WIDTH, multiply_tile(p, columns, top, left, height, CONSTANT));
     }
 }
 
@@ -69,9 +66,7 @@ static void multiply_tiles(Item p, integer columns)
 {
     integer top = 0;
     for (; top + HEIGHT <= p.height; top += HEIGHT) multiply_band(&p, columns, top, HEIGHT);
-#pragma GCC unroll 8
-    for (int height = 1; height < HEIGHT; height++)
-        if (p.height - top == height) multiply_band(&p, columns, top, height);
+    WITH_CONSTANT(p.height - top, HEIGHT - 1, multiply_band(&p, columns, top, CONSTANT));
 }
 
 static void multiply_item(const RowProduct *p, integer index, integer columns, number *values,

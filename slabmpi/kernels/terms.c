@@ -35,7 +35,8 @@ INLINE void scale(const REAL *const *factors, integer count, const Lanes *given,
 {
     bool same = factors[0] == factors[COUNT - 1];
     for (integer i = 0; same && i < count; i++)
-        for (int k = 0; k < VECTORS; k++) result[i].vectors[k] = factors[0][i] * given[i].vectors[k];
+        for (int k = 0; k < VECTORS; k++)
+            result[i].vectors[k] = factors[0][i] * given[i].vectors[k];
     for (integer i = 0; !same && i < count; i++) {
         Lanes factor = lanes_at(factors, i);
         put_product(result + i, &factor, given + i);

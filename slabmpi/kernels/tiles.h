@@ -37,10 +37,8 @@ typedef struct {
 
 INLINE Tile begin_tile(Sums sums, int height, int width, integer columns_left)
 {
-#pragma GCC unroll 8
-    for (int i = 0; i < height * PARTS; i++)
-#pragma GCC unroll 3
-        for (int j = 0; j < width; j++) sums[i][j] = (vector){0};
+    UNROLLED for (int i = 0; i < height * PARTS; i++)
+        UNROLLED for (int j = 0; j < width; j++) sums[i][j] = (vector){0};
     return (Tile){height, width, least((width - 1) * LANES, columns_left - LANES)};
 }
 
@@ -59,10 +57,8 @@ INLINE vector *vector_in(Tile tile, const number *row, int index)
 /* Add the product of a column, whose entries are `down` apart, and a row. */
 INLINE void add_to_tile(Tile tile, Sums sums, const number *column, integer down, const number *row)
 {
-#pragma GCC unroll 8
-    for (int i = 0; i < tile.height * PARTS; i++)
-#pragma GCC unroll 3
-        for (int j = 0; j < tile.width; j++)
+    UNROLLED for (int i = 0; i < tile.height * PARTS; i++)
+        UNROLLED for (int j = 0; j < tile.width; j++)
             sums[i][j] +=
                 ((const REAL *)(column + i / PARTS * down))[i % PARTS] * *vector_in(tile, row, j);
 }
@@ -72,12 +68,10 @@ INLINE void write_tile(Tile tile, Sums sums, int row, REAL factor, const number 
                        number *result)
 {
     vector found[WIDTH];
-#pragma GCC unroll 3
-    for (int j = 0; j < tile.width; j++) {
+    UNROLLED for (int j = 0; j < tile.width; j++) {
         found[j] = sums[row * PARTS][j];
         if (IS_COMPLEX) found[j] += turned(sums[row * PARTS + IS_COMPLEX][j]);
         found[j] = addend ? factor * found[j] + *vector_in(tile, addend, j) : factor * found[j];
     }
-#pragma GCC unroll 3
-    for (int j = 0; j < tile.width; j++) *vector_in(tile, result, j) = found[j];
+    UNROLLED for (int j = 0; j < tile.width; j++) *vector_in(tile, result, j) = found[j];
 }
