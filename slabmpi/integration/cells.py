@@ -20,10 +20,8 @@ from slabmpi.problem.fields import ExpressionField, Field
 from slabmpi.problem.intervals import Span
 
 BLOCK = 2**20  # values at a time
-MERGED, MERGED_FROM = (
-    4,
-    10_000,
-)  # cells a side that are judged as one at first, if there are so many
+# From so many cells on, it pays to look for features on boxes of a few cells a side first.
+MERGED_FROM, MERGED = 10_000, 4
 ROUGH = 1e-3  # a relative coefficient beyond a cell's degree that counts, however low the degree
 FAINT = 1e-4  # of a source's largest value: a second-order scheme may sample a tail below this
 
@@ -262,9 +260,8 @@ def _spans(parts: Sequence[Array], count: int = 1) -> list[Span]:
 def _is_tame(integrand: Integrand, spans: Sequence[Span], resolution: float) -> bool:
     """Whether a smooth formula is nowhere steep on these boxes, nor therefore on their parts."""
     fields = [*integrand.varying, *integrand.domain.map_fields]
-    if any(
-        not isinstance(one, ExpressionField) or one.external or may_switch(one) for one in fields
-    ):
+    formulas = all(isinstance(one, ExpressionField) and not one.external for one in fields)
+    if not formulas or any(map(may_switch, fields)):
         return False
     boxes = integrand.boxes(spans, resolution)
     return not any(boxes.enclose(field).is_doubtful for field in integrand.varying)

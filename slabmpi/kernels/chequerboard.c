@@ -94,7 +94,7 @@ INLINE void add_chunk(REAL sign, Pattern pattern, const number *entries, Matrix 
 /* The result's rows must be aligned, for the rest of their last cache line is written too. Its
  * first so many columns are wanted only down to the diagonal. */
 static void add_product(REAL sign, Pattern pattern, const number *entries, Matrix right,
-                                   Matrix result, integer triangular)
+                        Matrix result, integer triangular)
 {
     integer left = 0, end = padded(result.columns);
     UNROLLED for (integer width = CHUNK; width >= CHUNK / 4; width /= 2)
@@ -244,7 +244,7 @@ typedef REAL Chunk[CHUNK];
 /* Conjugate gradients on each real column, preconditioned by its own diagonal. Gives false if a
  * matrix is not positive definite, or nearly so. */
 static bool iterate(Pattern within, const number *entries, Chunk *restrict diagonal,
-                               Chunk *restrict residual, Chunk *restrict solution, Chunk *room)
+                    Chunk *restrict residual, Chunk *restrict solution, Chunk *room)
 {
     integer size = within.rows;
     Chunk *restrict scale = room, *restrict direction = room + size;

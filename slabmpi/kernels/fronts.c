@@ -50,8 +50,8 @@ EXPORT void place_entries(const Factors *factors, integer index, const Entries *
 
 /* Add a child's Schur complement to the part of its parent's front that begins at (top, left); if
  * `lower`, only up to the diagonal. */
-static void add_child(const Link *link, Matrix child, Matrix to, integer top,
-                                 integer left, bool lower)
+static void add_child(const Link *link, Matrix child, Matrix to, integer top, integer left,
+                      bool lower)
 {
     const Run *end = link->runs + link->run_count;
     for (const Run *down = link->runs; down < end; down++) {

@@ -51,8 +51,8 @@ INLINE void multiply_band(Banded matrix, Band band, int height, integer before, 
         }
 }
 
-void multiply_along(const Banded *matrix, integer before, integer after,
-                               const Lanes *given, Lanes *result)
+void multiply_along(const Banded *matrix, integer before, integer after, const Lanes *given,
+                    Lanes *result)
 {
     for (const Band *band = matrix->bands; band < matrix->bands + matrix->count; band++)
         WITH_CONSTANT(band->height, TALLEST,

@@ -54,8 +54,7 @@ INLINE Lanes weighted_squares(const Tails *t, const Group *group, const Lanes *c
     return total;
 }
 
-static void sum_group(const Tails *t, const Group *group, Ahead ahead, REAL *sums,
-                                 Lanes *cell)
+static void sum_group(const Tails *t, const Group *group, Ahead ahead, REAL *sums, Lanes *cell)
 {
     const Cells c = t->cells;
     integer order = *c.shape, lines = c.size / order, size = MODES * lines;
