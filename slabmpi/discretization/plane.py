@@ -1,8 +1,9 @@
 """The unknowns of an interface: where they lie, and the smoothest functions on them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,28 @@ from slabmpi.arrays import Array
 from slabmpi.discretization.grid import Grid
 from slabmpi.linalg.boxes import Box, Side
 from slabmpi.linalg.cluster_tree import ClusterTree
+
+
+class Line(NamedTuple):
+    """One axis of an interface."""
+
+    positions: Array  # the distinct ones, ascending
+    places: Array  # of the unknowns among those
+    weights: Array  # of the positions, with mean one
+    sides: tuple[Side, Side]
+    length: float
+
+    def sines(self, count: int) -> tuple[Array, Array]:
+        """Give the wavenumbers over π, and the values (positions, up to `count`), of the longest
+        sines and cosines that suit the sides."""
+        low, number = self.sides[0], np.arange(min(len(self.positions), count))
+        if low is Side.PERIODIC:
+            half_waves, phase = number + number % 2, np.where(number % 2, 0, 0.5)
+        else:
+            half_waves = number + self.sides.count(Side.KNOWN) / 2
+            phase = np.full(len(number), 0.5 * (low is not Side.KNOWN))
+        angles = np.outer(self.positions / self.length, half_waves) + phase
+        return half_waves / self.length, np.sin(np.pi * angles)
 
 
 @dataclass(frozen=True)
@@ -47,21 +70,29 @@ class Plane:
     def tree(self) -> ClusterTree:
         return ClusterTree(self.points)
 
+    @cached_property
+    def lines(self) -> list[Line]:
+        found = []
+        for along, sides, length in zip(self.points.T, self.sides, self.lengths):
+            positions, places = np.unique(along, return_inverse=True)
+            weights = np.bincount(places, self.weights) * len(positions) / self.size
+            found.append(Line(positions, places, weights, sides, length))
+        return found
+
+    @cached_property
+    def places(self) -> Array:
+        """Of the unknowns, among all products of the lines' positions."""
+        shape = [len(line.positions) for line in self.lines]
+        return np.asarray(np.ravel_multi_index([line.places for line in self.lines], shape))
+
+    def longest(self, count: int) -> tuple[Array, ...]:
+        """Give the numbers (count,) along each axis of the sines that make up the longest waves."""
+        squares = reduce(np.add.outer, (line.sines(count)[0] ** 2 for line in self.lines))
+        return np.unravel_index(np.argsort(squares, None, kind="stable")[:count], squares.shape)
+
     def waves(self, count: int) -> Array:
         """As columns: products of sines and cosines that suit the sides, the longest first."""
-        lines, squares = [], np.zeros(())
-        for along, (low, high), length in zip(self.points.T, self.sides, self.lengths):
-            positions, place = np.unique(along / length, return_inverse=True)
-            number = np.arange(min(len(positions), count))
-            if low is Side.PERIODIC:
-                half_waves, phase = number + number % 2, np.where(number % 2, 0, 0.5)
-            else:
-                half_waves = number + (low, high).count(Side.KNOWN) / 2
-                phase = np.full(len(number), 0.5 * (low is not Side.KNOWN))
-            lines.append((np.sin(np.pi * (np.outer(positions, half_waves) + phase)), place))
-            squares = np.add.outer(squares, (half_waves / length) ** 2)
-        longest = np.argsort(squares, axis=None, kind="stable")[:count]
         waves = np.ones((self.size, count))
-        for (values, place), numbers in zip(lines, np.unravel_index(longest, squares.shape)):
-            waves *= values[:, numbers][place]
+        for line, numbers in zip(self.lines, self.longest(count)):
+            waves *= line.sines(count)[1][:, numbers][line.places]
         return waves

@@ -39,8 +39,7 @@ class CoarseSpace:
             if isinstance(kept := stored.rows[local], LowRankBlocks):
                 return kept.basis, Blocks(kept.by_side, kept.dtype)
             sides = tuple(chain.neighbours(chain.owned[local]))
-            basis, image = find_modes(system.rows[local], sides)
-            blocks = Blocks.from_adjoint(sides, image)
+            basis, blocks = find_modes(system.rows[local], sides)
             own.update({id(basis): basis.nbytes, id(blocks): blocks.nbytes})
             return basis, blocks
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from slabmpi.arrays import Array
 from slabmpi.discretization.plane import Plane
-from slabmpi.interface.transfer import Transfer
+from slabmpi.interface.plane_waves import Bands
+from slabmpi.interface.transfer import Block, Blocks, Transfer
 from slabmpi.linalg.dense import adjoint, orthonormalize
 from slabmpi.linalg.slab_solver import Sides
 from slabmpi.policy.strategy import Selection, Trial
@@ -23,9 +24,10 @@ class ModeFinder:
         self._plane, self._selection = plane, selection
         self._roots = np.sqrt(plane.weights)[:, None]
         self._known: dict[tuple[int, np.dtype], Array] = {}
+        self._bands: dict[np.dtype, Bands] = {}
 
-    def __call__(self, row: Transfer, sides: Sides) -> tuple[Array, Array]:
-        """Z, and the adjoint of Z*K, where Z* is the adjoint of Z in that product."""
+    def __call__(self, row: Transfer, sides: Sides) -> tuple[Array, Blocks]:
+        """Give Z and Z*K, where Z* is the adjoint of Z in that product."""
         selection, size = self._selection, self._plane.size
         weights = self._plane.weights[:, None].astype(np.finfo(row.dtype).dtype)
         width = min(selection.modes + selection.modes // 16 + SPARE, size)
@@ -39,7 +41,7 @@ class ModeFinder:
                 image = row.transfer_adjoint(sides, weights * basis)
                 basis = self._basis(row.transfer(sides, image / np.tile(weights, (len(sides), 1))))
             image = row.transfer_adjoint(sides, weights * basis)
-            weighted = image / np.tile(self._roots, (len(sides), 1))
+            weighted = image / np.tile(np.sqrt(weights), (len(sides), 1))
             squares, vectors = np.linalg.eigh(adjoint(weighted) @ weighted)
             if selection.threshold is None:
                 count = min(selection.modes, width)
@@ -50,10 +52,15 @@ class ModeFinder:
                 break
             width = min(width + max(width // 2, SPARE), size)
         # Plain waves all stay: they share a basis, and a neighbour may need those that decay here.
-        if count == width or (selection.trial is Trial.PLAIN and selection.threshold):
-            return basis, image
-        leading = vectors[:, width - count :].astype(row.dtype)
-        return basis @ leading, image @ leading
+        if selection.trial is Trial.PLAIN and selection.threshold:
+            bands = self._bands.get(row.dtype) or Bands(self._plane, row.dtype)
+            self._bands[row.dtype] = bands
+            blocks: list[Block] = [*map(bands.block, np.split(image, len(sides)))]
+            return basis, Blocks(dict(zip(sides, blocks)), image.dtype)
+        if count < width:
+            leading = vectors[:, width - count :].astype(row.dtype)
+            basis, image = basis @ leading, image @ leading
+        return basis, Blocks.from_adjoint(sides, image)
 
     def _waves(self, count: int, dtype: np.dtype) -> Array:
         if (count, dtype) not in self._known:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from slabmpi.arrays import Array
+from slabmpi.interface.plane_waves import BandBlock
 from slabmpi.linalg import compression, hbs
 from slabmpi.linalg.cluster_tree import ClusterTree
 from slabmpi.linalg.dense import DenseMatrix, adjoint, gaussian
@@ -63,7 +64,7 @@ class Stacked(NamedTuple):
         return np.add(*map(hbs.HBSMatrix.apply_adjoint, self.parts, np.split(vectors, 2)))
 
 
-Block = hbs.HBSMatrix | DenseMatrix | Stacked
+Block = hbs.HBSMatrix | DenseMatrix | Stacked | BandBlock
 
 
 @dataclass(frozen=True)

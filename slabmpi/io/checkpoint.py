@@ -251,6 +251,7 @@ def _arrays(block: Block) -> dict[str, Array]:
         return {f"to{k}/{name}": array for k, part in parts for name, array in part.items()}
     if isinstance(block, DenseMatrix):
         return {"entries": block.entries}
+    assert isinstance(block, HBSMatrix)
     arrays = {"leaves": block.leaves, "root": block.root}
     for depth, level in enumerate(block.levels):
         arrays |= {f"level{depth}/{name}": array for name, array in level._asdict().items()}

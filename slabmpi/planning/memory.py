@@ -3,9 +3,11 @@
 from slabmpi.linalg.compression import samples_for
 from slabmpi.linalg.element_stacks import is_halved
 from slabmpi.planning.sizes import Sizes
+from slabmpi.policy.strategy import Trial
 
 BASE_BYTES = 105 << 20  # Python with NumPy, SciPy, MPI and PETSc
 COPIES, NODAL_COPIES = 9.0, 3.5  # of a solution during a solve, and those of them on the nodes
+BAND_PER_MODE = 12  # waves of a trace that Z*K keeps, as a rule, if Z has plain waves
 INTEGRATION_BYTES = 64 << 20  # for the lines through the cells that a surface cuts
 
 
@@ -52,7 +54,10 @@ def _coupling(sizes: Sizes) -> float:
 def _coarse(sizes: Sizes) -> float:
     """Of one interface."""
     own_modes = sizes.problem.solver.method != "direct" and not sizes.strategy.low_rank
-    modes = own_modes * 3 * sizes.size * sizes.modes * sizes.word
+    lengths = 3.0 * sizes.size  # for each mode, of Z and of the two blocks of Z*K
+    if sizes.strategy.coarse.trial is Trial.PLAIN and not sizes.strategy.coarse.long:
+        lengths = sizes.size / sizes.doubles + 2 * min(BAND_PER_MODE * sizes.modes, sizes.size)
+    modes = own_modes * lengths * sizes.modes * sizes.word
     return modes + 5 * sizes.modes**2 * sizes.double_word
 
 
