@@ -77,11 +77,13 @@ class Solver:
         output: FilePath | None = None,
         probes: FilePath | None = None,
         verify: bool = False,
+        last: bool = False,
     ) -> Solution:
         """Give the solution; at the end time, if the problem has one.
 
         `source` and `boundary` replace the problem's source and boundary values. `output` and
         `probes` are files to write. `verify` solves once more, on a finer discretization.
+        The `last` solve frees the factors for what follows it, so any other must make them again.
         """
         self._check_open()
         if output is not None and not self._keeps_volume:
@@ -92,7 +94,7 @@ class Solver:
                 with run.team.together():
                     problem = problem.with_data(source, boundary)
             files = {"output": _given(output), "probes": _given(probes)}
-            check_same_problem(problem, run.team, verify=bool(verify), **files)
+            check_same_problem(problem, run.team, verify=bool(verify), last=bool(last), **files)
             run.begin_solve()
             if boundary is not None:
                 run.warn(*check_holes(problem, run.team))
@@ -101,6 +103,7 @@ class Solver:
             )
             while True:
                 self._inverse.log.begin_solve()
+                self._estimator.last = last
                 run.warn(*check_units(problem), *check_points(problem), *check_probes(problem))
                 work = partial(self._solve, problem, output, probes, verify, search)
                 try:

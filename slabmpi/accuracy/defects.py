@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from math import log
+from typing import NamedTuple
 
 import numpy as np
 
+from slabmpi.accuracy.norms import Norms
 from slabmpi.arrays import Array
 from slabmpi.discretization import chebyshev
 from slabmpi.discretization.residual import WeakForm
-from slabmpi.discretization.single_slab import SingleSlab
+from slabmpi.discretization.single_slab import Data, SingleSlab
 from slabmpi.interface.slabs import Slabs, Volume
 from slabmpi.problem import FACES
 
@@ -32,7 +34,28 @@ def residuals(slabs: Slabs, of: Callable[[int, WeakForm], Array]) -> Volume:
     return found
 
 
-def wall_values(single: SingleSlab, values: Array) -> list[Array]:
+class Walls(NamedTuple):
+    """Those behind the absorbing layers, for one of some solutions."""
+
+    column: int
+    loudness: float  # the data's mean size on the loudest wall, over the solution's
+    data: dict[int, Data]  # their solution measures the echo
+
+
+def loudest_walls(slabs: Slabs, volume: Volume, count: int) -> Walls | None:
+    """Give those of the solution that is loudest there, if there are layers. Collective."""
+    if not any(condition.thickness for condition in slabs.problem.boundary.values()):
+        return None
+    values = {i: _wall_values(single, volume[i]) for i, single in slabs.singles.items()}
+    sizes = Norms(slabs, volume, count).mean_sizes()
+    loudness = _mean_on_walls(slabs, values, count) / np.where(sizes > 0, sizes, 1)
+    column = int(loudness.argmax())
+    faces = {i: [face[..., [column]] for face in values[i]] for i in values}
+    data = {i: zeros._replace(faces=faces[i]) for i, zeros in slabs.zero_data(1).items()}
+    return Walls(column, float(loudness[column]), data)
+
+
+def _wall_values(single: SingleSlab, values: Array) -> list[Array]:
     """For each face, the change of its data (*face, columns) if the absorbing layers were twice
     as strong, to first order. That measures the wave which reaches their walls and comes back."""
     faces = single.zero_data(values.shape[-1], values.dtype).faces
@@ -49,8 +72,8 @@ def wall_values(single: SingleSlab, values: Array) -> list[Array]:
     return faces
 
 
-def mean_on_walls(slabs: Slabs, walls: dict[int, list[Array]], columns: int) -> Array:
-    """The mean modulus of `wall_values` on the wall where it is largest, (columns,). Collective."""
+def _mean_on_walls(slabs: Slabs, walls: dict[int, list[Array]], columns: int) -> Array:
+    """Their mean modulus on the wall where it is largest, (columns,). Collective."""
     sums = np.zeros((len(FACES), 2, 1 + columns))
     for index in slabs.kept:
         for key, values in zip(slabs.singles[index].faces, walls[index]):

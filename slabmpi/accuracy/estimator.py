@@ -8,7 +8,7 @@ uniform inside a cell, take a second solve on a cheaper discretization.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations
 from math import hypot
 from typing import NamedTuple
@@ -101,12 +101,16 @@ class Estimator:
     """Making one and all its methods are collective.
 
     Of many solutions it judges a few that are spread evenly, and the one that its cells hold worst.
+    After the `last` solve, second solves take the place of the factors, and are not kept.
     """
+
+    last = False
 
     def __init__(self, inverse: Inverse) -> None:
         self._inverse, self._run = inverse, (run := inverse.run)
         slabs, self._failure = inverse.slabs, ""
         self._watched: dict[int, tuple[Finding, Block, float]] = {}
+        self._second: SecondSolver | None = None
         self._rough, self._solves_again = False, True  # so that a failure here is reported as one
         with self._quietly():
             with run.team.together():
@@ -119,18 +123,17 @@ class Estimator:
                 self._other, self._change = cheaper(inverse.problem.selected([0]))
                 self._change /= max(slowness / max(corners, 1) / USUAL_SLOWNESS, 1)
 
-    @cached_property
-    def _second(self) -> SecondSolver | None:
-        """Made after the first solve, in the memory that its Krylov vectors had."""
-        with self._quietly():
-            if not self._failure:
-                return SecondSolver(self._run, self._other, self._spare_memory)
-        return None
-
     @property
     def _spare_memory(self) -> float:
         own = self._inverse.plan
         return max(own.memory - own.bytes, own.memory / 4)
+
+    def _make_room(self) -> float:
+        """Free all factors, and give the memory that is then spare."""
+        self._second = None
+        self._inverse.make_room()
+        own = self._inverse.plan
+        return max(own.memory - own.bytes + own.bytes_by_cause["factors"], self._spare_memory)
 
     @contextmanager
     def _quietly(self) -> Iterator[None]:
@@ -166,11 +169,10 @@ class Estimator:
         return replace(judged.estimate, verified=found)
 
     def _change_to(self, other: Problem, judged: Judged) -> float:
-        memory, team = self._spare_memory, self._run.team
+        memory, team = self._make_room() if self.last else self._spare_memory, self._run.team
         beside = plan(other, team.size, memory)
-        if team.any(not beside.strategy.keep or beside.bytes > LIMITS.comfortable_memory * memory):
-            vars(self).pop("_second", None)
-            self._inverse.make_room()
+        if team.any(not (beside.strategy.keep and beside.fits)):
+            self._make_room()
             memory = LIMITS.after_release * self._inverse.plan.memory
         second = SecondSolver(self._run, other, memory).solve()
         first = solution_of(self._inverse.slabs, judged.problem, [judged.block])
@@ -212,10 +214,15 @@ class Estimator:
         problem, self._watched = problem.selected(list(self._watched)), {}
         block, worst = Block.joined(blocks), max(local)
         del blocks  # or they would be held twice
-        found = self._with_second_solve(Estimate(worst, Finding(), offsets=offsets), problem, block)
         with self._run.quietly("estimate"):
             volume = slabs.blended(block.volume, overwrite=True)
-            correction, echo = self._corrections(problem, volume, found.grid)
+            walls = defects.loudest_walls(slabs, volume, problem.count)
+        walls = walls if walls and not walls.loudness <= FAINT_ECHO * worst.error else None
+        found = Estimate(worst, Finding(), offsets=offsets)
+        found = self._with_second_solve(found, problem, block, self.last and not walls)
+        walls = walls if walls and not walls.loudness <= FAINT_ECHO * found.grid else None
+        with self._run.quietly("estimate"):
+            correction, echo = self._corrections(problem, volume, walls)
             if not self._solves_again:
                 errors = Norms(slabs, volume, problem.count).of_correction(correction)
                 spread = scaled((Finding(e, one.place) for e, one in zip(errors, local)), offsets)
@@ -249,7 +256,7 @@ class Estimator:
             )
             if not np.isnan(errors[1]):
                 found = self._with_elsewhere(found, problem, state.current, part)
-        found = self._with_second_solve(found, problem, state.block)
+        found = self._with_second_solve(found, problem, state.block, self.last)
         return found, problem, state.block
 
     def _doubt(self, problem: Problem) -> tuple[str, Finding]:
@@ -264,9 +271,10 @@ class Estimator:
         error, place, key = max(self._run.team.gather(max(found)))
         return key, Finding(min(error, 1.0), place)
 
-    def _corrections(self, problem: Problem, volume: Volume, known: float) -> tuple[Volume, float]:
-        """The solutions for the residuals, and the size of the layers' loudest echo.
-        `known` is an error that has been found already."""
+    def _corrections(
+        self, problem: Problem, volume: Volume, walls: defects.Walls | None
+    ) -> tuple[Volume, float]:
+        """The solutions for the residuals, and the size of the echo from these walls."""
         slabs, count = self._inverse.slabs, problem.count
         loads, columns, echo = [], list[int](), layers_of(problem).least_echo
         if not self._solves_again:
@@ -274,16 +282,9 @@ class Estimator:
             zeros = slabs.zero_data(count)
             loads.append({i: zeros[i]._replace(residual=found[i]) for i in zeros})
             columns += range(count)
-        if any(condition.thickness for condition in problem.boundary.values()):
-            walls = {i: defects.wall_values(one, volume[i]) for i, one in slabs.singles.items()}
-            sizes = Norms(slabs, volume, count).mean_sizes()
-            loudness = defects.mean_on_walls(slabs, walls, count) / np.where(sizes > 0, sizes, 1)
-            if not loudness[loudest := int(loudness.argmax())] <= FAINT_ECHO * known:
-                own = {i: [face[..., [loudest]] for face in walls[i]] for i in walls}
-                loads.append(
-                    {i: one._replace(faces=own[i]) for i, one in slabs.zero_data(1).items()}
-                )
-                columns.append(loudest)
+        if walls:
+            loads.append(walls.data)
+            columns.append(walls.column)
         if not loads:
             return {}, echo
         data = {i: Data.joined([load[i] for load in loads]) for i in volume}
@@ -305,13 +306,20 @@ class Estimator:
         errors = np.hypot([one.error for one in norms.local()], errors) * found.offsets
         return replace(found, elsewhere=float(errors.max()))
 
-    def _with_second_solve(self, found: Estimate, problem: Problem, block: Block) -> Estimate:
+    def _with_second_solve(
+        self, found: Estimate, problem: Problem, block: Block, alone: bool
+    ) -> Estimate:
+        """It is set up now, in the memory that the first solve's Krylov vectors had, or `alone`."""
         if not self._solves_again:
             return found
-        found, second = replace(found, spread=Finding(np.nan, found.local.place)), self._second
+        found = replace(found, spread=Finding(np.nan, found.local.place))
         with self._quietly():
-            if second:
-                found = self._compared(found, problem, block, second.solve(problem))
+            if not (self._second or self._failure):
+                memory = self._make_room() if alone else self._spare_memory
+                self._second = SecondSolver(self._run, self._other, memory)
+            if self._second:
+                found = self._compared(found, problem, block, self._second.solve(problem))
+        self._second = None if self.last else self._second
         failure = self._failure if np.isnan(found.spread.error) else ""
         return replace(found, failure=failure, heterogeneous=self._rough)
 

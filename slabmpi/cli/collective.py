@@ -38,7 +38,7 @@ def _solve(problem: Problem, options: Namespace, team: Team) -> None:
     with Solver(problem, checkpoint=options.checkpoint, progress=progress, volume=volume) as solver:
         arrays = [] if options.quiet else describe_arrays(problem, team)
         report = solver.solve(
-            output=options.output, probes=options.probes, verify=options.verify
+            output=options.output, probes=options.probes, verify=options.verify, last=True
         ).report
     assert report is not None
     if team.rank == 0:

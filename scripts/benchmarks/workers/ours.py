@@ -42,7 +42,7 @@ def solve(task: Task) -> Result:
         if name := task.get("gradient"):
             misfit, _ = solver.misfit(np.zeros((problem.count, len(problem.probes))), name)
             return clock.stop() | {"samples": [misfit]}
-        solution = solver.solve()
+        solution = solver.solve(last=not (task.get("products") or task.get("chain")))
         samples = np.atleast_2d(_samples(task, solution))[-1]
     except SolveError as error:
         return clock.stop() | {"failure": str(error), "report": error.report}
