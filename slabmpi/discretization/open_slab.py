@@ -74,7 +74,7 @@ class OpenSlab(DoubleSlab):
         layout, found = self._layout, []
         for direction, matrix in enumerate(self._matrices):
             end = self._sender(direction)
-            for slot, sites in enumerate(layout.lattice.columns[layout.centre.sites].T):
+            for slot, sites in enumerate(layout.lattice.neighbours(layout.centre.sites).T):
                 blocks = matrix.in_slot(end.start + self._within, slot)
                 if (absorbing := end.impedance.in_slot(self._within, slot)).any():
                     blocks = blocks + absorbing

@@ -46,7 +46,7 @@ class VertexScheme(Scheme):
         super().__init__(medium, grid)
         self.integrates = medium.variant is not Variant.SAMPLED
         self.nodes = [axis.nodes for axis in grid.axes]
-        self.unknown_at = self.lattice.numbers_of_vertices()
+        self.unknown_at = self.lattice.numbers_of_vertices
         self._means = VertexMeans(grid, self.integrates)
 
     @staticmethod

@@ -73,7 +73,7 @@ class Schedule:
         order = np.argsort(homes, kind="stable")
         found, starts = np.unique(homes[order], return_index=True)
         places = {
-            int(home): (rows, boxes[rows].astype(np.intp), positions[rows].astype(np.intp))
+            int(home): (rows.astype(np.int32), boxes[rows], positions[rows])
             for home, rows in zip(found, np.split(order, starts[1:]))
             if home >= 0
         }

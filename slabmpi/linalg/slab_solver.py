@@ -77,9 +77,9 @@ class Layout:
             faces = np.concatenate([self.faces[side] for side in sides])
             source = np.full(self.lattice.size, -1)
             source[faces] = np.arange(len(faces))
-            near = np.unique(self.lattice.columns[faces])
+            near = np.unique(self.lattice.neighbours(faces))
             near = near[self.schedule.is_unknown(near)]
-            sources = source[self.lattice.columns[near]]
+            sources = source[self.lattice.neighbours(near)]
             kinds = self.lattice.stencil.kinds(self.lattice.coordinates[near])
             entries = [
                 Entries(slot, near[places], places, column[places])

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from math import prod
 
 import numpy as np
 
@@ -112,21 +111,28 @@ class Lattice:
             np.add.outer((origins + self.stencil.stride) @ strides, steps @ strides)
         )
 
+    @cached_property
     def numbers_of_vertices(self) -> Array:
         """If those are the sites: one more along each axis than cells, the last of a periodic axis
         being its first."""
-        return self._numbers[tuple(slice(1, count + 2) for count in self.cells)].copy()
+        numbers = self._numbers[tuple(slice(1, count + 2) for count in self.cells)].copy()
+        numbers.flags.writeable = False  # all slabs of this shape share them
+        return numbers
 
     @cached_property
     def columns(self) -> Array:
-        """The neighbours (sites, slots) of every site; itself where there is none."""
-        shape = self.size, self.stencil.slots
-        columns = np.empty(shape, np.int32 if prod(shape) < 2**31 else np.int64)
-        kinds = np.broadcast_to(self.stencil.kinds(self.coordinates), self.size)
+        """The `neighbours` of every site."""
+        return self.neighbours(slice(None))
+
+    def neighbours(self, sites: Array | slice) -> Array:
+        """Give the numbers (sites, slots) of theirs; a site's own where there is none."""
+        origins, slots = self.coordinates[sites], self.stencil.slots
+        numbers = np.empty((len(origins), slots), np.int32 if self.size * slots < 2**31 else int)
+        kinds = np.broadcast_to(self.stencil.kinds(origins), len(origins))
         for kind, steps in enumerate(self.stencil.offsets):
-            found = self.number(self.coordinates[kinds == kind], steps)
-            columns[kinds == kind] = np.where(found < 0, found[:, :1], found)
-        return columns
+            found = self.number(origins[kinds == kind], steps)
+            numbers[kinds == kind] = np.where(found < 0, found[:, :1], found)
+        return numbers
 
     def plane(self, cell: int) -> slice:
         """The sites on the plane that lies `cell` cells along the first axis."""
