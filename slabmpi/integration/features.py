@@ -177,26 +177,27 @@ def locate(
 ) -> Switches:
     """The switches on some lines, to a share of their length.
 
-    `undecided` says which intervals, given with their lines, may hold one. Those are cut into
-    `parts` again and again. A line with more than `most` of them is given up.
+    `undecided` says which intervals (parts, count), on the lines (count,), may hold one. Those are
+    cut into `parts` again and again. A line with more than `most` of them is given up.
     """
     line, (low, high), fractions = np.arange(len(lines.low)), lines, np.linspace(0, 1, parts + 1)
     rounding = np.spacing(np.maximum(np.abs(low), np.abs(high))) / (high - low)
     precision = min(max(precision, parts * rounding.max(initial=0)), 0.5)
     given_up = [(line[:0], low[:0])]
     for _ in range(int(np.ceil(np.log(precision) / -np.log(parts)))):
-        edges = low[:, None] + (high - low)[:, None] * fractions
+        edges = low + (high - low) * fractions[:, None]
         # They overlap a little, or a switch right on an edge would lie in neither.
-        overlap = (high - low)[:, None] * 1e-3 / parts + np.spacing(np.abs(edges[:, 1:]))
-        line = np.repeat(line, parts)
-        low, high = (edges[:, :-1] - overlap).ravel(), (edges[:, 1:] + overlap).ravel()
-        low, high = np.maximum(low, lines.low[line]), np.minimum(high, lines.high[line])
-        kept = np.broadcast_to(undecided(line, Span(low, high)), line.shape)
-        crowded = kept & (np.bincount(line, kept)[line] > most)
+        overlap = (high - low) * 1e-3 / parts + np.spacing(np.abs(edges[1:]))
+        low = np.maximum(edges[:-1] - overlap, lines.low[line])
+        high = np.minimum(edges[1:] + overlap, lines.high[line])
+        found = np.broadcast_to(undecided(line, Span(low, high)), low.shape)
+        parent, part = np.nonzero(found.T)
+        line, low, high = line[parent], low[part, parent], high[part, parent]
+        crowded = np.bincount(line)[line] > most
         if crowded.any():
             own, *ends = _runs(line[crowded], low[crowded], high[crowded])
             given_up += [(own, end) for end in ends]
-        line, low, high = (array[kept & ~crowded] for array in (line, low, high))
+            line, low, high = (array[~crowded] for array in (line, low, high))
         if not len(line):
             break
     line, low, high = _runs(line, low, high)

@@ -199,7 +199,7 @@ class Subdivision:
     def _undecided(self, spans: list[Span]) -> Array:
         boxes = self._integrand.boxes(spans)
         found = sum(boxes.enclose(field).switching > 0 for field in self._integrand.varying)
-        return np.broadcast_to(found > 0, len(spans[0].low))
+        return np.broadcast_to(found > 0, np.broadcast_shapes(*(one.low.shape for one in spans)))
 
     def _crossings(self, pieces: Pieces) -> Array:
         """The share of the lines along each axis that may meet a jump, (pieces, d)."""
