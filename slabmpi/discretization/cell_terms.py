@@ -94,7 +94,8 @@ def _apart(cells: Array, shape: tuple[int, ...]) -> list[Array]:
 def _add(term: CellTerm, corners: Array, u: Array, total: Array) -> None:
     cells, factors, trial, weights, test, scattering = term
     weights = np.broadcast_to(weights, (len(cells), *weights.shape[1:]))
-    nodes = lanes.all_nodes(u.shape[:-1], term.nodes)[cells].reshape(len(cells), *term.nodes)
+    offsets = lanes.offsets(u.shape[:-1], term.nodes).reshape(term.nodes)
+    nodes = np.add.outer(corners.take(cells), offsets)
     columns = zip(*(one.reshape(-1, u.shape[-1]).T for one in (u, total)))
     for (given, sums), chosen in product(columns, _apart(cells, corners.shape)):
         for own in (chosen[run] for run in cached_runs(len(chosen), 2 * weights[0].size)):

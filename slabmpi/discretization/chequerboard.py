@@ -52,15 +52,18 @@ class Block:
 
     def pattern(self) -> tuple[Argument, ...]:
         """Give the fields of the kernels' Pattern."""
-        rows, columns = np.divmod(self._places, self.shape[1])
-        starts = rows.searchsorted(np.arange(self.shape[0] + 1))
-        return self.shape[0], starts, columns, self._sources
+        return self.shape[0], *self._by_rows(), self._sources
 
     def by_lines(self) -> Array:
         """Order the rows so that those with the same columns come together."""
+        starts, columns = self._by_rows()
+        own = [columns[start:stop].tobytes() for start, stop in pairwise(starts)]
+        return np.array(sorted(range(len(own)), key=own.__getitem__), np.intp)
+
+    def _by_rows(self) -> tuple[Array, Array]:
+        """Give where each row's entries start (rows + 1,), and the entries' columns."""
         rows, columns = np.divmod(self._places, self.shape[1])
-        own = [one.tobytes() for one in np.split(columns, rows.searchsorted(range(self.shape[0])))]
-        return np.array(sorted(range(self.shape[0]), key=own[1:].__getitem__), np.intp)
+        return rows.searchsorted(np.arange(self.shape[0] + 1)), columns
 
     def _take(self, entries: Array) -> Array:
         return entries.reshape(len(entries), -1).take(self._sources, 1)
