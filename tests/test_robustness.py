@@ -327,6 +327,7 @@ def test_data_whose_squares_are_out_of_range(size):
     assert error(solution) < 1e-7
 
 
+@pytest.mark.slow
 def test_convection_from_an_insulated_inlet():
     def held_downstream(speed, cells=16, order=10):
         return solve(

@@ -111,6 +111,7 @@ if everyone:
 """
 
 
+@pytest.mark.slow
 def test_three_ranks_give_the_closed_form(mpirun):
     cases = [CASES[name] for name in ("complex", "singular", "ring of 2")]
     result = mpirun(3, "-c", ON_RANKS, json.dumps([sections for sections, _ in cases]))

@@ -190,6 +190,7 @@ def decay(step, **discretization):
     }
 
 
+@pytest.mark.slow
 def test_the_grid_and_the_steps_together():
     def right(x, y):
         return np.exp(-0.164 * np.pi**2) * np.sin(9 * np.pi * x) * np.sin(np.pi * y)

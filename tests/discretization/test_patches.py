@@ -14,7 +14,13 @@ KINDS = {"xmax": "robin", "ymin": "neumann", "ymax": "partly"}
 
 
 @pytest.mark.parametrize(
-    ("cells", "slabs", "patch"), [([8, 4], 2, 4), ([8, 8], 1, 8), ([12, 6], 3, 2), ([16, 8], 4, 4)]
+    ("cells", "slabs", "patch"),
+    [
+        ([8, 4], 2, 4),
+        ([8, 8], 1, 8),
+        pytest.param([12, 6], 3, 2, marks=pytest.mark.slow),
+        pytest.param([16, 8], 4, 4, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("periodic", [(), (0,), (1,)])
 @pytest.mark.parametrize(("reaction", "factors"), [(1.0, "keep"), (-150 + 2j, "drop")])

@@ -7,7 +7,7 @@ import pytest
 from tests.launch import ROOT, mpirun
 
 
-@pytest.mark.slow_except("resistivity-0.05-0.8")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "misfit", "error"), [("waveform_inversion", 0.5, 0.99), ("resistivity", 0.05, 0.8)]
 )

@@ -190,5 +190,6 @@ def test_a_new_model_takes_the_plan_and_the_symbolic_work_of_the_old(monkeypatch
     assert solver.solve().report["slabs"] == first["slabs"]
 
 
+@pytest.mark.slow
 def test_on_three_ranks():
     on_three_ranks(__file__, select="taylor or weights or arguments or closed_form")

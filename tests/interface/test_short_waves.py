@@ -87,6 +87,7 @@ def check_the_adjoint_and_the_count():
     assert report["resolved"]["coarse"] < 40 and report["iterations"] <= 10
 
 
+@pytest.mark.slow
 def test_on_several_ranks():
     script = "import tests.interface.test_short_waves as t; t.check_the_adjoint_and_the_count()"
     result = mpirun(3, "-c", script, cwd=ROOT, timeout=180)

@@ -223,6 +223,7 @@ def test_auto_goes_back_to_dirichlet_slabs_if_the_waves_are_trapped(monkeypatch)
     assert solution([[0.6, 0.4]]) == pytest.approx(solve(**salt(GRIDS["fd"]))([[0.6, 0.4]]), 1e-6)
 
 
+@pytest.mark.slow
 def test_blocks_that_are_too_rough_give_way_to_local_solves():
     report = check_against_dirichlet(salt(grid([96, 200], 2, 24), 8, rank=1))
     assert [one["changed"].get("sweep") for one in report["repairs"]] == ["local solves"]

@@ -206,6 +206,7 @@ def test_blocks_of_low_rank_are_reused(tmp_path, monkeypatch):
     assert solve(of_low_rank(), tmp_path)(POINT) == pytest.approx(first(POINT), 1e-12)
 
 
+@pytest.mark.slow
 def test_steps_are_reused_only_for_the_same_data_and_accuracy(tmp_path):
     def heated(tolerance):
         return slabmpi.Problem(

@@ -80,6 +80,7 @@ def test_scipy_stands_in_without_mpi_or_petsc(alone):
     assert found["the paper's"]["iterations"] == alone["the paper's"]["iterations"]
 
 
+@pytest.mark.slow
 def test_solvers_on_disjoint_communicators():
     script = """
 from mpi4py import MPI

@@ -80,6 +80,7 @@ def test_the_steps_lengthen_after_a_sudden_start():
     assert solution.report["steps"] < 400 and solution.report["factorizations"] <= 8
 
 
+@pytest.mark.slow
 def test_a_pulse_through_the_faces_of_a_hole_in_a_solid_of_revolution():
     solution = solve(
         domain={
@@ -118,6 +119,7 @@ def test_a_hole_on_three_ranks():
     on_three_ranks(__file__, select="hole")
 
 
+@pytest.mark.slow
 def test_snapshots_at_given_times_and_resuming_on_other_ranks(tmp_path):
     sections = stirred({"source": "100*(0.33 < t < 0.34)", "reaction": 1}, write_at=[0.335, 0.6])
     sections["discretization"]["cells"] = [4, 1]
