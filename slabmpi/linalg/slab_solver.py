@@ -199,10 +199,10 @@ class SlabSolver:
 
     def _couplings(self, sides: Sides, columns: int) -> Iterable[Array]:
         """Give the blocks of a Coupling's entries. Gathering them would take longer than a product
-        with a few columns, so those keep them for the next."""
+        with a few columns, so those keep them for the next. Scalars take no room, and are kept."""
         if sides not in self._kept:
             found = map(self._blocks, self.layout.coupling(sides).entries)
-            if columns >= self._block:
+            if columns >= self._block > 1:
                 return found
             self._kept = {sides: list(found)}
         return self._kept[sides]
