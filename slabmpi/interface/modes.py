@@ -41,7 +41,7 @@ class ModeFinder:
                 image = row.transfer_adjoint(sides, weights * basis)
                 basis = self._basis(row.transfer(sides, image / np.tile(weights, (len(sides), 1))))
             image = row.transfer_adjoint(sides, weights * basis)
-            weighted = image / np.tile(np.sqrt(weights), (len(sides), 1))
+            weighted = image / np.tile(self._roots, (len(sides), 1))
             squares, vectors = np.linalg.eigh(adjoint(weighted) @ weighted)
             if selection.threshold is None:
                 count = min(selection.modes, width)
