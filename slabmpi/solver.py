@@ -83,7 +83,7 @@ class Solver:
 
         `source` and `boundary` replace the problem's source and boundary values. `output` and
         `probes` are files to write. `verify` solves once more, on a finer discretization.
-        The `last` solve frees the factors for what follows it, so any other must make them again.
+        If it is the `last`, the factors make room for any second solve of the error estimate.
         """
         self._check_open()
         if output is not None and not self._keeps_volume:
@@ -103,9 +103,8 @@ class Solver:
             )
             while True:
                 self._inverse.log.begin_solve()
-                self._estimator.last = last
                 run.warn(*check_units(problem), *check_points(problem), *check_probes(problem))
-                work = partial(self._solve, problem, output, probes, verify, search)
+                work = partial(self._solve, problem, output, probes, verify, last, search)
                 try:
                     with reporting_failure(self._inverse, problem):
                         return self._inverse.restarting(work)
@@ -208,15 +207,16 @@ class Solver:
         output: FilePath | None,
         probes: FilePath | None,
         verify: bool,
+        last: bool,
         search: Search | None,
     ) -> Solution:
         with writing(problem, self._run, output, probes) as write:
             for solution in self._march(problem) if problem.time else [self._steady(problem)]:
                 write(solution)
             # A solution that falls short of the accuracy leaves no files.
-            estimate = search and search.judge(problem, self._inverse, self._estimator)
+            estimate = search and search.judge(problem, self._inverse, self._estimator, last)
         if not estimate:
-            judged = self._estimator.estimate(problem)
+            judged = self._estimator.estimate(problem, last)
             estimate = self._estimator.verify(judged) if verify else judged.estimate
         self._run.warn(*advice.warnings(problem, estimate, self._inverse.slabs.survey))
         solution.report = report(self._inverse, problem, solution, estimate.entries())

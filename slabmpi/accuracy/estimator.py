@@ -95,16 +95,14 @@ class Judged(NamedTuple):
     problem: Problem
     block: Block
     estimate: Estimate
+    last: bool  # no solve of the user's follows, so second solves may take the factors' place
 
 
 class Estimator:
     """Making one and all its methods are collective.
 
     Of many solutions it judges a few that are spread evenly, and the one that its cells hold worst.
-    After the `last` solve, second solves take the place of the factors, and are not kept.
     """
-
-    last = False
 
     def __init__(self, inverse: Inverse) -> None:
         self._inverse, self._run = inverse, (run := inverse.run)
@@ -155,12 +153,11 @@ class Estimator:
         with self._run.timer("estimate"):
             self._extents += variation.extents(self._inverse.slabs, state.current, 1)
 
-    def estimate(self, problem: Problem) -> Judged:
-        """For the solutions that were watched."""
+    def estimate(self, problem: Problem, last: bool) -> Judged:
+        """For the solutions that were watched. `last` is as in what it gives."""
         doubt = self._doubt(problem)
-        found, problem, block = (self._of_transient if problem.time else self._of_steady)(problem)
-        found = self._with_staircase(Judged(problem, block, found))
-        return Judged(problem, block, replace(found, doubt=doubt))
+        judged = (self._of_transient if problem.time else self._of_steady)(problem, last)
+        return judged._replace(estimate=replace(self._with_staircase(judged), doubt=doubt))
 
     def verify(self, judged: Judged) -> Estimate:
         """Add the difference from a finer discretization."""
@@ -169,7 +166,7 @@ class Estimator:
         return replace(judged.estimate, verified=found)
 
     def _change_to(self, other: Problem, judged: Judged) -> float:
-        memory, team = self._make_room() if self.last else self._spare_memory, self._run.team
+        memory, team = self._make_room() if judged.last else self._spare_memory, self._run.team
         beside = plan(other, team.size, memory)
         if team.any(not (beside.strategy.keep and beside.fits)):
             self._make_room()
@@ -179,7 +176,7 @@ class Estimator:
         return max(scaled(difference(first, second), judged.estimate.offsets)).error
 
     def _with_staircase(self, judged: Judged) -> Estimate:
-        problem, _, found = judged
+        problem, found = judged.problem, judged.estimate
         with self._run.timer("estimate"):
             staircase, error = Staircase.of(problem, self._run.team), np.nan
         if not staircase:
@@ -209,7 +206,7 @@ class Estimator:
             self._watched[column] = found[own[0]], Block(range(1), volume, fluxes), offsets[own[0]]
         self._watched = {k: self._watched[k] for k in sorted(chosen.intersection(self._watched))}
 
-    def _of_steady(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
+    def _of_steady(self, problem: Problem, last: bool) -> Judged:
         slabs, (local, blocks, offsets) = self._inverse.slabs, zip(*self._watched.values())
         problem, self._watched = problem.selected(list(self._watched)), {}
         block, worst = Block.joined(blocks), max(local)
@@ -217,21 +214,19 @@ class Estimator:
         with self._run.quietly("estimate"):
             volume = slabs.blended(block.volume, overwrite=True)
             walls = defects.loudest_walls(slabs, volume, problem.count)
-        walls = walls if walls and not walls.loudness <= FAINT_ECHO * worst.error else None
-        found = Estimate(worst, Finding(), offsets=offsets)
-        found = self._with_second_solve(found, problem, block, self.last and not walls)
-        walls = walls if walls and not walls.loudness <= FAINT_ECHO * found.grid else None
+        found, walls = Estimate(worst, Finding(), offsets=offsets), _audible(walls, worst.error)
+        found = self._with_second_solve(found, problem, block, last and not walls)
         with self._run.quietly("estimate"):
-            correction, echo = self._corrections(problem, volume, walls)
+            correction, echo = self._corrections(problem, volume, _audible(walls, found.grid))
             if not self._solves_again:
                 errors = Norms(slabs, volume, problem.count).of_correction(correction)
                 spread = scaled((Finding(e, one.place) for e, one in zip(errors, local)), offsets)
                 each = (Estimate(*pair, offsets=offsets) for pair in zip(local, spread))
                 found = max(each, key=lambda estimate: estimate.grid)
                 found = self._with_elsewhere(found, problem, volume, correction)
-        return replace(found, echo=echo), problem, block
+        return Judged(problem, block, replace(found, echo=echo), last)
 
-    def _of_transient(self, problem: Problem) -> tuple[Estimate, Problem, Block]:
+    def _of_transient(self, problem: Problem, last: bool) -> Judged:
         (state, growth), source = vars(self).pop("_last"), vars(self).pop("_errors")
         if problem.time and problem.time.automatic:  # so that a second solve takes like steps
             halvings = self._inverse.log.stepping.halvings
@@ -256,8 +251,8 @@ class Estimator:
             )
             if not np.isnan(errors[1]):
                 found = self._with_elsewhere(found, problem, state.current, part)
-        found = self._with_second_solve(found, problem, state.block, self.last)
-        return found, problem, state.block
+        found = self._with_second_solve(found, problem, state.block, last)
+        return Judged(problem, state.block, found, last)
 
     def _doubt(self, problem: Problem) -> tuple[str, Finding]:
         """The least certain integral of this problem's data or coefficients."""
@@ -309,7 +304,8 @@ class Estimator:
     def _with_second_solve(
         self, found: Estimate, problem: Problem, block: Block, alone: bool
     ) -> Estimate:
-        """It is set up now, in the memory that the first solve's Krylov vectors had, or `alone`."""
+        """It is set up now, in the memory that the first solve's Krylov vectors had. If it is to be
+        `alone`, it takes that of the factors too, and is not kept."""
         if not self._solves_again:
             return found
         found = replace(found, spread=Finding(np.nan, found.local.place))
@@ -319,7 +315,7 @@ class Estimator:
                 self._second = SecondSolver(self._run, self._other, memory)
             if self._second:
                 found = self._compared(found, problem, block, self._second.solve(problem))
-        self._second = None if self.last else self._second
+        self._second = None if alone else self._second
         failure = self._failure if np.isnan(found.spread.error) else ""
         return replace(found, failure=failure, heterogeneous=self._rough)
 
@@ -347,6 +343,11 @@ class Estimator:
         softest = 1 / self._inverse.slabs.survey.softest_inverse
         conductance = softest * lengths.prod() / lengths.max() ** 2
         return np.asarray(1e-3 * conductance * sizes)
+
+
+def _audible(walls: defects.Walls | None, error: float) -> defects.Walls | None:
+    """Give them, unless their echo is faint beside an error that has been found."""
+    return None if not walls or walls.loudness <= FAINT_ECHO * error else walls
 
 
 def _columns(volume: Volume, chosen: list[int] | slice) -> Volume:

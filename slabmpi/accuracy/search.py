@@ -61,10 +61,12 @@ class Search:
         self._accuracy, self._free = problem.discretization.accuracy, problem.discretization.free
         self._volume, self._trials = volume, list[Trial]()
 
-    def judge(self, problem: Problem, inverse: Inverse, estimator: Estimator) -> Estimate:
+    def judge(
+        self, problem: Problem, inverse: Inverse, estimator: Estimator, last: bool
+    ) -> Estimate:
         """Give the verified estimate of the solutions that were watched, if they will do. If not,
         raise Refine, or SolveError where no grid promises more. Collective."""
-        run, judged = inverse.run, estimator.estimate(problem)
+        run, judged = inverse.run, estimator.estimate(problem, last)
         estimate = judged.estimate
         if error_of(estimate) <= self._accuracy:
             estimate = estimator.verify(judged)
